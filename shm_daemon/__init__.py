@@ -1,0 +1,1 @@
+"""Streaming structural health monitoring. The Python interface is `shm_daemon.api`."""

@@ -1,0 +1,13 @@
+"""Type names shared by every layer."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+State: TypeAlias = dict[str, Any]
+"""What a checkpoint can hold: string-keyed dicts and lists of text, numbers, None and numeric arrays."""

@@ -1,0 +1,1 @@
+"""The structure file: its keys, expressions and units."""

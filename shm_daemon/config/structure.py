@@ -1,0 +1,145 @@
+"""Reads a structure file."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from shm_daemon.config.expressions import CONSTANTS, Expression, compile_expression
+from shm_daemon.config.model import CLOCKS, ModelSpec, build_model
+from shm_daemon.config.plugins import Configured, configure
+from shm_daemon.config.schema import Channel, StructureSettings
+from shm_daemon.config.validation import KeyedError, at_key, validate
+from shm_daemon.errors import InputError
+from shm_daemon.plugin import ChannelInfo, Context, Feature, Processor, Scatter
+from shm_daemon.plugin.records import RESERVED_KEYS
+
+
+@dataclass(frozen=True)
+class Structure:
+    name: str
+    path: Path
+    text: str
+    settings: StructureSettings
+    context: Context
+    """Its `channels` include those that features and models make."""
+    features: Mapping[str, Configured[Feature[Any]]]
+    models: Mapping[str, ModelSpec]
+    futures: Mapping[str, Expression]
+    """Each known input's value in forecasts, from `age` and `latest`."""
+
+    @property
+    def channels(self) -> Mapping[str, Channel]:
+        """The channels that take data from outside."""
+        return self.settings.channels
+
+    @cached_property
+    def text_channels(self) -> frozenset[str]:
+        """Those whose readings may be words, such as grades. Any channel takes a bound like `<0.05`."""
+        return frozenset(
+            channel
+            for model in self.models.values()
+            for channel, observation in model.observations.items()
+            if not isinstance(observation.error, Scatter)
+        )
+
+    def topic(self, channel: str) -> str:
+        return self.channels[channel].topic or f"shm/{self.name}/{channel}"
+
+
+def structure_paths(paths: Iterable[Path]) -> list[Path]:
+    """A folder stands for its `*.toml`."""
+    found: list[Path] = []
+    for path in paths:
+        files = sorted(path.glob("[!.]*.toml")) if path.is_dir() else [path]
+        if not files:
+            raise InputError(f"{path}: this folder has no structure file (*.toml).")
+        found += files
+    return found
+
+
+def load_structure(path: Path) -> Structure:
+    try:
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = data.decode("utf-16" if wide else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the structure file: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
+    return parse_structure(re.sub("\r\n?", "\n", text), path)
+
+
+def parse_structure(text: str, path: Path = Path("structure.toml")) -> Structure:
+    """`path` gives the default name, and the folder that relative paths start from."""
+    try:
+        return _build(tomllib.loads(text), text, path)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _build(table: dict[str, Any], text: str, path: Path) -> Structure:
+    timezone = _timezone(table.get("timezone", "UTC"))
+    settings = validate(StructureSettings, table, timezone)
+    name = path.stem if settings.name is None else settings.name
+    with at_key("name"):
+        _check_name(name)
+    channels: dict[str, ChannelInfo] = {}
+    futures = {}
+    for key, channel in settings.channels.items():
+        with at_key(f"channels.{key}"):
+            _add_channel(channels, key, ChannelInfo(channel.unit, channel.rate, channel.inspection))
+            if channel.future is not None:
+                with at_key("future"):
+                    futures[key] = compile_expression(channel.future, ("age", "latest"))
+    context = Context(name, settings.built, timezone, channels, path.parent)
+
+    def connect(plugin: Processor[Any]) -> None:
+        for consumed in sorted(plugin.consumes()):
+            context.channel(consumed)
+        for produced, info in plugin.produces().items():
+            _add_channel(channels, produced, info)
+
+    features, models = {}, {}
+    for key, entry in settings.features.items():
+        with at_key(f"features.{key}"):
+            own = replace(context, name=key, channels=dict(channels))
+            features[key] = configure("features", Feature, "type", entry, {"type": None}, own)
+            connect(features[key].create())
+    for key, entry in settings.models.items():
+        with at_key(f"models.{key}"):
+            models[key] = build_model(entry, replace(context, name=key, channels=dict(channels)))
+            connect(models[key].plugin.create())
+    if not channels and not models:
+        raise InputError("the file has no channels and no models. `shm-daemon init` writes an example.")
+    return Structure(name, path, text, settings, context, features, models, futures)
+
+
+def _timezone(name: object) -> tzinfo:
+    try:
+        return UTC if name == "UTC" else ZoneInfo(str(name))
+    except (KeyError, ValueError, OSError):
+        raise KeyedError("timezone", f'{name!r} is not a time zone. Write it like "Europe/Zurich".') from None
+
+
+def _check_name(name: str) -> None:
+    if not name.strip() or not name.isprintable() or re.search("[/+#]", name) or len(name.encode()) > 64:
+        raise InputError(f"{name!r} cannot be part of a topic. Use up to 64 characters, without /, + or #.")
+
+
+def _add_channel(channels: dict[str, ChannelInfo], name: str, info: ChannelInfo) -> None:
+    _check_name(name)
+    if name in RESERVED_KEYS or name in CLOCKS or name in CONSTANTS:
+        raise InputError(f"'{name}' has a meaning of its own, so it cannot name a channel. Choose another.")
+    if name in channels:
+        raise InputError(f"it makes the channel '{name}', which already exists. Rename one.")
+    channels[name] = info

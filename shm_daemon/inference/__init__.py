@@ -1,0 +1,1 @@
+"""Bayesian filtering: arrays in, arrays out. Points are (coordinates, particles) throughout."""

@@ -1,0 +1,94 @@
+"""Prior distributions, each as a map from a standard normal variable to the parameter.
+
+Working in normal space gives every prior the same shape, makes a Gaussian copula a correlation matrix,
+and keeps both tails accurate, since each tail is computed from its own small probability.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from shm_daemon.arrays import Array
+
+
+@dataclass(frozen=True)
+class Marginal:
+    value: Callable[[Array], Array]
+    scale: float | None = None
+    """The deviation of the value (normal) or its logarithm (lognormal); None where neither is linear."""
+
+
+def normal(mean: float, sd: float) -> Marginal:
+    return Marginal(lambda z: mean + sd * z, sd)
+
+
+def lognormal(log_mean: float, log_sd: float) -> Marginal:
+    return Marginal(lambda z: np.exp(log_mean + log_sd * z), log_sd)
+
+
+def uniform(lower: float, upper: float) -> Marginal:
+    return Marginal(lambda z: lower + (upper - lower) * special.ndtr(z))
+
+
+def weibull(shape: float, scale: float) -> Marginal:
+    return Marginal(lambda z: scale * (-special.log_ndtr(-z)) ** (1 / shape))
+
+
+def gumbel(mode: float, scale: float) -> Marginal:
+    return Marginal(lambda z: mode - scale * np.log(-special.log_ndtr(z)))
+
+
+def gamma(shape: float, scale: float) -> Marginal:
+    return _from_tails(
+        lambda below: scale * special.gammaincinv(shape, below),
+        lambda above: scale * special.gammainccinv(shape, above),
+    )
+
+
+def beta(first: float, second: float, lower: float, upper: float) -> Marginal:
+    return _from_tails(
+        lambda below: lower + (upper - lower) * special.betaincinv(first, second, below),
+        lambda above: upper - (upper - lower) * special.betaincinv(second, first, above),
+    )
+
+
+def truncated(marginal: Marginal, lower: float, upper: float) -> Marginal:
+    """The marginal given that its normal variable lies between `lower` and `upper`."""
+    sign = -1.0 if lower > 0 else 1.0  # mirror the upper tail, where probabilities round to one
+    start, end = sorted((sign * lower, sign * upper))
+    below, above = special.ndtr(start), special.ndtr(-end)
+    mass = special.ndtr(end) - below
+    inner = _from_tails(
+        lambda share: special.ndtri(below + mass * share),
+        lambda share: (
+            -special.ndtri(above + mass * share) if end > 0 else special.ndtri(below + mass * (1 - share))
+        ),
+    )
+    return Marginal(lambda z: marginal.value(sign * inner.value(sign * z)))
+
+
+def _from_tails(from_below: Callable[[Array], Array], from_above: Callable[[Array], Array]) -> Marginal:
+    def value(z: Array) -> Array:
+        z = np.asarray(z)
+        tail, low = np.asarray(special.ndtr(-np.abs(z))), z < 0
+        result = np.empty(z.shape)
+        result[low] = from_below(tail[low])
+        result[~low] = from_above(tail[~low])
+        return result
+
+    return Marginal(value)
+
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+QUANTILES = np.array([0.05, 0.5, 0.95])
+
+
+def summarise(marginal: Marginal, mean: float = 0.0, sd: float = 1.0) -> Array:
+    """The parameter's mean, deviation and `QUANTILES` when its normal variable has this mean and sd."""
+    values = marginal.value(mean + sd * _NODES)
+    centre = values @ _WEIGHTS
+    spread = np.sqrt((values - centre) ** 2 @ _WEIGHTS)
+    return np.array([centre, spread, *marginal.value(mean + sd * special.ndtri(QUANTILES))])

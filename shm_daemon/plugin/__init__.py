@@ -1,0 +1,28 @@
+"""The public interface for plugins. `docs/plugins.md` is the guide."""
+
+from shm_daemon.arrays import Array, State
+from shm_daemon.errors import InputError, suggest
+from shm_daemon.plugin.base import (
+    ChannelInfo,
+    Context,
+    Duration,
+    Formula,
+    Instant,
+    Plugin,
+    Positive,
+    Settings,
+)
+from shm_daemon.plugin.error_kinds import Comparison, ErrorKind, Scatter, ScatterSettings
+from shm_daemon.plugin.features import Evidence, Feature, Findings, Notice, Processor
+from shm_daemon.plugin.models import Estimate, Function, Likelihood, Model, Output, Parameter, Scope
+from shm_daemon.plugin.records import Action, Record, Rejection, Value
+from shm_daemon.plugin.scenarios import Scenario
+from shm_daemon.plugin.times import DAY, SECOND, YEAR, format_time, parse_time
+
+__all__ = [
+    "DAY", "SECOND", "YEAR", "Action", "Array", "ChannelInfo", "Comparison", "Context", "Duration",
+    "ErrorKind", "Estimate", "Evidence", "Feature", "Findings", "Formula", "Function", "InputError",
+    "Instant", "Likelihood", "Model", "Notice", "Output", "Parameter", "Plugin", "Positive", "Processor",
+    "Record", "Rejection", "Scatter", "ScatterSettings", "Scenario", "Scope", "Settings", "State", "Value",
+    "format_time", "parse_time", "suggest",
+]  # fmt: skip

@@ -1,0 +1,90 @@
+"""What every plugin has: settings declared once, and what it may know of the structure."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
+from pathlib import Path
+from typing import Annotated, ClassVar, Generic, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+from shm_daemon.errors import InputError, suggest
+from shm_daemon.plugin.times import YEAR, parse_duration, parse_time
+
+
+class Settings(BaseModel):
+    """Keys of the structure file. The docstring under each field is what `models` shows for it."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, validate_default=True
+    )
+
+
+def _instant(value: object, info: ValidationInfo) -> int:
+    if isinstance(value, int | float):
+        raise InputError(f"{value} is not a date. Write it like 2000-01-01.")
+    return parse_time(value, (info.context or {}).get("timezone", UTC))
+
+
+def _formula(value: object) -> object:
+    return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+Duration = Annotated[int, BeforeValidator(parse_duration)]
+"""Written like "5 min", held in microseconds. Give a default as `Field("5 min")`."""
+
+Instant = Annotated[int, BeforeValidator(_instant)]
+"""A date or time in the structure's time zone, held in microseconds since 1970."""
+
+Formula = Annotated[str, BeforeValidator(_formula)]
+"""A number or an expression, held as text."""
+
+Positive = Annotated[float, Field(gt=0)]
+
+
+@dataclass(frozen=True)
+class ChannelInfo:
+    unit: str | None = None
+    rate: float | None = None
+    inspection: bool = False
+
+
+@dataclass(frozen=True)
+class Context:
+    """The structure, as far as a plugin may know it."""
+
+    name: str = "plugin"
+    """The plugin's own name in the structure file."""
+    built: int = 0
+    timezone: tzinfo = UTC
+    channels: Mapping[str, ChannelInfo] = field(default_factory=dict)
+    """Declared channels, and those made by features and models earlier in the file."""
+    folder: Path = Path()
+    """The structure file's folder, which relative paths start from."""
+
+    def age(self, time: int) -> float:
+        return (time - self.built) / YEAR
+
+    def time(self, age: float) -> int:
+        return self.built + round(age * YEAR)
+
+    def channel(self, name: str) -> ChannelInfo:
+        if name not in self.channels:
+            raise InputError(f"there is no channel '{name}'. {suggest(name, self.channels)}")
+        return self.channels[name]
+
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+
+
+class Plugin(Generic[SettingsT]):
+    """The first line of a subclass's docstring describes it to users.
+
+    The constructor runs more than once, so keep it cheap. It raises `InputError` for unusable settings.
+    """
+
+    settings_type: ClassVar[type[Settings]] = Settings
+
+    def __init__(self, settings: SettingsT, context: Context) -> None:
+        self.settings = settings
+        self.context = context

@@ -1,0 +1,100 @@
+"""Plugins that say how a structure behaves, given its parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Protocol, TypeAlias
+
+from shm_daemon.arrays import Array
+from shm_daemon.plugin.base import SettingsT
+from shm_daemon.plugin.features import Processor
+
+
+class Scope(Protocol):
+    """Named values, computed on first use and then kept.
+
+    It holds the parameters, `age`, `service_age` (years since the last repair, else the age), the model's
+    outputs, what it recalls, and channels. The arrays broadcast against each other, with particles on the
+    last axis: a parameter is (particles,) or (times, particles), an age (times, 1), a constant ().
+    The monitor learns what depends on what by watching which names are read, so a function must read the
+    same names whatever their values, and must not change the arrays that it gets.
+    """
+
+    def __getitem__(self, name: str) -> Any: ...
+
+
+Output: TypeAlias = Callable[[Scope], Any]
+Function: TypeAlias = Callable[..., Array]
+"""Called with the scope and then one array for each argument in the expression."""
+
+Likelihood: TypeAlias = Callable[[Array, Scope], Array]
+"""From `Evidence.data` and a scope at that one time, to a log-likelihood for each particle."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter that the model reads from its scope."""
+
+    description: str
+    default: float | Mapping[str, Any] | None = None
+    """A number, or a prior as the structure file would give it. None means that the user must give one."""
+    renewed: bool = False
+    """Drawn afresh by a repair, like an initial flaw; otherwise it belongs to the site and is kept."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A quantity that a model estimates itself, listed with its parameters."""
+
+    mean: float
+    sd: float
+    q05: float
+    q50: float
+    q95: float
+
+
+class Model(Processor[SettingsT]):
+    """Entry point group `shm_daemon.models`. A simple model defines only `parameters` and `outputs`."""
+
+    default_filter: ClassVar[Literal["particle", "kalman"]] = "particle"
+    actions: ClassVar[frozenset[str]] = frozenset()
+    """The kinds of action that `process` wants to see, such as "repair" or "accept"."""
+
+    def default_particles(self) -> int:
+        """The work spent on small probabilities scales with this too."""
+        return 4000
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {}
+
+    def outputs(self) -> Mapping[str, Output]:
+        """Names for expressions. One that starts with `_` is private, and may be any object."""
+        return {}
+
+    def functions(self) -> Mapping[str, Function]:
+        """Functions for expressions, such as `concentration(depth)`."""
+        return {}
+
+    def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
+        """Limits, as the structure file would give them, for a file that gives none."""
+        return {}
+
+    def recall(self, age: float) -> Mapping[str, float]:
+        """Numbers kept from the records, such as counted damage, as of any past or future age.
+
+        They join the scope. The names never change, and the values are finite even before the first record.
+        """
+        return {}
+
+    def likelihoods(self) -> Mapping[str, Likelihood]:
+        """How to score each kind of `Evidence` that `process` returns.
+
+        These are taken to be costly: only the latest few stay exact, and the rest join a fitted density.
+        """
+        return {}
+
+    def example_evidence(self, kind: str) -> Array | None:
+        """Data on which a likelihood reads all the names it ever will. None means every parameter."""
+        return None
+
+    def estimates(self) -> Mapping[str, Estimate]:
+        return {}

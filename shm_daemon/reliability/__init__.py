@@ -1,0 +1,1 @@
+"""Failure probabilities from a posterior: rare events, periods and forecasts."""

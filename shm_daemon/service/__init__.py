@@ -1,0 +1,1 @@
+"""The daemon: intake, workers, HTTP, metrics and notifications."""

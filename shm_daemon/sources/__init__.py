@@ -1,0 +1,1 @@
+"""Where records come from: MQTT, message payloads and recorded files."""

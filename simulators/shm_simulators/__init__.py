@@ -1,0 +1,1 @@
+"""Synthetic structures with known truth, for `init`, `simulate` and `demo`."""
