@@ -1,5 +1,10 @@
 """Keys that say where a structure's data comes from and how it is written."""
 
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from shm_daemon.errors import InputError
 from shm_daemon.plugin import Settings
 
 
@@ -10,6 +15,23 @@ class ChannelInput(Settings):
     """The MQTT topic; by default shm/<structure>/<channel>."""
     column: str | None = None
     """The column in recorded files; by default the name, ignoring case and a unit in brackets."""
+    scale: float = 1.0
+    """value = raw * scale + offset, in the channel's unit. With either set, a stated unit is not converted."""
+    offset: float = 0.0
+    missing: list[float] = Field(default_factory=list)
+    """Raw numbers that the logger writes for "no reading", such as -9999."""
+
+    @field_validator("scale")
+    @classmethod
+    def _keeps_the_reading(cls, scale: float) -> float:
+        if scale == 0:
+            raise InputError("a scale of 0 would erase every reading.")
+        return scale
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether `scale` and `offset`, rather than a stated unit, lead to the channel's unit."""
+        return (self.scale, self.offset) != (1.0, 0.0)
 
 
 class StructureInput(Settings):
@@ -17,3 +39,22 @@ class StructureInput(Settings):
 
     time_column: str | None = None
     """The column that holds times, if it is not called `time`."""
+    file_format: str | None = None
+    """The reader for recorded files; by default it is told from each file's content and name."""
+    encoding: str | None = None
+    """The code page of text files that are not Unicode, such as "cp1251"; by default Windows-1252."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, for files that do not settle what 1,234 means."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """The order of day, month and year, for files that do not settle what 01/02/2024 means."""
+    sheet: str | None = None
+    """The sheet of a workbook; by default every sheet with a column for a channel."""
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_an_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode(encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(f'{encoding!r} is not an encoding. Write it like "cp1251".') from None
+        return encoding
