@@ -16,7 +16,7 @@ class ChannelInput(Settings):
     column: str | None = None
     """The column in recorded files; by default the name, ignoring case and a unit in brackets."""
     scale: float = 1.0
-    """value = raw * scale + offset, in the channel's unit. With either set, a stated unit is not converted."""
+    """value = raw * scale + offset, in the channel's unit. This replaces converting a stated unit."""
     offset: float = 0.0
     missing: list[float] = Field(default_factory=list)
     """Raw numbers that the logger writes for "no reading", such as -9999."""
@@ -39,6 +39,8 @@ class StructureInput(Settings):
 
     time_column: str | None = None
     """The column that holds times, if it is not called `time`."""
+    time_unit: str | None = None
+    """What plain numbers in that column count, such as "s" or "d"; "excel" for a spreadsheet's dates."""
     file_format: str | None = None
     """The reader for recorded files; by default it is told from each file's content and name."""
     encoding: str | None = None

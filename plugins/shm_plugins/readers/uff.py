@@ -1,0 +1,90 @@
+"""Data set 58 holds one function; those that are time histories with the same axis make a table."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from shm_daemon.plugin import InputError
+from shm_daemon.plugin.readers import Axis, Column, Reader, Source, Table, array_table, check_fits, require
+
+_DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
+_TIME_RESPONSE, _GENERAL, _TIME = 1, 0, 17
+_REAL = (2, 4)
+
+
+def _given(text: str) -> str | None:
+    return None if text.strip().upper() in ("", "NONE") else text.strip()
+
+
+def _names(entry: dict[str, Any]) -> list[str]:
+    """Programs differ in where they put a channel's name."""
+    direction = entry["rsp_dir"]
+    point = f"{entry['rsp_node']}{'-' if direction < 0 else '+'}{_DIRECTIONS[abs(direction) % 7]}"
+    names = [
+        entry["rsp_ent_name"],
+        entry["ordinate_axis_lab"],
+        entry["id1"],
+        point if entry["rsp_node"] else "",
+    ]
+    return list(dict.fromkeys(filter(None, map(_given, names))))
+
+
+def _created(entry: dict[str, Any]) -> datetime | None:
+    try:
+        return datetime.strptime(entry["id3"].strip(), "%d-%b-%y %H:%M:%S")
+    except ValueError:
+        return None
+
+
+def _load(file: Any, parts: list[tuple[int, str]], length: int, wanted: Sequence[int]) -> Iterator[list[Any]]:
+    arrays = [file.read_sets(parts[position][0])[parts[position][1]] for position in wanted]
+    if any(len(array) < length for array in arrays):
+        raise InputError(f"a data set has fewer than the {length:,} samples that it states.")
+    yield arrays
+
+
+class Uff(Reader):
+    """Time histories in universal files (data sets 58 and 58b)."""
+
+    suffixes = (".uff", ".unv", ".uf")
+
+    def recognises(self, head: bytes) -> bool:
+        return re.match(rb" {4}-1 *\r?\n +(58b?|15|18|82|151|164|1858|2411)\s", head) is not None
+
+    def tables(self, source: Source) -> Iterator[Table]:
+        check_fits(source.path().stat().st_size)
+        file = require("pyuff").UFF(str(source.path()))
+        sets = [number for number, kind in enumerate(file.get_set_types()) if kind == 58]
+        entries = {
+            number: entry
+            for number in sets
+            if (entry := file.read_sets(number, header_only=True))["ord_data_type"] in _REAL
+            and (
+                entry["func_type"] == _TIME_RESPONSE
+                or (entry["func_type"], entry["abscissa_spec_data_type"]) == (_GENERAL, _TIME)
+            )
+        }
+        if not entries:
+            raise InputError("it has no complete time history (data set 58 with function type 1).")
+        uses = Counter(name for entry in entries.values() for name in _names(entry))
+        alike = defaultdict(list)
+        for number, entry in entries.items():
+            axis = None
+            if entry["abscissa_spacing"]:
+                unit = 1e-3 if entry["abscissa_axis_units_lab"].strip() == "ms" else 1.0
+                axis = Axis(1 / (entry["abscissa_inc"] * unit), offset=entry["abscissa_min"] * unit)
+            title, *aliases = [name for name in _names(entry) if uses[name] == 1] or [f"set {number + 1}"]
+            column = Column(title, _given(entry["ordinate_axis_units_lab"]), tuple(aliases))
+            alike[entry["num_pts"], axis, None if axis else number].append((number, column))
+        for (length, axis, _), members in alike.items():
+            parts, columns = [(number, "data") for number, _ in members], [column for _, column in members]
+            first = entries[parts[0][0]]
+            if axis is None:
+                parts.append((parts[0][0], "x"))
+                columns.append(Column("time", _given(first["abscissa_axis_units_lab"]) or "s"))
+            table = array_table(columns, length, partial(_load, file, parts, length), axis)
+            yield replace(table, origin=_created(first))
