@@ -1,0 +1,296 @@
+"""Finds the column that times a table's rows, and reads it."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shm_daemon.arrays import Array, Indices, Mask
+from shm_daemon.config.structure import Structure
+from shm_daemon.config.units import conversion
+from shm_daemon.errors import InputError
+from shm_daemon.plugin.readers import Batch, Column, Table
+from shm_daemon.plugin.times import DAY, EARLIEST, LATEST, SECOND, YEAR, from_datetime
+from shm_daemon.sources.files.cells import NO_NUMBER, Ambiguous, Numbers, is_number, is_text, texts
+from shm_daemon.sources.files.dates import Dates, kind_of, zone_offset
+from shm_daemon.sources.files.local_time import LocalTime
+from shm_daemon.sources.files.titles import TIMES, first_match, listed, split_unit
+
+NO_TIME = np.iinfo(np.int64).min
+_SMALLEST_EPOCH = 1e8  # seconds: 1973
+_SPREADSHEET_ZERO = -25_569 * DAY
+_SPREADSHEET_DAYS = (10_000, 80_000)  # 1927 to 2119
+_UNIT_HINT = (
+    'Set time_unit = "s" (or "min", "d"...) for time since --start, or "excel" for a spreadsheet\'s dates; '
+    "or call the column age, for years since built."
+)
+
+
+def stated_unit(column: Column) -> str | None:
+    return column.unit or split_unit(column.title)[1]
+
+
+def date_kind(cells: Any) -> str | None:
+    """What most of a column's first cells are: "date", "time of day", "moment", or None of these."""
+    if is_number(cells):
+        return None
+    written = [text for text in texts(cells[:2000]) if text][:50]
+    kinds = [kind_of(text) for text in written if not text.isdigit()]
+    return max(dict.fromkeys(kinds), key=kinds.count) if 2 * len(kinds) > len(written) else None
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    main: int
+    time_of_day: int | None = None
+    age: int | None = None
+    """It times the rows that have nothing in the main column, and may be the main column itself."""
+
+    @property
+    def places(self) -> list[int]:
+        return list(
+            dict.fromkeys(place for place in (self.main, self.time_of_day, self.age) if place is not None)
+        )
+
+
+def find_time_columns(
+    table: Table, sample: Sequence[Any], named: str | None, taken: Collection[int]
+) -> TimeColumns | None:
+    """`sample` has each column's first cells, and `taken` the columns that are channels."""
+    if table.clock is not None:
+        return TimeColumns(table.clock)
+    columns = table.columns
+    time, date, age = (first_match(names, columns, taken) for names in (TIMES[:-1], ["date"], ["age"]))
+    if named is not None:
+        main = first_match([named], columns)
+        if main is None and time is None and age is None and not table.bare:
+            raise InputError(f"there is no time_column '{named}'. Found: {listed(c.title for c in columns)}.")
+    else:
+        main = None
+    if main is None:
+        dated = 0 if 0 not in taken and date_kind(sample[0]) in ("date", "moment") else None
+        if time is not None and date is not None and date_kind(sample[time]) != "moment":
+            if date_kind(sample[time]) is None and any(texts(sample[time])):
+                raise InputError(
+                    "there is a date column, and a time column without times of day. Set time_column."
+                )
+            time = None
+        candidates = (time, date, age, dated, first_match(TIMES[-1:], columns, taken))
+        main = next((place for place in candidates if place is not None), None)
+    if main is None:
+        return None
+    if date_kind(sample[main]) == "time of day":
+        nearby = (place for place in (date, main - 1) if place is not None and place >= 0)
+        day = next((place for place in nearby if _holds_days(sample[place])), None)
+        if day is None:
+            raise InputError(f"'{columns[main].title}' has times of day, but no column has their dates.")
+        return TimeColumns(day, main, age)
+    beside = (first_match(["time"], columns, taken), main + 1) if _holds_days(sample[main]) else ()
+    hours = (place for place in beside if place is not None and place < len(columns))
+    return TimeColumns(
+        main, next((place for place in hours if date_kind(sample[place]) == "time of day"), None), age
+    )
+
+
+def _holds_days(cells: Any) -> bool:
+    return (
+        date_kind(pa.array([_without_midnight(text) for text in texts(cells[:200])], pa.string())) == "date"
+    )
+
+
+def _without_midnight(text: str) -> str:
+    """A spreadsheet's date is a moment at midnight."""
+    day, _, time = text.replace(" 00:00", "T00:00").partition("T00:00")
+    return text if time.strip(":0.") else day
+
+
+class Clock:
+    """Each row's time, in microseconds since 1970 in UTC."""
+
+    def __init__(
+        self,
+        table: Table,
+        columns: TimeColumns,
+        sample: Sequence[Any],
+        numbers: Numbers,
+        structure: Structure,
+        start: int | None,
+        sampled: bool,
+        everything: Callable[[], Iterator[Batch]],
+    ) -> None:
+        """`everything` goes through the cells of `columns.places`, if the first rows leave a question open."""
+        self._columns, self._numbers, self._built = columns, numbers, structure.context.built
+        self._title = table.columns[columns.main].title
+        unit = stated_unit(table.columns[columns.main])
+        self._zone = zone_offset(unit) if unit else None
+        self._origin = self._built if start is None else start
+        if start is None and table.origin:
+            self._origin = from_datetime(table.origin, structure.context.timezone)
+        self._year = float(YEAR)
+        if columns.age is not None and (age_unit := stated_unit(table.columns[columns.age])):
+            self._year = conversion(age_unit, "s")[0] * SECOND
+        self._tick = float(SECOND)
+        self.numbers_are = self._meaning_of_numbers(
+            sample[columns.main], structure.settings.time_unit, unit, timed=sampled or start is not None
+        )
+        """ "age", "relative", "epoch", "spreadsheet" (its days since 1900) or "digits" (20240301)."""
+        self._dates = Dates(
+            structure.settings.date_order,
+            lambda: (text for batch in everything() for text in texts(batch.cells[0].unique())),
+        )
+        self._local = LocalTime(structure.context.timezone, lambda: map(self._local_rows, everything()))
+
+    def _meaning_of_numbers(self, cells: Any, setting: str | None, unit: str | None, timed: bool) -> str:
+        if pa.types.is_duration(cells.type):
+            return "relative"
+        if self._columns.main == self._columns.age:
+            return "age"
+        if setting == "excel":
+            return "spreadsheet"
+        values = np.array([]) if date_kind(cells) else self._numbers.column(cells[:2000])[0]
+        if not len(values := values[np.isfinite(values)]):
+            return "epoch"
+        typical = float(np.median(values))
+        if not setting and 1.9e7 < typical < 2.1e13 and str(int(typical))[:2] in ("19", "20"):
+            digits = [kind_of(f"{value:.0f}") for value in values[:50]]
+            if 2 * digits.count(None) < len(digits):
+                return "digits"
+        if given := setting or (unit if self._zone is None else None):
+            try:
+                self._tick = conversion(given, "s")[0] * SECOND
+            except InputError:
+                if setting or abs(typical) < _SMALLEST_EPOCH:
+                    raise InputError(f"'{given}' is not a unit of time. {_UNIT_HINT}") from None
+            else:
+                is_epoch = self._tick <= SECOND and abs(typical) * self._tick >= _SMALLEST_EPOCH * SECOND
+                return "epoch" if is_epoch else "relative"
+        if abs(typical) >= _SMALLEST_EPOCH:
+            return "epoch"
+        like_days = _SPREADSHEET_DAYS[0] < values.min() and typical < _SPREADSHEET_DAYS[1]
+        if like_days and "date" in self._title.lower():
+            return "spreadsheet"
+        if not timed:
+            raise InputError(
+                f"'{self._title}' holds numbers such as {values[0]:g}, of no stated unit. {_UNIT_HINT}"
+            )
+        return "relative"
+
+    def times(self, cells: Sequence[Any], rows: Indices) -> tuple[Indices, dict[int, str]]:
+        """From the cells of `columns.places`. A row has `NO_TIME`, and a reason unless its cell is empty."""
+        times, local, faults = self._as_written(cells)
+        if local.any():
+            places = np.flatnonzero(local)
+            times[places], unsettled = self._local.to_utc(rows[places], times[places])
+            faults |= {int(places[index]): reason for index, reason in unsettled.items()}
+        if self._columns.age not in (None, self._columns.main) and (times == NO_TIME).any():
+            ages = _scaled(self._numbers.column(cells[-1])[0], self._year, self._built)
+            times = np.where(times == NO_TIME, ages, times)
+        times[list(faults)] = NO_TIME
+        return times, faults
+
+    def _local_rows(self, batch: Batch) -> tuple[Indices, Indices]:
+        times, local, _ = self._as_written(batch.cells)
+        return batch.rows[local], times[local]
+
+    def _as_written(self, columns: Sequence[Any]) -> tuple[Indices, Mask, dict[int, str]]:
+        """The times, which of them are on the wall clock rather than in UTC, and what is wrong with others."""
+        cells = columns[0]
+        if self._columns.time_of_day is not None:
+            pairs = zip(texts(cells), texts(columns[1]), strict=True)
+            cells = pa.array(
+                [f"{_without_midnight(day)} {time or '?'}" if day else time for day, time in pairs],
+                pa.string(),
+            )
+        faults: dict[int, str] = {}
+        if is_text(cells) and self.numbers_are in ("epoch", "spreadsheet"):
+            cells = _as_iso(cells)
+        if pa.types.is_timestamp(cells.type):
+            times = _microseconds(cells)
+            local = np.full(len(times), cells.type.tz is None)
+        elif pa.types.is_duration(cells.type):
+            times = _microseconds(cells)
+            times[times != NO_TIME] += self._origin
+            local = np.zeros(len(times), bool)
+        else:
+            times, local = self._from_numbers_and_words(cells, faults)
+        outside = (times != NO_TIME) & ((times < EARLIEST) | (times > LATEST))
+        faults |= dict.fromkeys(np.flatnonzero(outside).tolist(), "the time is outside the calendar.")
+        times[outside] = NO_TIME
+        local &= times != NO_TIME
+        if self._zone is not None:
+            times[local] -= self._zone
+            local[:] = False
+        return times, local, faults
+
+    def _from_numbers_and_words(self, cells: Any, faults: dict[int, str]) -> tuple[Indices, Mask]:
+        if self.numbers_are == "digits":
+            values, words = np.full(len(cells), np.nan), dict(enumerate(texts(cells)))
+        else:
+            values, words = self._numbers.column(cells)
+        times, local = (
+            self._from_numbers(values, faults),
+            np.full(len(values), self.numbers_are == "spreadsheet"),
+        )
+        for row, text in words.items():
+            if text.lower() in NO_NUMBER:
+                continue
+            try:
+                if self.numbers_are in ("age", "relative"):
+                    raise InputError(f"{text!r:.60} is not a number, as '{self._title}' should be.")
+                wall, offset = self._dates.parse(text)
+                times[row], local[row] = wall - (offset or 0), offset is None
+            except Ambiguous:
+                raise
+            except InputError as error:
+                faults[row] = str(error)
+        return times, local
+
+    def _from_numbers(self, values: Array, faults: dict[int, str]) -> Indices:
+        if self.numbers_are == "age":
+            return _scaled(values, self._year, self._built)
+        if self.numbers_are == "relative":
+            return _scaled(values, self._tick, self._origin)
+        size = np.abs(values)
+        if self.numbers_are == "spreadsheet":
+            wrong = (values < 366) | (values > 1e6)
+            times = _scaled(
+                np.round(np.where(wrong, np.nan, values) * (DAY // 1000)), 1000, _SPREADSHEET_ZERO
+            )
+        else:
+            wrong = size < _SMALLEST_EPOCH
+            tick = np.select([size >= 1e17, size >= 1e14, size >= 1e11], [1e-3, 1, 1000], SECOND)
+            times = _scaled(np.where(wrong, np.nan, values), tick, 0)
+        for row in np.flatnonzero(wrong).tolist():
+            faults[row] = f"{values[row]:g} is not a time like those of the other rows."
+        return times
+
+
+def _scaled(values: Array, tick: float | Array, origin: int) -> Indices:
+    offsets = np.rint(np.clip(np.clip(values, -1e30, 1e30) * tick, -1e18, 1e18))
+    missing = np.isnan(offsets)
+    return np.where(missing, NO_TIME, np.where(missing, 0, offsets).astype(np.int64) + origin)
+
+
+def _microseconds(cells: Any) -> Indices:
+    counts: Indices = cells.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
+    if cells.type.unit == "ns":
+        return np.where(counts == NO_TIME, NO_TIME, (counts // 500 + 1) // 2)
+    tick = {"s": SECOND, "ms": 1000, "us": 1}[cells.type.unit]
+    return np.where(counts == NO_TIME, NO_TIME, np.clip(counts, -(10**18) // tick, 10**18 // tick) * tick)
+
+
+def _as_iso(cells: Any) -> Any:
+    """Timestamps if every cell is in ISO 8601, which Arrow reads a hundred times faster; else the text."""
+    first = cells[0].as_py() or ""
+    if first[4:5] != "-":
+        return cells
+    zone = "UTC" if any(mark in first[10:] for mark in "Z+-") else None
+    for unit in ("us", "ns"):
+        try:
+            return pc.cast(cells, pa.timestamp(unit, zone))
+        except pa.ArrowInvalid:
+            continue
+    return cells

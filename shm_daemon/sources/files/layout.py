@@ -1,0 +1,241 @@
+"""Works out from a table's titles and first rows which streams of records it holds."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from shm_daemon.arrays import Indices
+from shm_daemon.config.structure import Structure
+from shm_daemon.config.units import is_unit
+from shm_daemon.errors import InputError
+from shm_daemon.plugin.readers import MAX_COLUMNS, Column, Table
+from shm_daemon.plugin.times import SECOND
+from shm_daemon.sources.files.cells import Numbers, texts
+from shm_daemon.sources.files.clock import Clock, date_kind, find_time_columns
+from shm_daemon.sources.files.inputs import InputFile
+from shm_daemon.sources.files.spacing import RATE_TOLERANCE
+from shm_daemon.sources.files.streams import Feed, Selection, Stream, batches
+from shm_daemon.sources.files.titles import (
+    ANNOTATIONS,
+    LABELS,
+    VALUES,
+    first_match,
+    listed,
+    match,
+    split_unit,
+)
+from shm_daemon.sources.files.values import ChannelReader
+
+_SAMPLE_ROWS = 2000
+
+
+def first_cells(table: Table) -> tuple[list[Any], int]:
+    """The first cells of every column, and the number of the first row."""
+    if len(table.columns) > MAX_COLUMNS:
+        raise InputError(f"it has more than {MAX_COLUMNS:,} columns.")
+    for batch in batches(table, range(len(table.columns))):
+        if len(batch.rows):
+            return [cells[:_SAMPLE_ROWS] for cells in batch.cells], min(
+                [batch.rows[0], *(f.row for f in batch.faults)]
+            )
+    return [pa.array([], pa.string())] * len(table.columns), 0
+
+
+@dataclass(frozen=True)
+class LongLayout:
+    """A row a reading, with the channel's name in one column and the value in another."""
+
+    label: int
+    value: int
+    labels: Sequence[str]
+    grouped: bool
+    """One channel's rows come after all of another's, so each is a stream of its own."""
+
+
+def find_long_layout(table: Table, names: Sequence[str] = ()) -> LongLayout | None:
+    """Of several columns that could name the channel, the first that holds one of `names` is taken."""
+    value = first_match(VALUES, table.columns)
+    found = []
+    for title in LABELS if value is not None else ():
+        if value is None or (place := first_match([title], table.columns)) is None:
+            continue
+        labels: dict[str, None] = {}
+        runs, rows, last = 0, 0, None
+        for batch in batches(table, [place]):
+            encoded = batch.cells[0].dictionary_encode(null_encoding="encode")
+            words, codes = texts(encoded.dictionary), encoded.indices.to_numpy()
+            labels |= dict.fromkeys(words)
+            if len(labels) > MAX_COLUMNS:
+                raise InputError(f"'{table.columns[place].title}' names more than {MAX_COLUMNS:,} channels.")
+            if len(codes):
+                runs += int(np.count_nonzero(np.diff(codes))) + (words[codes[0]] != last)
+                rows, last = rows + len(codes), words[codes[-1]]
+        found.append(LongLayout(place, value, list(labels), 1 < runs == len(labels) < rows))
+        if not names or _channels_by_label(names, list(labels)):
+            return found[-1]
+    return found[0] if found else None
+
+
+def _channels_by_label(names: Sequence[str], labels: Sequence[str]) -> dict[str, list[str]]:
+    """The labels that stand for each name. Unlike columns, several can: `f1`, `F1`, `f1 [Hz]`."""
+    found = defaultdict(list)
+    for label in filter(None, labels):
+        for name in match(names, [Column(label)]):
+            found[name].append(label)
+    return found
+
+
+def unit_of(column: Column, name: str) -> str | None:
+    """Brackets that are part of the name, as in `column = "Temp(3)"`, need not hold a unit."""
+    unit = split_unit(column.title)[1]
+    if column.unit or unit is None:
+        return column.unit
+    return unit if split_unit(name)[1] is None or is_unit(unit) else None
+
+
+@dataclass
+class Layout:
+    file: InputFile
+    table: Table
+    structure: Structure
+    start: int | None
+    alone: bool
+    """It is the file's only table, so made-up titles may be matched by position."""
+    found: list[str] = field(default_factory=list)
+    """The titles or labels that it offers, for a message."""
+
+    def streams(self) -> list[Stream]:
+        table, channels = self.table, self.structure.channels
+        names = {name: channel.column or name for name, channel in channels.items()}
+        reserved = [] if table.clock is None else [table.clock]
+        self.found = [column.title for place, column in enumerate(table.columns) if place not in reserved]
+        wide = match(set(names.values()), table.columns, reserved)
+        places = {name: wide[title] for name, title in names.items() if title in wide}
+        long = None if places else find_long_layout(table, list(names.values()))
+        labels = _channels_by_label(list(names.values()), long.labels) if long else {}
+        if long:
+            self.found += long.labels
+            places = {name: long.value for name, title in names.items() if title in labels}
+        places = places or self._by_position()
+        extras = match(
+            [*ANNOTATIONS, "value", *(["unit"] if long else [])],
+            table.columns,
+            () if long else places.values(),
+        )
+        if "action" not in extras:
+            extras = {key: place for key, place in extras.items() if key not in ("target", "value")}
+        if not places and "action" not in extras and channels:
+            return []
+
+        sample, first_row = first_cells(table)
+        columns = find_time_columns(table, sample, self.structure.settings.time_column, set(places.values()))
+        used = list(dict.fromkeys([*places.values(), *(columns.places if columns else [])]))
+        numbers = Numbers(
+            self.structure.settings.decimal or table.decimal,
+            sample,
+            lambda: (cells for batch in batches(table, used) for cells in batch.cells),
+        )
+        groups: dict[tuple[float | None, str], list[Feed]] = defaultdict(list)
+        for name, place in places.items():
+            own = frozenset(labels.get(names[name], ()))
+            stated = {unit_of(Column(label), names[name]) for label in own} - {None}
+            if len(stated) > 1:
+                raise InputError(
+                    f"'{name}' comes in several units: {listed(sorted(own))}. Give them in a `unit` column."
+                )
+            unit = stated.pop() if stated else unit_of(table.columns[place], "" if long else names[name])
+            reader = ChannelReader(name, channels[name], unit, name in self.structure.text_channels, numbers)
+            rate = self._rate(name)
+            groups[rate, name if long and (rate or long.grouped) else ""].append(Feed(reader, place, own))
+        if "action" in extras or not groups or (long and "" in long.labels):
+            groups.setdefault((None, ""), [])
+
+        streams = []
+        for (rate, only), feeds in groups.items():
+            selection = None
+            if long:
+                unlabelled = [] if only else [""]
+                selection = Selection(
+                    long.label, frozenset(unlabelled).union(*(feed.labels for feed in feeds))
+                )
+            if columns is None:
+                times, relative = self._counting(rate, first_row, sample, bool(long)), True
+            else:
+                sampled = any(rate for rate, _ in groups)
+                everything = partial(batches, table, columns.places, (), selection)
+                clock = Clock(
+                    table, columns, sample, numbers, self.structure, self.start, sampled, everything
+                )
+                times, relative = clock.times, clock.numbers_are == "relative"
+            streams.append(
+                Stream(
+                    self.file,
+                    table,
+                    feeds,
+                    rate,
+                    numbers,
+                    columns.places if columns else [],
+                    times,
+                    relative,
+                    extras={key: place for key, place in extras.items() if not rate or key == "unit"},
+                    selection=selection,
+                    reports_rows=not streams,
+                    shares_rows=not long and (len(groups) > 1 or (table.rate is not None and not rate)),
+                )
+            )
+        return streams
+
+    def _by_position(self) -> dict[str, int]:
+        """A matrix without titles feeds the sampled channels in order, if it has just as many columns."""
+        places = [place for place, column in enumerate(self.table.columns) if column.anonymous]
+        channels = self.structure.channels
+        names = [name for name, channel in channels.items() if channel.rate] or list(channels)
+        if not self.alone or len(places) != len(names) or any(channels[name].column for name in names):
+            return {}
+        return dict(zip(names, places, strict=True))
+
+    def _rate(self, name: str) -> float | None:
+        rate, stated = self.structure.channels[name].rate, self.table.rate
+        if rate and stated and abs(stated / rate - 1) > RATE_TOLERANCE:
+            raise InputError(
+                f"it is sampled at {stated:.9g} Hz, but '{name}' has rate = {rate:g}. Correct the rate."
+            )
+        return rate
+
+    def _counting(self, rate: float | None, first_row: int, sample: Sequence[Any], long: bool) -> Any:
+        """Times for a table that has none: from the start, at the rate."""
+        rate = rate or self.table.rate
+        dated = [
+            column.title for column, cells in zip(self.table.columns, sample, strict=True) if date_kind(cells)
+        ]
+        if self.table.bare and not rate:
+            raise InputError("it has no times, so its channels need a rate. Set `rate` for each.")
+        if dated or long or not rate or (self.start is None and not self.table.bare):
+            fix = f'Set time_column = "{dated[0]}".' if dated else "Name it with time_column"
+            fix += "" if dated else "; or, for evenly sampled rows, give the channels a rate and use --start."
+            raise InputError(f"there is no time or age column. Found: {listed(self.found)}. {fix}")
+        origin = self.structure.context.built if self.start is None else self.start
+
+        def times(cells: object, rows: Indices) -> tuple[Indices, dict[int, str]]:
+            return origin + np.rint((rows - first_row) * (SECOND / rate)).astype(np.int64), {}
+
+        return times
+
+
+def streams_of(file: InputFile, structure: Structure, start: int | None) -> list[Stream]:
+    tables = file.tables()
+    layouts = [Layout(file, table, structure, start, alone=len(tables) == 1) for table in tables]
+    streams = [stream for layout in layouts for stream in layout.streams()]
+    if not streams:
+        wanted = listed(channel.column or name for name, channel in structure.channels.items())
+        found = listed(dict.fromkeys(title for layout in layouts for title in layout.found))
+        raise InputError(
+            f"it has a column for none of the channels ({wanted}). Found: {found}. "
+            "Rename a column, or set the channel's `column`."
+        )
+    return streams
