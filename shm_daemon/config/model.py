@@ -106,7 +106,9 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
 
 def _parameters(settings: ModelSettings, plugin: Model[Any]) -> tuple[dict[str, float], dict[str, Prior]]:
     declared = plugin.parameters()
-    given = {name: parameter.default for name, parameter in declared.items()} | settings.parameters
+    # A plugin's parameter may be defined by an expression instead.
+    given = {name: entry.default for name, entry in declared.items() if name not in settings.define}
+    given |= settings.parameters
     constants, priors = {}, {}
     for name, entry in given.items():
         with at_key(f"parameters.{name}"):

@@ -64,6 +64,22 @@ def structure_paths(paths: Iterable[Path]) -> list[Path]:
     return found
 
 
+def load_structures(paths: Iterable[Path]) -> list[Structure]:
+    structures = [load_structure(path) for path in structure_paths(paths)]
+    require_distinct(structures)
+    return structures
+
+
+def require_distinct(structures: Iterable[Structure]) -> None:
+    seen: dict[str, Path] = {}
+    for structure in structures:
+        if structure.name in seen:
+            raise InputError(
+                f"{seen[structure.name]} and {structure.path} have one name. Set `name` in either."
+            )
+        seen[structure.name] = structure.path
+
+
 def load_structure(path: Path) -> Structure:
     try:
         data = path.read_bytes()

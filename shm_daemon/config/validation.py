@@ -61,11 +61,11 @@ def validate(
 def _keys_at(kind: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
     for step in path:
         if isinstance(step, str) and step in kind.model_fields:
-            kind = _settings_in(kind.model_fields[step].annotation) or kind
+            kind = settings_in(kind.model_fields[step].annotation) or kind
     return [field.alias or name for name, field in kind.model_fields.items()]
 
 
-def _settings_in(annotation: Any) -> type[BaseModel] | None:
+def settings_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_settings_in, get_args(annotation))), None)
+    return next(filter(None, map(settings_in, get_args(annotation))), None)

@@ -1,0 +1,54 @@
+"""The `check` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from shm_daemon.errors import InputError
+
+
+def check(
+    structures: Annotated[list[Path], typer.Argument(help="Structure files, or folders of them.")],
+) -> None:
+    """Validate structure files, and show their priors as they were understood."""
+    from shm_daemon.cli.display import console, plain, print_table
+    from shm_daemon.config.structure import load_structure, require_distinct, structure_paths
+    from shm_daemon.monitor.monitor import Monitor
+    from shm_daemon.monitor.status import description
+    from shm_daemon.sources.routing import Router
+
+    monitors, problems = [], []
+    for path in structure_paths(structures):
+        try:
+            monitors.append(Monitor(structure := load_structure(path)))
+            Router([structure])
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("\n".join(problems))
+    require_distinct([monitor.structure for monitor in monitors])
+    for monitor in monitors:
+        console.print(f"{monitor.structure.path}: ok")
+        if len(monitors) > 1:
+            continue
+        about = description(monitor)
+        print_table(
+            ["channel", "unit", "topic"],
+            (
+                [name, entry["unit"] or "", entry["topic"] or "(derived)"]
+                for name, entry in about["channels"].items()
+            ),
+        )
+        for name, model in about["models"].items():
+            limits = ", ".join(f"{limit} ({entry['period']})" for limit, entry in model["limits"].items())
+            console.print(
+                plain(f"{name}: {model['type']}, {model['filter']} filter; limits: {limits or 'none'}")
+            )
+            print_table(
+                ["parameter", "prior", "mean", "sd", "5 %", "95 %"],
+                (
+                    [parameter, prior["dist"], *(f"{prior[key]:.4g}" for key in ("mean", "sd", "q05", "q95"))]
+                    for parameter, prior in model["priors"].items()
+                ),
+            )

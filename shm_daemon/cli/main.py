@@ -1,0 +1,59 @@
+"""The entry point: gathers the commands, and turns errors into one message and an exit status."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from shm_daemon.errors import InputError
+
+COMMANDS = (
+    "demo", "init", "check", "replay", "run", "submit", "status", "report", "analyze", "simulate",
+    "models", "move",
+)  # fmt: skip
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for _name in COMMANDS:
+    if find_spec(f"shm_daemon.cli.{_name}"):
+        app.command(_name)(getattr(import_module(f"shm_daemon.cli.{_name}"), _name))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"shm-daemon {version('shm-daemon')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Sensor readings and inspections in, probability of failure out. Start with `demo` or `init`."""
+
+
+def main() -> None:
+    # The matrices are small, so threads only slow them down, and make results depend on the core count.
+    for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":
+        os.environ.setdefault(variable, "1")
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("shm_daemon").setLevel(logging.INFO)
+    try:
+        app()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except Exception as error:
+        if os.environ.get("SHM_DEBUG"):
+            raise
+        print(f"failed: {type(error).__name__}: {error}\nSet SHM_DEBUG=1 to see where.", file=sys.stderr)
+        sys.exit(1)

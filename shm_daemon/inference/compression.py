@@ -1,0 +1,88 @@
+"""A long history of readings, replaced by a few of them with weights.
+
+As functions of the parameters, the log-likelihoods of many readings span a space of small dimension: for
+a model linear in d parameters, (d + 1)(d + 2) / 2 at most. By Carathéodory's theorem, that many readings
+with non-negative weights have the same sum as all of them. The sum is matched at probe points in and far
+around the posterior. Unlike time bins, this holds for any error kind, known input or seasonal term, and
+what remains is still a product of real likelihoods.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.evidence import Likelihood, Scorer, Term
+from shm_daemon.inference.mixture import Mixture
+from shm_daemon.inference.weights import resample
+
+_FEWEST, _MOST = 48, 192
+_RULED_OUT = -700.0
+_CHECKS = 32
+_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Compressed:
+    terms: list[Term]
+    offset: float
+    """The new log-likelihood less the old."""
+    error: float
+    """The deviation of that difference over particles that were not probes."""
+
+
+def compress(
+    terms: Sequence[Term],
+    scorer: Scorer,
+    points: Array,
+    weights: Array,
+    prior: Mixture,
+    generator: np.random.Generator,
+) -> Compressed:
+    likelihood = Likelihood(scorer, terms)
+    powers = np.array([term.weight for term in terms])
+    budget = _FEWEST
+    while True:
+        posterior = generator.permutation(points[:, resample(weights, _CHECKS + budget, generator)], axis=1)
+        probes, priorities = _probes(posterior[:, _CHECKS:], prior, generator)
+        table = likelihood.by_term(np.hstack([posterior[:, :_CHECKS], probes]))
+        table[table == -np.inf] = _RULED_OUT
+        new_powers = _recombine(table[:, _CHECKS:] - table[:, :1], priorities, powers, budget)
+        change = (new_powers - powers) @ table[:, :_CHECKS]
+        if change.std() < _TOLERANCE or budget >= _MOST:
+            kept = [
+                replace(terms[i], weight=float(new_powers[i])) for i in np.flatnonzero(new_powers).tolist()
+            ]
+            return Compressed(kept, float(change.mean()), float(change.std()))
+        budget *= 2
+
+
+def _probes(posterior: Array, prior: Mixture, generator: np.random.Generator) -> tuple[Array, Array]:
+    """Points at 1, 3 and 15 times the posterior's spread and from the prior, and how much each matters."""
+    count = posterior.shape[1] // 2
+    centre = posterior.mean(axis=1, keepdims=True)
+    offsets = posterior - centre
+    reach = 7 * np.maximum(offsets.std(axis=1, keepdims=True), 1)
+    rings = [
+        (posterior, 1.0),
+        (centre + np.clip(-3 * offsets[:, :count], -reach, reach), 0.3),
+        (centre + np.clip(15 * offsets[:, count:], -reach, reach), 1e-2),
+        (prior.sample(count, generator), 1e-4),
+    ]
+    priorities = np.concatenate([np.full(ring.shape[1], priority) for ring, priority in rings])
+    return np.hstack([ring for ring, _ in rings]), priorities
+
+
+def _recombine(table: Array, priorities: Array, powers: Array, budget: int) -> Array:
+    """At most `budget` + 1 non-negative powers that give the same sums of the (terms, probes) table."""
+    from scipy.linalg import qr
+    from scipy.optimize import nnls
+
+    table = np.clip(table, -1e100, 1e100)
+    table = table * (priorities / np.maximum(np.linalg.norm(table, axis=0), 1e-300))
+    total = np.full((len(table), 1), 2 / np.sqrt(len(table)))  # the readings' number is kept too
+    basis, triangle, _ = qr(np.hstack([total, table]), mode="economic", pivoting=True, check_finite=False)
+    rank = min(int(np.sum(np.abs(np.diag(triangle)) > 1e-11)), budget + 1)
+    sums = basis[:, :rank].T
+    return np.asarray(nnls(sums, sums @ powers, maxiter=100 * len(powers))[0])

@@ -1,0 +1,139 @@
+"""Gaussian mixtures: the one family used for priors, proposals and folded history."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from shm_daemon.arrays import Array, Indices, State
+from shm_daemon.inference.weights import moments, normalise
+
+
+def cholesky(covariance: Array) -> Array:
+    """Lower factors of one or a stack of covariances, which rounding may have left singular."""
+    try:
+        return np.linalg.cholesky(covariance).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(covariance)
+        values = np.maximum(values, np.maximum(1e-13 * values[..., -1:], 1e-26))
+        return np.asarray(np.linalg.cholesky((vectors * values[..., None, :]) @ vectors.mT))
+
+
+def log_sum(terms: Array) -> Array:
+    """log Σ exp over the first axis."""
+    if len(terms) == 1:
+        return np.asarray(terms[0])
+    highest = terms.max(axis=0)
+    # The floor spares exp its slow path for results that underflow.
+    return np.asarray(highest + np.log(np.exp(np.maximum(terms - highest, -100)).sum(axis=0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    log_weights: Array
+    """(components,), normalised."""
+    means: Array
+    """(components, coordinates)"""
+    factors: Array
+    """(components, coordinates, coordinates): lower Cholesky factors of the covariances."""
+
+    @classmethod
+    def of(cls, log_weights: Array, means: Array, covariances: Array) -> Self:
+        return cls(log_weights - normalise(log_weights)[1], means, cholesky(covariances))
+
+    @classmethod
+    def gaussian(cls, mean: Array, covariance: Array) -> Self:
+        return cls.of(np.zeros(1), mean[None], covariance[None])
+
+    @classmethod
+    def blend(cls, parts: Sequence[tuple[float, Self]]) -> Self:
+        """The mixture of mixtures, from (share, mixture) pairs."""
+        log_weights = np.concatenate([np.log(share) + part.log_weights for share, part in parts])
+        return cls(
+            log_weights - normalise(log_weights)[1],
+            np.concatenate([part.means for _, part in parts]),
+            np.concatenate([part.factors for _, part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.means.shape[1])
+
+    @property
+    def covariances(self) -> Array:
+        return self.factors @ self.factors.mT
+
+    @cached_property
+    def _whitening(self) -> tuple[Array, Array, Array]:
+        inverses = np.linalg.inv(self.factors).astype(float, copy=False)
+        log_volumes = np.log(np.abs(np.diagonal(self.factors, axis1=1, axis2=2))).sum(axis=1)
+        constants = self.log_weights - log_volumes - 0.5 * self.dimension * np.log(2 * np.pi)
+        return inverses, inverses @ self.means[..., None], constants
+
+    def log_joint(self, points: Array) -> Array:
+        """(components, points): each component's log weight plus its log density."""
+        joint = np.empty((len(self), points.shape[1]))
+        for row, inverse, shift, constant in zip(joint, *self._whitening, strict=True):
+            white = np.dot(inverse, points)
+            white -= shift
+            np.einsum("ij,ij->j", white, white, out=row)
+            row *= -0.5
+            row += constant
+        return joint
+
+    def log_density(self, points: Array) -> Array:
+        return log_sum(self.log_joint(points))
+
+    def choose(self, count: int, generator: np.random.Generator) -> Indices:
+        if len(self) == 1:
+            return np.zeros(count, dtype=np.int64)
+        return generator.choice(len(self), count, p=normalise(self.log_weights)[0])
+
+    def scatter(self, components: Indices, generator: np.random.Generator) -> Array:
+        """A draw about zero from each of the given components."""
+        noise = generator.standard_normal((self.dimension, len(components)))
+        if len(self) == 1:
+            return np.asarray(np.dot(self.factors[0], noise))
+        for component, factor in enumerate(self.factors):
+            members = np.flatnonzero(components == component)
+            noise[:, members] = np.dot(factor, noise[:, members])
+        return noise
+
+    def draw(self, components: Indices, generator: np.random.Generator) -> Array:
+        return np.asarray(self.scatter(components, generator) + self.means.T.take(components, axis=1))
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        return self.draw(self.choose(count, generator), generator)
+
+    def moments(self) -> tuple[Array, Array]:
+        weights = np.exp(self.log_weights)
+        mean, between = moments(self.means.T, weights)
+        return mean, between + np.tensordot(weights, self.covariances, 1)
+
+    def widened(self, scale: float) -> "Mixture":
+        return Mixture(self.log_weights, self.means, self.factors * scale)
+
+    def heavy_tailed(self) -> "Mixture":
+        """A safer proposal: a tenth of the draws come from one wider Gaussian over all components."""
+        wide = Mixture.gaussian(*self.moments()).widened(1 + 1.5 / np.sqrt(max(self.dimension, 1)))
+        return Mixture.blend([(0.9, self), (0.1, wide)])
+
+    def evened(self) -> "Mixture":
+        """A safer proposal: a fifth of the draws are spread equally, so a rare jump is still tried."""
+        log_weights = np.logaddexp(np.log(0.8) + self.log_weights, np.log(0.2 / len(self)))
+        return Mixture(log_weights, self.means, self.factors)
+
+    def extended(self, covariance: Array) -> "Mixture":
+        """With further coordinates, of mean zero and independent of these."""
+        old, extra = self.dimension, len(covariance)
+        factors = np.pad(self.factors, ((0, 0), (0, extra), (0, extra)))
+        factors[:, old:, old:] = cholesky(covariance)
+        return Mixture(self.log_weights, np.pad(self.means, ((0, 0), (0, extra))), factors)
+
+    def state(self) -> State:
+        return {"log_weights": self.log_weights, "means": self.means, "factors": self.factors}

@@ -1,0 +1,64 @@
+"""Metropolis-Hastings moves for a whole population at once. Each leaves the target unchanged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.arrays import Array, Indices, Mask
+from shm_daemon.inference.mixture import Mixture, log_sum
+
+Target = Callable[[Array], Array]
+"""From points to (scores, points). The first score is the log density; the others travel with it."""
+
+
+@dataclass
+class Chains:
+    points: Array
+    scores: Array
+
+    def select(self, indices: Indices) -> "Chains":
+        return Chains(self.points.take(indices, axis=1), self.scores.take(indices, axis=1))
+
+    def offer(self, points: Array, log_bias: Array, target: Target, generator: np.random.Generator) -> Mask:
+        """Accepts or refuses each proposal. `log_bias` is log q(there) − log q(here)."""
+        scores = target(points)
+        log_ratio = scores[0] - self.scores[0] - log_bias
+        accepted: Mask = generator.standard_exponential(len(log_ratio)) > -log_ratio
+        self.points = np.where(accepted, points, self.points)
+        self.scores = np.where(accepted, scores, self.scores)
+        return accepted
+
+
+def independent_move(
+    chains: Chains, proposal: Mixture, target: Target, generator: np.random.Generator
+) -> Mask:
+    """Fresh draws, which carry particles between separate modes in the right proportion."""
+    points = proposal.sample(chains.points.shape[1], generator)
+    log_bias = proposal.log_density(points) - proposal.log_density(chains.points)
+    return chains.offer(points, log_bias, target, generator)
+
+
+class LocalMove:
+    """A Crank-Nicolson step within a component of `reference`, chosen by its share of the density there.
+
+    x′ = mean + √(1 − step²) (x − mean) + step · noise is reversible with respect to the reference, so its
+    acceptance does not fall with the dimension. The step is tuned between sweeps.
+    """
+
+    def __init__(self, step: float = 0.6) -> None:
+        self.step = step
+
+    def __call__(
+        self, chains: Chains, reference: Mixture, target: Target, generator: np.random.Generator
+    ) -> Mask:
+        joint = reference.log_joint(chains.points)
+        here = log_sum(joint)
+        shares = np.cumsum(np.exp(np.maximum(joint[:-1] - here, -100)), axis=0)
+        components = (shares < generator.random(len(here))).sum(axis=0)
+        means = reference.means.T.take(components, axis=1)
+        points = means + np.sqrt(1 - self.step**2) * (chains.points - means)
+        points += self.step * reference.scatter(components, generator)
+        accepted = chains.offer(points, reference.log_density(points) - here, target, generator)
+        self.step = float(np.clip(self.step * np.exp(2 * (accepted.mean() - 0.35)), 1e-4, 1))
+        return accepted

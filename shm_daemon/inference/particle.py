@@ -1,0 +1,189 @@
+"""The particle filter.
+
+The posterior is always known as a formula, anchor × terms, so moves can leave it exactly unchanged and
+small probabilities can be computed far from any particle. The anchor starts as the prior. Two things keep
+the list of terms short: old readings are compressed, and when parameters have drifted, or costly evidence
+has piled up, terms are folded into the anchor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from shm_daemon.arrays import Array, State
+from shm_daemon.inference.compression import compress
+from shm_daemon.inference.evidence import Keep, Likelihood, Scorer, Term, pack, possible, unpack
+from shm_daemon.inference.filter import Bookmark, Density, Diagnostics, Posterior, UnusableError
+from shm_daemon.inference.fitting import fit_mixture
+from shm_daemon.inference.folding import fold
+from shm_daemon.inference.mixture import Mixture
+from shm_daemon.inference.tempering import Population, importance_sample, temper
+from shm_daemon.inference.walk import Walk
+from shm_daemon.inference.weights import effective_size, moments, resample
+
+_FRESH_TERMS = 256
+"""Readings between compressions."""
+_MOST_EXACT = 1000
+_MOST_COSTLY = 3
+
+
+class ParticleFilter:
+    age: float
+    _population: Population
+    _compress_at: int
+
+    def __init__(self, walk: Walk, scorer: Scorer, particles: int, generator: np.random.Generator) -> None:
+        self._walk, self._scorer, self._count, self._generator = walk, scorer, particles, generator
+        self._revision = self._earlier_resamples = 0
+        self._history_variance = 0.0
+        self._acceptance: float | None = None
+        self._start(Bookmark(0.0, walk.prior(), [], 0.0))
+
+    def advance(self, age: float, exactly: bool) -> None:
+        if age <= self.age:
+            return
+        if not len(self._walk.moving):
+            self.age = age
+        elif exactly or not self._walk.negligible(self.age, age, moments(*self.cloud())[1]):
+            lasting = [t for t in self._terms if t.keep is Keep.EXACT and not self._scorer.moves(t.source)]
+            anchor, terms = self._folded(lasting, self._generator)
+            self._start_equivalent(age, self._walk.spread(anchor, self.age, age), terms)
+
+    def cloud(self) -> tuple[Array, Array]:
+        return self._population.points, self._population.weights
+
+    def absorb(self, term: Term, log_likelihood: Array | None = None) -> float:
+        if term.keep is Keep.FOLDED and sum(old.keep is Keep.FOLDED for old in self._terms) >= _MOST_COSTLY:
+            self._start_equivalent(self.age, *self._folded(self._cheap_terms(), self._generator))
+        power = self._multiply([term], log_likelihood)
+        if len(self._terms) >= self._compress_at:
+            self._compress()
+        return power
+
+    def retract(self, term: Term) -> None:
+        terms = list(self._terms)
+        whole = [old for old in terms if old.same_reading(term) and old.weight <= 1 and old.weight > 0]
+        if whole and (term.keep is not Keep.COMPRESSED or whole[-1].weight == 1):
+            terms.remove(whole[-1])
+        elif term.keep is Keep.FOLDED:
+            raise UnusableError("it has been folded into the posterior")
+        else:
+            terms.append(replace(term, keep=Keep.EXACT, weight=-1.0))
+        self.resume(replace(self.bookmark(), terms=terms))
+
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self.age, self._anchor, list(self._terms), self._anchor_evidence)
+
+    def resume(self, bookmark: Bookmark) -> None:
+        self._earlier_resamples += self._population.resamples
+        self._acceptance = self._population.acceptance or self._acceptance
+        self._start(bookmark)
+
+    def posterior(self, generator: np.random.Generator) -> Posterior:
+        anchor, terms, revision = self._anchor, self._terms, self._revision
+        if len(cheap := self._cheap_terms()) < len(terms):
+            anchor, terms = self._folded(cheap, generator)
+            revision = -1 - revision * _FRESH_TERMS - len(self._terms)
+        own = self._population
+        return Posterior(
+            self.age, own.points, own.weights, own.families, anchor, terms, self._scorer, revision
+        )
+
+    def diagnostics(self) -> Diagnostics:
+        own = self._population
+        return Diagnostics(
+            ess=effective_size(own.weights),
+            resamples=self._earlier_resamples + own.resamples,
+            acceptance=own.acceptance or self._acceptance,
+            log_evidence=self._anchor_evidence + own.log_mass,
+            history_error=self._history_variance**0.5,
+        )
+
+    def _start(self, bookmark: Bookmark) -> None:
+        self.age, self._anchor_evidence = bookmark.age, bookmark.log_evidence
+        self._anchor = anchor = self._walk.padded(bookmark.anchor, bookmark.age)
+        self._terms: list[Term] = []
+        self._revision += 1
+        self._population = importance_sample(
+            anchor.evened(), anchor.log_density, self._count, self._generator
+        )
+        self._population = replace(self._population, log_mass=0.0)
+        if bookmark.terms:
+            self._multiply(bookmark.terms, None)
+        self._compress_at = len(self._terms) + _FRESH_TERMS
+
+    def _start_equivalent(self, age: float, anchor: Mixture, terms: Sequence[Term]) -> None:
+        """Starts again from another formula for the same evidence."""
+        log_evidence = self._anchor_evidence + self._population.log_mass
+        self.resume(Bookmark(age, anchor, terms, 0.0))
+        self._anchor_evidence = log_evidence - self._population.log_mass
+
+    def _multiply(self, terms: Sequence[Term], values: Array | None) -> float:
+        before = self._population
+        values = Likelihood(self._scorer, terms)(before.points) if values is None else possible(values)
+        after, power = before.reweighted(values), 1.0
+        if not after.healthy:
+            density = Density(self._anchor, self._scorer, self._terms)
+            likelihood = Likelihood(self._scorer, terms)
+            after, power = temper(before, density, likelihood, values, self._anchor.evened(), self._generator)
+        self._population = after
+        self._terms += terms if power == 1 else [replace(term, weight=term.weight * power) for term in terms]
+        return power
+
+    def _cheap_terms(self) -> list[Term]:
+        return [term for term in self._terms if term.keep is not Keep.FOLDED]
+
+    def _folded(self, spared: list[Term], generator: np.random.Generator) -> tuple[Mixture, list[Term]]:
+        """The posterior as a new anchor and the `spared` terms, or as an anchor alone if that fails."""
+        if len(spared) == len(self._terms):
+            return self._anchor, spared
+        own = self._population
+        size = min(self._count, 600 + 3 * len(self._walk) ** 2)
+        chosen = np.unique(resample(own.weights, size, generator))
+        points = own.points[:, chosen]
+        values = own.log_density[chosen] - Density(self._anchor, self._scorer, spared)(points)
+        folding = Likelihood(self._scorer, [term for term in self._terms if term not in spared])
+        if anchor := fold(self._anchor, folding, points, values, generator):
+            return anchor, spared
+        return fit_mixture(own.points, own.weights, generator), []
+
+    def _compress(self) -> None:
+        fixed = [term for term in self._terms if term.keep is not Keep.COMPRESSED]
+        spared = [term for term in fixed[:-_MOST_EXACT] if term.weight < 0] + fixed[-_MOST_EXACT:]
+        loose = [term for term in self._terms if term not in spared]
+        if len(loose) >= _FRESH_TERMS // 2:
+            result = compress(loose, self._scorer, *self.cloud(), self._anchor, self._generator)
+            self._terms = [replace(term, keep=Keep.COMPRESSED) for term in result.terms] + spared
+            own = self._population
+            self._population = replace(
+                own, log_density=own.log_density + result.offset, log_mass=own.log_mass + result.offset
+            )
+            self._anchor_evidence -= result.offset
+            self._history_variance += result.error**2
+            self._revision += 1
+        self._compress_at = len(self._terms) + _FRESH_TERMS
+
+    def state(self) -> State:
+        return {
+            "age": self.age,
+            "anchor": self._anchor.state(),
+            "anchor_evidence": self._anchor_evidence,
+            "terms": pack(self._terms),
+            "population": asdict(self._population),
+            "generator": self._generator.bit_generator.state,
+            "compress_at": self._compress_at,
+            "revision": self._revision,
+            "earlier_resamples": self._earlier_resamples,
+            "acceptance": self._acceptance,
+            "history_variance": self._history_variance,
+        }
+
+    def restore(self, state: State) -> None:
+        self.age, self._anchor_evidence = state["age"], state["anchor_evidence"]
+        self._anchor, self._terms = Mixture(**state["anchor"]), [*unpack(state["terms"])]
+        self._population = Population(**state["population"])
+        self._generator.bit_generator.state = state["generator"]
+        self._compress_at, self._revision = state["compress_at"], state["revision"]
+        self._earlier_resamples, self._acceptance = state["earlier_resamples"], state["acceptance"]
+        self._history_variance = state["history_variance"]

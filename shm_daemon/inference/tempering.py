@@ -1,0 +1,147 @@
+"""Carries a weighted population from one density to that density times a likelihood.
+
+The likelihood goes in by powers from 0 to 1, each as large as the effective sample size allows, with a
+rejuvenation between them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shm_daemon.arrays import Array, Indices
+from shm_daemon.inference.filter import UnusableError
+from shm_daemon.inference.fitting import fit_gaussian, fit_quadratic
+from shm_daemon.inference.mixture import Mixture
+from shm_daemon.inference.moves import Chains
+from shm_daemon.inference.rejuvenation import rejuvenate
+from shm_daemon.inference.weights import SMALLEST_STEP, effective_size, normalise, tempering_step
+
+LEAST_SHARE = 0.5
+"""Of the particles, as an effective size."""
+_MOST_STEPS = 100
+
+LogFunction = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, slots=True)
+class Population:
+    points: Array
+    log_weights: Array
+    weights: Array
+    log_density: Array
+    """Unnormalised, at each point."""
+    log_mass: float
+    """The logarithm of that density's integral."""
+    families: Indices
+    resamples: int = 0
+    acceptance: float | None = None
+
+    def reweighted(self, log_likelihood: Array) -> "Population":
+        log_weights = self.log_weights + log_likelihood
+        weights, gain = normalise(log_weights)
+        log_weights -= gain
+        log_density, log_mass = self.log_density + log_likelihood, self.log_mass + gain
+        return Population(
+            self.points,
+            log_weights,
+            weights,
+            log_density,
+            log_mass,
+            self.families,
+            self.resamples,
+            self.acceptance,
+        )
+
+    @property
+    def healthy(self) -> bool:
+        return effective_size(self.weights) >= LEAST_SHARE * len(self.weights)
+
+
+def importance_sample(
+    proposal: Mixture, density: LogFunction, count: int, generator: np.random.Generator
+) -> Population:
+    points = proposal.sample(count, generator)
+    log_density = density(points)
+    log_weights = log_density - proposal.log_density(points)
+    weights, log_total = normalise(log_weights)
+    log_mass = log_total - float(np.log(count))
+    return Population(points, log_weights - log_total, weights, log_density, log_mass, np.arange(count))
+
+
+def temper(
+    population: Population,
+    density: LogFunction,
+    likelihood: LogFunction,
+    values: Array,
+    fallback: Mixture,
+    generator: np.random.Generator,
+) -> tuple[Population, float]:
+    """The new population and the power reached: 1, unless the likelihood is absurdly far away.
+
+    `values` is the log-likelihood at the population's points.
+    """
+    count, power = len(values), 0.0
+
+    def target(points: Array) -> Array:
+        new = likelihood(points)
+        return np.array([density(points) + power * new, new])
+
+    if effective_size(normalise(np.where(values > -np.inf, population.log_weights, -np.inf))[0]) < count / 50:
+        population, values = _search(population, density, likelihood, generator)
+    for _ in range(_MOST_STEPS):
+        step = tempering_step(population.log_weights, values, 1 - power, LEAST_SHARE * count)
+        if len(values) > count:
+            step = SMALLEST_STEP  # the search's larger population must be resampled
+        if step == 1 - power:
+            return population.reweighted(step * values), 1.0
+        if step < (1 - power) / 3:
+            goal = population.log_density + (1 - power) * values
+            landed = _leap(population.points, goal, lambda at: density(at) + likelihood(at), count, generator)
+            if landed:
+                return replace(
+                    landed, resamples=population.resamples + 1, acceptance=population.acceptance
+                ), 1.0
+        population, power = population.reweighted(step * values), power + step
+        chains = Chains(population.points, np.array([population.log_density, values]))
+        moved = rejuvenate(
+            chains, population.weights, population.families, target, count, fallback, generator
+        )
+        log_density, values = moved.chains.scores
+        population = Population(
+            points=moved.chains.points,
+            log_weights=np.full(count, -np.log(count)),
+            weights=np.full(count, 1 / count),
+            log_density=log_density,
+            log_mass=population.log_mass,
+            families=moved.families,
+            resamples=population.resamples + 1,
+            acceptance=moved.acceptance,
+        )
+    return population, power
+
+
+def _leap(
+    points: Array, log_goal: Array, goal: LogFunction, count: int, generator: np.random.Generator
+) -> Population | None:
+    """Tempering travels about a deviation a step. A goal that is plainly Gaussian is sampled directly."""
+    quadratic = fit_quadratic(points, log_goal)
+    if quadratic is None or not quadratic.misfit < 0.05 or np.linalg.eigvalsh(quadratic.curvature)[0] <= 0:
+        return None
+    covariance = np.linalg.inv(quadratic.curvature)
+    proposal = Mixture.gaussian(quadratic.centre + covariance @ quadratic.slope, covariance).heavy_tailed()
+    landed = importance_sample(proposal, goal, count, generator)
+    return landed if effective_size(landed.weights) > 0.8 * count else None
+
+
+def _search(
+    population: Population, density: LogFunction, likelihood: LogFunction, generator: np.random.Generator
+) -> tuple[Population, Array]:
+    """Nearly every particle is ruled out, so look further afield for what is not."""
+    fitted = fit_gaussian(population.points, population.weights)
+    proposal = Mixture.blend([(1, fitted.widened(scale)) for scale in (1, 1.5, 2.5, 4)])
+    wider = importance_sample(proposal, density, 8 * len(population.weights), generator)
+    values = likelihood(wider.points)
+    if not np.any(wider.log_weights + values > -np.inf):
+        raise UnusableError("the model gives it no chance at all, whatever the parameters")
+    return replace(wider, log_mass=population.log_mass, resamples=population.resamples), values

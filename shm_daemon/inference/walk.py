@@ -1,0 +1,125 @@
+"""The prior over time: correlated standard normals that may drift and jump."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from shm_daemon.arrays import Array, Indices
+from shm_daemon.inference.mixture import Mixture, cholesky
+
+_MOST_PATTERNS = 24
+_NEGLIGIBLE_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """Every array but `correlation` has one entry a coordinate, in units of its prior deviation."""
+
+    correlation: Array
+    drift: Array
+    """Variance gained a year."""
+    jump_rate: Array
+    """Jumps a year."""
+    jump_variance: Array
+    birth: Array
+    """The age at which the coordinate starts to move."""
+
+    def __len__(self) -> int:
+        return len(self.drift)
+
+    def part(self, coordinates: Sequence[int]) -> "Walk":
+        chosen = list(coordinates)
+        vectors = (self.drift, self.jump_rate, self.jump_variance, self.birth)
+        return Walk(self.correlation[np.ix_(chosen, chosen)], *(vector[chosen] for vector in vectors))
+
+    @cached_property
+    def moving(self) -> Indices:
+        return np.flatnonzero((self.drift > 0) | (self.jump_rate > 0))
+
+    @cached_property
+    def jumping(self) -> Indices:
+        return np.flatnonzero(self.jump_rate > 0)
+
+    @property
+    def noise_size(self) -> int:
+        """How many standard normals `increment` takes."""
+        return len(self.moving) + len(self.jumping)
+
+    def prior(self) -> Mixture:
+        return Mixture.gaussian(np.zeros(len(self)), self.correlation)
+
+    def padded(self, density: Mixture, age: float) -> Mixture:
+        """A density from before this walk gained its last coordinates, with their prior added."""
+        known = density.dimension
+        if known == len(self):
+            return density
+        return density.extended((self.correlation + np.diag(self.variance(0, age)))[known:, known:])
+
+    def elapsed(self, start: float, end: float) -> Array:
+        return np.maximum(end - np.maximum(start, self.birth), 0)
+
+    def variance(self, start: float, end: float) -> Array:
+        return (self.drift + self.jump_rate * self.jump_variance) * self.elapsed(start, end)
+
+    def negligible(self, start: float, end: float, covariance: Array) -> bool:
+        """Whether the drift between two ages is too small to tell, beside a posterior's covariance."""
+        if len(self.jumping):
+            return end <= start
+        whitening = np.linalg.inv(cholesky(covariance))
+        return bool((whitening**2).sum(axis=0) @ self.variance(start, end) < _NEGLIGIBLE_SHARE)
+
+    def increment(self, start: float, end: float, noise: Array) -> Array:
+        """The exact change of the `moving` coordinates, from (noise_size, particles) standard normals."""
+        years = self.elapsed(start, end)
+        variance = np.repeat((self.drift * years)[self.moving, None], noise.shape[1], axis=1)
+        for coordinate, normal in zip(self.jumping, noise[len(self.moving) :], strict=True):
+            expected = self.jump_rate[coordinate] * years[coordinate]
+            counts = np.arange(int(expected + 10 * math.sqrt(expected)) + 20)
+            jumps = np.searchsorted(-special.ndtri(special.pdtrc(counts, expected)), normal)
+            variance[np.searchsorted(self.moving, coordinate)] += jumps * self.jump_variance[coordinate]
+        return np.asarray(np.sqrt(variance) * noise[: len(self.moving)])
+
+    def spread(self, density: Mixture, start: float, end: float) -> Mixture:
+        """The density convolved with the drift and the jumps between two ages."""
+        years = self.elapsed(start, end)
+        patterns = self._jump_patterns(years)
+        log_weights, means, covariances = [], [], []
+        for log_weight, mean, covariance in zip(
+            density.log_weights, density.means, density.covariances, strict=True
+        ):
+            for chance, jumps in patterns:
+                # A second rare event on top of a first is not worth a component.
+                if chance > 0.01 or log_weight > math.log(0.01):
+                    log_weights.append(log_weight + math.log(chance))
+                    means.append(mean)
+                    covariances.append(covariance + np.diag(self.drift * years + self.jump_variance * jumps))
+        return Mixture.of(np.array(log_weights), np.array(means), np.array(covariances))
+
+    def _jump_patterns(self, years: Array) -> list[tuple[float, Array]]:
+        """The likeliest numbers of jumps in each coordinate, with the rest lumped as "all of them jump"."""
+        patterns: list[tuple[float, Array]] = [(1.0, np.zeros(len(self)))]
+        rest = 0.0
+        expected = self.jump_rate * years
+        for coordinate in np.flatnonzero(expected):
+            unit = np.eye(len(self))[coordinate]
+            options = _poisson_groups(expected[coordinate])
+            patterns = [
+                (was * now, jumps + count * unit) for was, jumps in patterns for now, count in options
+            ]
+            patterns.sort(key=lambda pattern: -pattern[0])
+            kept = [pattern for pattern in patterns if pattern[0] > 1e-4 or pattern[1].sum() <= 1]
+            kept = [pattern for pattern in kept[: _MOST_PATTERNS + len(self.jumping)] if pattern[0] > 0]
+            rest += sum(chance for chance, jumps in patterns if not any(jumps is own for _, own in kept))
+            patterns = kept
+        return patterns + ([(rest, np.where(expected > 0, expected + 1, 0))] if rest > 0 else [])
+
+
+def _poisson_groups(expected: float) -> list[tuple[float, float]]:
+    """(probability, mean count) for no jump, one, two, and three or more."""
+    groups = [(math.exp(-expected) * expected**count / math.factorial(count), count) for count in range(3)]
+    many = float(special.pdtrc(2, expected))
+    return [*groups, (many, expected * float(special.pdtrc(1, expected)) / many if many else 3.0)]

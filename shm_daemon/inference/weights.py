@@ -1,0 +1,63 @@
+"""Importance weights: normalising, effective size, resampling and the size of a tempering step."""
+
+import numpy as np
+
+from shm_daemon.arrays import Array, Indices
+
+SMALLEST_STEP = 1e-300
+
+
+def normalise(log_weights: Array) -> tuple[Array, float]:
+    """Weights that sum to one, and the logarithm of their former sum (-inf if all were zero)."""
+    highest = log_weights.max()
+    if highest == -np.inf:
+        return np.zeros_like(log_weights), -np.inf
+    weights = np.exp(log_weights - highest)
+    total = weights.sum()
+    weights /= total
+    return weights, float(highest + np.log(total))
+
+
+def effective_size(weights: Array) -> float:
+    """1 / Σ w², for normalised weights."""
+    squares = float(weights @ weights)
+    return 1 / squares if squares else 0.0
+
+
+def resample(weights: Array, count: int, generator: np.random.Generator) -> Indices:
+    """Systematic resampling: each index appears within one of its expected number of times."""
+    edges = np.cumsum(weights)
+    positions = (np.arange(count) + generator.random()) * (edges[-1] / count)
+    return np.asarray(np.searchsorted(edges[:-1], positions, side="right"))
+
+
+def tempering_step(log_weights: Array, log_likelihood: Array, most: float, least_size: float) -> float:
+    """The largest power of the likelihood, up to `most`, that keeps the effective size at `least_size`."""
+
+    def holds(log_step: float) -> bool:
+        return effective_size(normalise(log_weights + np.exp(log_step) * log_likelihood)[0]) >= least_size
+
+    high, stride = float(np.log(most)), 1.0
+    if holds(high):
+        return most
+    while not holds(low := high - stride):
+        high, stride = low, stride * 2
+        if high - stride < np.log(SMALLEST_STEP):
+            return SMALLEST_STEP  # the loss is from particles that are ruled out altogether
+    while high - low > 0.1:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return float(np.exp(low))
+
+
+def moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean (coordinates,) and covariance (coordinates, coordinates)."""
+    mean = points @ weights
+    centred = points - mean[:, None]
+    return mean, (centred * weights) @ centred.T
+
+
+def quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    order = np.argsort(values)
+    positions = np.searchsorted(np.cumsum(weights[order]), levels)
+    return values[order[np.minimum(positions, len(values) - 1)]]

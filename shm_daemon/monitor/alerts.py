@@ -1,0 +1,46 @@
+"""Which alerts are firing, and the rule that keeps a limit's alert from flapping."""
+
+from collections.abc import Callable
+
+from shm_daemon.arrays import State
+from shm_daemon.monitor.results import AlertRow, Time
+from shm_daemon.plugin import Notice
+from shm_daemon.reliability.probability import Probability
+
+Key = tuple[str, str | None, str | None]
+"""Name, model and channel."""
+
+_CLEAR_BY = 0.2
+
+
+class AlertBoard:
+    """Takes the state of conditions as often as anyone likes, and gives out each change once."""
+
+    def __init__(self, emit: Callable[[AlertRow], None]) -> None:
+        self._emit = emit
+        self.active: dict[Key, AlertRow] = {}
+
+    def post(self, time: int, model: str | None, notice: Notice) -> None:
+        key = (notice.name, model, notice.channel)
+        if notice.firing == (key in self.active):
+            return
+        row = AlertRow(Time(time), *key, "firing" if notice.firing else "resolved", notice.summary)
+        if notice.firing:
+            self.active[key] = row
+        else:
+            del self.active[key]
+        self._emit(row)
+
+    def state(self) -> State:
+        return {"active": [list(row) for row in self.active.values()]}
+
+    def restore(self, state: State) -> None:
+        self.active = {
+            (row.name, row.model, row.channel): row for row in map(AlertRow._make, state["active"])
+        }
+
+
+def clear_of(level: float, worst: Probability) -> bool:
+    """Whether an index is far enough above its alert level that noise will not bring it back."""
+    highest = Probability(0.0).beta
+    return worst.beta >= min(level + max(_CLEAR_BY, min(3 * worst.beta_error, 1.0)), highest)

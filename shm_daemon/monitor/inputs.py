@@ -1,0 +1,95 @@
+"""The recent values of channels that expressions read."""
+
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from shm_daemon.arrays import State
+from shm_daemon.config.structure import Structure
+from shm_daemon.plugin import Value, format_time
+
+_KEPT = 8192
+
+
+class MissingInputError(Exception):
+    def __init__(self, channel: str, reason: str) -> None:
+        super().__init__(f"{channel} {reason}")
+        self.channel = channel
+
+
+class KnownInputs:
+    def __init__(self, structure: Structure, channels: Collection[str]) -> None:
+        self._structure = structure
+        self._series = {channel: (array("q"), array("d")) for channel in sorted(channels)}
+        self._peaks: dict[str, State] = {}
+
+    def add(self, time: int, values: Mapping[str, Value]) -> None:
+        fresh = {
+            name: value for name, value in values.items() if name in self._series and isinstance(value, float)
+        }
+        for channel, value in fresh.items():
+            times, numbers = self._series[channel]
+            position = bisect_right(times, time)
+            times.insert(position, time)
+            numbers.insert(position, value)
+            if len(times) > _KEPT + 512:
+                del times[:512], numbers[:512]
+        for channel, value in fresh.items():
+            for sign in 1, -1:
+                peak = self._peaks.get(key := f"{sign} {channel}")
+                if peak is None or sign * value > sign * peak["values"][channel]:
+                    self._peaks[key] = {"time": time, "values": self._all_at(time) | fresh}
+
+    def withdraw(self, channel: str, time: int, value: float | None) -> bool:
+        times, numbers = self._series.get(channel, (array("q"), array("d")))
+        span = range(bisect_left(times, time), bisect_right(times, time))
+        found = [position for position in span if value in (None, numbers[position])]
+        for position in reversed(found):
+            del times[position], numbers[position]
+        for sign, pick in (1, np.argmax), (-1, np.argmin):
+            if found and self._peaks.get(key := f"{sign} {channel}", {}).get("time") == time:
+                del self._peaks[key]
+                if times:
+                    moment = times[int(pick(numbers))]
+                    self._peaks[key] = {"time": moment, "values": self._all_at(moment)}
+        return bool(found)
+
+    def at(self, channel: str, time: int) -> float:
+        """The latest value at or before `time`."""
+        times, numbers = self._series[channel]
+        position = bisect_right(times, time) - 1
+        if position < 0:
+            raise MissingInputError(channel, f"has no value at or before {format_time(time)}")
+        declared = self._structure.channels.get(channel)
+        if declared and declared.max_age is not None and time - times[position] > declared.max_age:
+            raise MissingInputError(channel, f"is past its max_age: last seen {format_time(times[position])}")
+        return numbers[position]
+
+    def future(self, channel: str, age: float, now: int) -> float:
+        expression = self._structure.futures.get(channel)
+        if expression is None:
+            raise MissingInputError(channel, "has no `future` value")
+        latest = self.at(channel, now) if "latest" in expression.names else np.nan
+        return float(expression.evaluate({"age": np.float64(age), "latest": np.float64(latest)}))
+
+    def peaks(self, channels: Collection[str]) -> list[tuple[int, dict[str, float]]]:
+        """The moments at which each channel was highest and lowest, with all the inputs then."""
+        peaks = [self._peaks.get(f"{sign} {channel}") for channel in channels for sign in (1, -1)]
+        return [
+            (peak["time"], peak["values"]) for peak in peaks if peak and peak["values"].keys() >= {*channels}
+        ]
+
+    def _all_at(self, time: int) -> dict[str, float]:
+        positions = {channel: bisect_right(times, time) for channel, (times, _) in self._series.items()}
+        return {channel: self._series[channel][1][after - 1] for channel, after in positions.items() if after}
+
+    def state(self) -> State:
+        series = {channel: [np.array(part) for part in parts] for channel, parts in self._series.items()}
+        return {"series": series, "peaks": self._peaks}
+
+    def restore(self, state: State) -> None:
+        for channel, (times, numbers) in state["series"].items():
+            self._series[channel] = (array("q", times.tolist()), array("d", numbers.tolist()))
+        self._peaks = state["peaks"]

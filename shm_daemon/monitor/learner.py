@@ -1,0 +1,252 @@
+"""One model's posterior: decides what goes into its filter, and says when the model looks wrong."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from shm_daemon.arrays import Array, State
+from shm_daemon.errors import InputError
+from shm_daemon.inference.evidence import Keep, Term, pack, unpack
+from shm_daemon.inference.filter import Filter, UnusableError
+from shm_daemon.inference.kalman import KalmanFilter
+from shm_daemon.inference.particle import ParticleFilter
+from shm_daemon.inference.tape import Tape
+from shm_daemon.monitor.binding import EVIDENCE, SURVIVAL, Binding, per_point
+from shm_daemon.monitor.screening import MEMORY, WILD, Score, Watch, score_reading
+from shm_daemon.plugin import Evidence, Notice, Scatter
+
+_MANY_UNDEFINED = 0.05
+_KALMAN_CANNOT = 'the Kalman filter cannot use it; set filter = "particle"'
+
+
+class Held(NamedTuple):
+    term: Term
+    ticket: int
+    number: int
+    """The channel's count of readings when it came."""
+
+
+@dataclass(frozen=True)
+class Hooks:
+    notify: Callable[[Notice], None]
+    settle: Callable[[int, str | None], None]
+    """Told a held reading's ticket when its fate is known, with its flag or None if it was used."""
+
+
+class Learner:
+    def __init__(self, binding: Binding, generator: np.random.Generator, hooks: Hooks) -> None:
+        self.binding, self._generator, self._hooks = binding, generator, hooks
+        self._spec, self._layout = binding.spec, binding.layout
+        self.tape = self._new_tape()
+        self._watches = {channel: Watch() for channel in self._spec.observations}
+        self.held: list[Held] = []
+
+    def _new_filter(self, generator: np.random.Generator) -> Filter:
+        walk, particles = self._layout.tracked_walk, self._spec.particles
+        if self._spec.filter == "kalman":
+            return KalmanFilter(walk, self.binding, particles)
+        return ParticleFilter(walk, self.binding, particles, generator)
+
+    def _new_tape(self) -> Tape:
+        looks_back = any(
+            limit.is_margin and limit.settings.period != "instant" for limit in self._spec.limits.values()
+        )
+        return Tape(self._new_filter(self._generator), self._layout.tracked_walk, self.binding, looks_back)
+
+    def observe(
+        self,
+        channel: str,
+        age: float,
+        reading: float | str,
+        inputs: Mapping[str, float],
+        inspection: bool,
+        ticket: int,
+    ) -> tuple[Score, bool]:
+        """The reading's score, and whether it is held. Raises `UnusableError` if it cannot be used."""
+        try:
+            value, code = self._spec.observations[channel].error.encode(reading)
+        except InputError as error:
+            raise UnusableError(str(error).rstrip(".")) from None
+        if code and self._spec.filter == "kalman":
+            raise UnusableError(f"it is a bound, and {_KALMAN_CANNOT}")
+        term = self.binding.term(
+            channel, age, inputs, (value, code), Keep.EXACT if inspection else Keep.COMPRESSED
+        )
+        late = self.tape.is_late(term)
+        if not late:
+            self.tape.prepare(term)
+        score, log_likelihood = self._score(term, late)
+        watch = self._watches[channel]
+        hold = score.surprise is not None and watch.see(score.surprise, inspection)
+        run = not hold and abs(score.surprise or 0) > WILD
+        if hold:
+            self.held.append(Held(term, ticket, watch.count))
+        else:
+            self._absorb(term, None if late else log_likelihood)
+        if self.held:
+            self._review_held(channel, run)
+        if score.surprise is not None:
+            self._report_fit(channel, score.surprise)
+        return score, hold
+
+    def _score(self, term: Term, late: bool) -> tuple[Score, Array]:
+        points, weights = self.tape.filter.cloud()
+        sampled = self._spec.filter == "particle"
+        if late:
+            points, weights = self._drifted_back(term.age)
+        error = self._spec.observations[term.source].error
+        comparison = self.binding.compare(term.source, term.row[None], points)
+        if isinstance(error, Scatter):
+            residuals = error.residual(comparison)
+            log_likelihood = per_point(error.score(comparison, residuals), points)
+            score = score_reading(
+                error, comparison, per_point(residuals, points), points, weights, sampled or late
+            )
+        else:
+            score, log_likelihood = Score(None), per_point(error.log_likelihood(comparison), points)
+        self._report_undefined(term.source, log_likelihood, weights)
+        return score, log_likelihood
+
+    def _drifted_back(self, age: float) -> tuple[Array, Array]:
+        """Roughly where the parameters were at an earlier age: enough to tell whether a reading is wild."""
+        posterior, walk = self.tape.filter.posterior(self._generator), self._layout.tracked_walk
+        points = posterior.points.copy()
+        noise = self._generator.standard_normal((walk.noise_size, points.shape[1]))
+        points[walk.moving] += walk.increment(age, posterior.age, noise)
+        return points, posterior.weights
+
+    def _absorb(self, term: Term, log_likelihood: Array | None = None) -> None:
+        channel = term.source if term.source in self._watches else None
+        approximate = term.age < self.tape.reach and self.tape.is_late(term)
+        share = self.tape.add(term) if log_likelihood is None else self.tape.append(term, log_likelihood)
+        if approximate:
+            summary = "A reading came too late to be put in its place, and was used as if made more recently."
+            self._hooks.notify(Notice("late_record", True, summary, channel))
+            self._hooks.notify(Notice("late_record", False, "The late reading has been used.", channel))
+        if share < 1:
+            summary = f"Evidence lies too far from the model to be used in full (weight {share:.2g})."
+            self._hooks.notify(Notice("model_mismatch", True, summary, channel))
+
+    def _review_held(self, channel: str, run: bool) -> None:
+        for held in [held for held in self.held if held.term.source == channel]:
+            if run or held.number <= self._watches[channel].count - MEMORY:
+                self.held.remove(held)
+                flag = None if run else "outlier"
+                try:
+                    if run:
+                        self._absorb(held.term)
+                except UnusableError as error:
+                    flag = f"unusable: {error}"
+                self._hooks.settle(held.ticket, flag)
+                self._close_held_alert(channel, "was used: more like it followed" if run else "stands alone")
+
+    def _close_held_alert(self, channel: str, fate: str) -> None:
+        if not any(held.term.source == channel for held in self.held):
+            self._hooks.notify(Notice("held_reading", False, f"The held reading {fate}.", channel))
+
+    def _report_fit(self, channel: str, surprise: float) -> None:
+        if self._watches[channel].mismatch:
+            summary = (
+                f"Readings of {channel} disagree with the model (the latest by {surprise:+.1f} deviations). "
+                "The structure or the sensor has changed, or the model is wrong: distrust its numbers."
+            )
+            self._hooks.notify(Notice("model_mismatch", True, summary, channel))
+        else:
+            self._hooks.notify(
+                Notice("model_mismatch", False, "Readings agree with the model again.", channel)
+            )
+
+    def _report_undefined(self, source: str, log_likelihood: Array, weights: Array) -> None:
+        share = 0.0 if np.isfinite(log_likelihood.sum()) else float(weights @ ~(log_likelihood < np.inf))
+        if share > _MANY_UNDEFINED:
+            summary = f"The model gives no number for {source} in {share:.0%} of cases; they were ruled out."
+            channel = source if source in self._watches else None
+            self._hooks.notify(Notice("model_undefined", True, summary, channel))
+        elif share == 0 and source in self._watches:
+            self._hooks.notify(Notice("model_undefined", False, "The model gives numbers again.", source))
+
+    def take_evidence(self, evidence: Evidence, age: float, inputs: Mapping[str, float]) -> None:
+        self._absorb(self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Keep.FOLDED))
+
+    def survive(self, limit: str, age: float, inputs: Mapping[str, float]) -> None:
+        source = SURVIVAL + limit
+        if self._spec.filter == "kalman":
+            raise UnusableError(_KALMAN_CANNOT)
+        tracked = len(self._layout.tracked)
+        self._layout.observe(self.binding.reads[source].parameters)
+        if len(self._layout.tracked) > tracked:
+            self._refit(np.inf)
+        if not (self.binding.moves(source) or self.binding.reads[source].known):
+            # Each statement covers the whole time since the last repair, so only the latest may count.
+            since = self._layout.last_repair(np.nextafter(age, -1))
+            same = [
+                term
+                for term in self.tape.terms
+                if term.source == source and self._layout.last_repair(np.nextafter(term.age, -1)) == since
+            ]
+            if any(term.age >= age for term in same):
+                return
+            if same:
+                self.tape.remove(same)
+        self._absorb(self.binding.term(source, age, inputs, (), Keep.EXACT))
+
+    def repair(self, age: float, undo: bool = False) -> None:
+        if (
+            self._spec.filter == "kalman"
+            and not self.tape.drifting
+            and any(t.age > age for t in self.tape.terms)
+        ):
+            raise UnusableError(f"readings from after it have been used, so {_KALMAN_CANNOT}")
+        (self._layout.remove_repair if undo else self._layout.add_repair)(age)
+        self._refit(age)
+
+    def _refit(self, since: float) -> None:
+        self.tape.refit(self._new_filter(self._generator), self._layout.tracked_walk, since)
+
+    def withdraw(self, source: str, age: float, value: float | None) -> bool:
+        """Whether anything matched."""
+
+        def matches(term: Term) -> bool:
+            if term.source != source or term.age != age:
+                return False
+            return value is None or (source in self._watches and np.isclose(term.row[-2], value, 1e-9, 0))
+
+        used, held = [*filter(matches, self.tape.terms)], [held for held in self.held if matches(held.term)]
+        if used:
+            self.tape.remove(used)
+        for entry in held:
+            self.held.remove(entry)
+            self._hooks.settle(entry.ticket, "withdrawn")
+            self._close_held_alert(source, "was withdrawn")
+        if used and source in self._watches:
+            self._watches[source] = Watch(self._watches[source].count)
+            self._report_fit(source, 0.0)
+        return bool(used or held)
+
+    def supposing(self, term: Term) -> Tape:
+        """The filter as it would be with one more term. This one is left as it is."""
+        twin = self.tape.copy(self._new_filter(np.random.default_rng(0)))
+        twin.add(term)
+        return twin
+
+    def state(self) -> State:
+        return {
+            "layout": self._layout.state(),
+            "tape": self.tape.state(),
+            "generator": self._generator.bit_generator.state,
+            "watches": {channel: asdict(watch) for channel, watch in self._watches.items()},
+            "held": pack([held.term for held in self.held]),
+            "tickets": [[held.ticket, held.number] for held in self.held],
+        }
+
+    def restore(self, state: State) -> None:
+        self._layout.restore(state["layout"])
+        self.tape = self._new_tape()
+        self.tape.restore(state["tape"])
+        self._generator.bit_generator.state = state["generator"]
+        self._watches = {channel: Watch(**watch) for channel, watch in state["watches"].items()}
+        self.held = [
+            Held(term, *rest) for term, rest in zip(unpack(state["held"]), state["tickets"], strict=True)
+        ]

@@ -1,0 +1,208 @@
+"""One model at work: its plugin, what it has learned, its assessments and its limits' alerts."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.arrays import State
+from shm_daemon.config.structure import Structure
+from shm_daemon.config.validation import KeyedError
+from shm_daemon.inference.filter import UnusableError
+from shm_daemon.inference.tape import Tape
+from shm_daemon.monitor.alerts import clear_of
+from shm_daemon.monitor.assessor import Assessor
+from shm_daemon.monitor.binding import SURVIVAL, Binding
+from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
+from shm_daemon.monitor.learner import Hooks, Learner
+from shm_daemon.monitor.limits import LimitEvents
+from shm_daemon.monitor.linearity import require_linear_gaussian
+from shm_daemon.monitor.outlook import look_ahead
+from shm_daemon.monitor.results import FilterRow, LifeRow, ParameterRow, Time
+from shm_daemon.plugin import Model, Notice, Value
+from shm_daemon.reliability.estimator import Kept
+from shm_daemon.reliability.probability import FLOOR, Probability
+
+Rows = dict[str, list[Any]]
+_QUIET_ASSESSMENTS = 3
+
+
+class RunningModel:
+    def __init__(self, structure: Structure, name: str, seed: int, hooks: Hooks) -> None:
+        self.name, self.spec, self._structure, self._notify = (
+            name,
+            structure.models[name],
+            structure,
+            hooks.notify,
+        )
+        self._seed = (seed, zlib.crc32(name.encode()))
+        self.plugin: Model[Any] = self.spec.plugin.create()
+        self.binding = Binding(self.spec, self.plugin)
+        if self.spec.filter == "kalman":
+            require_linear_gaussian(self.binding)
+        self._horizons = sorted({0.0, *structure.settings.forecast_years})
+        self._require_futures()
+        self.learner = Learner(self.binding, np.random.default_rng([*self._seed, 0]), hooks)
+        self._assessments = 0
+        self._kept: dict[str, Kept] = {}
+        self._breached: dict[str, int] = {}
+        """By limit whose alert is firing, when it was last under its level."""
+
+    def _require_futures(self) -> None:
+        for name, limit in self.spec.limits.items():
+            settings = limit.settings
+            if (
+                len(self._horizons) > 1
+                or settings.alert_ahead_years
+                or (limit.is_margin and settings.period == "annual")
+            ):
+                for channel in set(self.binding.reads[SURVIVAL + name].inputs) - set(self._structure.futures):
+                    raise KeyedError(
+                        f"limits.{name}",
+                        f"its forecast needs the future value of the known input '{channel}'. "
+                        f'Set channels.{channel}.future to a number, a formula of age or "latest".',
+                    )
+
+    @property
+    def input_channels(self) -> set[str]:
+        return {channel for reads in self.binding.reads.values() for channel in reads.inputs}
+
+    def known(
+        self, source: str, time: int, values: Mapping[str, Value], inputs: KnownInputs
+    ) -> dict[str, float]:
+        """The inputs that a source reads: from the same record, else the latest before it."""
+        return {
+            channel: value if isinstance(value := values.get(channel), float) else inputs.at(channel, time)
+            for channel in self.binding.reads[source].inputs
+        }
+
+    def _assessor(self, tape: Tape, inputs: KnownInputs, now: int, kept: dict[str, Kept]) -> Assessor:
+        generator = np.random.default_rng([*self._seed, 1, self._assessments])
+        return Assessor(self.binding, tape, inputs, now, generator, kept)
+
+    def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
+        """`deliberate` marks an assessment after an inspection or action, which may clear an alert at once."""
+        self._assessments += 1
+        assessor = self._assessor(self.learner.tape, inputs, now, self._kept)
+        reliability, undefined, missing = [], [], []
+        for name, limit in self.spec.limits.items():
+            events = assessor.limit(name)
+            try:
+                found = [assessor.probability(events, horizon) for horizon in self._horizons]
+                if limit.alert_beta is not None:
+                    self._judge(events, *assessor.worst_ahead(events), now, deliberate, cause)
+            except MissingInputError as error:
+                missing.append(f"{name} is not assessed: {error}.")
+                continue
+            reliability += [assessor.row(events, *pair) for pair in zip(self._horizons, found, strict=True)]
+            if any(each.undefined > max(min(0.01, 0.1 * each.value), FLOOR) for each in found):
+                undefined.append(name)
+        self._notify(
+            Notice("missing_input", bool(missing), " ".join(missing) or "The inputs are known again.")
+        )
+        summary = f"{', '.join(undefined)}: the model often gives no valid number, which counts as failure."
+        self._notify(Notice("limit_undefined", bool(undefined), summary if undefined else "All are defined."))
+        summaries = {name: values.tolist() for name, values in assessor.parameters().items()}
+        summaries |= {name: astuple(estimate) for name, estimate in self.plugin.estimates().items()}
+        return {
+            "reliability": reliability,
+            "parameters": [ParameterRow(Time(now), self.name, name, *row) for name, row in summaries.items()],
+            "filter": [FilterRow(Time(now), self.name, *astuple(self.learner.tape.filter.diagnostics()))],
+        }
+
+    def _judge(
+        self,
+        limit: LimitEvents,
+        worst: Probability,
+        horizon: float,
+        now: int,
+        deliberate: bool,
+        cause: Callable[[], str],
+    ) -> None:
+        name, level = limit.name, limit.limit.alert_beta or 0.0
+        if worst.beta < level:
+            if name not in self._breached:
+                self._notify(Notice(name, True, f"{_describe(limit, worst, horizon)} {cause()}".strip()))
+            self._breached[name] = now
+        elif name in self._breached and clear_of(level, worst):
+            quiet = now - self._breached[name] >= _QUIET_ASSESSMENTS * self._structure.settings.assess_every
+            if deliberate or quiet:
+                del self._breached[name]
+                self._notify(Notice(name, False, _describe(limit, worst, horizon)))
+
+    def carry_alert(self, limit: str, since: int) -> None:
+        """Takes over a firing alert from the model that this one replaces."""
+        self._breached[limit] = since
+
+    def weigh_held(self, now: int, inputs: KnownInputs, description: str) -> None:
+        """Says at once if the reading just held would have raised a limit's alert."""
+        quiet = [
+            name
+            for name, limit in self.spec.limits.items()
+            if limit.alert_beta is not None and name not in self._breached
+        ]
+        if not quiet:
+            return
+        term = self.learner.held[-1].term
+        try:
+            assessor = self._assessor(self.learner.supposing(term), inputs, now, dict(self._kept))
+        except UnusableError:
+            return
+        for name in quiet:
+            limit = assessor.limit(name)
+            try:
+                worst, horizon = assessor.worst_ahead(limit)
+            except MissingInputError:
+                continue
+            if worst.beta < (limit.limit.alert_beta or 0.0):
+                summary = (
+                    f"{description} is held as an outlier. If it is true: {_describe(limit, worst, horizon)}"
+                )
+                self._notify(Notice("held_reading", True, summary, term.source))
+                return
+
+    def forecast(self, now: int, inputs: KnownInputs) -> Rows:
+        """The long view of each limit whose future inputs are known."""
+        assessor = self._assessor(self.learner.tape, inputs, now, dict(self._kept))
+        rows: Rows = {"forecasts": [], "life": []}
+        for name in self.spec.limits:
+            limit = assessor.limit(name)
+            try:
+                outlook = look_ahead(assessor, limit, self._horizons)
+            except MissingInputError:
+                continue
+            rows["forecasts"] += [assessor.row(limit, *point) for point in outlook.curve.items()]
+            alert_time = None if outlook.alert_time is None else Time(outlook.alert_time)
+            rows["life"].append(LifeRow(Time(now), self.name, name, alert_time, *outlook.life))
+        return rows
+
+    def state(self) -> State:
+        return {
+            "plugin": self.plugin.state(),
+            "learner": self.learner.state(),
+            "assessments": self._assessments,
+            "kept": {key: kept.state() for key, kept in self._kept.items()},
+            "breached": self._breached,
+        }
+
+    def restore(self, state: State) -> None:
+        self.plugin.restore(state["plugin"])
+        self.learner.restore(state["learner"])
+        self._assessments, self._breached = state["assessments"], state["breached"]
+        self._kept = {key: Kept.restored(kept) for key, kept in state["kept"].items()}
+
+
+def _describe(limit: LimitEvents, found: Probability, horizon: float) -> str:
+    settings = limit.limit.settings
+    when = f"in {horizon:.3g} years" if horizon else "now"
+    level = (
+        f"an index under {settings.alert_below_beta:g}"
+        if settings.alert_above_probability is None
+        else f"a probability over {settings.alert_above_probability:g}"
+    )
+    return (
+        f"{limit.name} has a probability of {found.reported:.3g} (index {found.beta:.2f}, {settings.period}) "
+        f"{when}; the alert is for {level}."
+    )

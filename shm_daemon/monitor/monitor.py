@@ -1,0 +1,224 @@
+"""The deterministic monitor: its state is a function of the structure file, the seed and the records."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from shm_daemon.arrays import State
+from shm_daemon.config.structure import Structure
+from shm_daemon.errors import InputError, suggest
+from shm_daemon.monitor.actions import Actions
+from shm_daemon.monitor.alerts import AlertBoard
+from shm_daemon.monitor.health import Screened, SensorHealth
+from shm_daemon.monitor.model import Rows, RunningModel
+from shm_daemon.monitor.pipeline import Pipeline, describe
+from shm_daemon.monitor.readings import ReadingLog
+from shm_daemon.monitor.results import DATASETS, ActionRow, RejectedRow, Results, Time
+from shm_daemon.plugin import SECOND, Action, Notice, Record, Rejection
+
+TICK = Action("tick")
+"""Time has passed: assess."""
+FORECAST = Action("forecast")
+"""Renew the long view, without moving the clock."""
+SETTLE = Action("settle")
+"""The daemon is stopping: leave nothing unassessed or unwritten, without moving the clock."""
+
+_LONGEST_PAYLOAD = 10_000
+
+
+class Monitor:
+    def __init__(self, structure: Structure, seed: int | None = None) -> None:
+        self.structure = structure
+        self.seed = structure.settings.seed if seed is None else seed
+        self.results = Results()
+        self.now: int | None = None
+        """The latest time that can be trusted."""
+        self.latest: Rows = {
+            name: [] for name in ("reliability", "parameters", "filter", "forecasts", "life")
+        }
+        """The rows of the last assessment and the last long view."""
+        self.counts = dict.fromkeys(("records", "rejected", "assessments", "inspections"), 0)
+        self.assessing = True
+        """Turned off while history is fed in again."""
+        self._assessed_at: int | None = None
+        self._unassessed = False
+        self.alerts = AlertBoard(lambda row: self.results.add("alerts", row))
+        self.log = ReadingLog(structure.context, lambda: self.results)
+        self.health = SensorHealth(structure, partial(self._notify, None))
+        try:
+            with np.errstate(all="ignore"):
+                self.pipeline = Pipeline(structure, self.seed, self.log, self._notify)
+        except InputError as error:
+            raise InputError(f"{structure.path}: {error}") from None
+        self._actions = Actions(structure, self.pipeline, self.health)
+
+    @property
+    def _time(self) -> int:
+        return self.structure.settings.built if self.now is None else self.now
+
+    def _notify(self, model: str | None, notice: Notice) -> None:
+        self.alerts.post(self._time, model, notice)
+
+    def take_results(self) -> Results:
+        """The rows since the last call."""
+        results, self.results = self.results, Results()
+        return results
+
+    @np.errstate(all="ignore")
+    def feed(self, item: Record | Rejection) -> None:
+        if isinstance(item, Rejection):
+            self._reject(item)
+        elif item.action == FORECAST:
+            self._forecast()
+        elif item.action == SETTLE:
+            self._settle(finished=False)
+        else:
+            try:
+                self._take(item)
+            except InputError as error:
+                self._reject(Rejection("record", str(error), repr(item.action or item.values), item.time))
+
+    @np.errstate(all="ignore")
+    def finish(self, forecast: bool = True) -> None:
+        """The end of a replay. `forecast` adds the long view."""
+        self._settle(finished=True)
+        if forecast:
+            self._forecast()
+
+    @np.errstate(all="ignore")
+    def reassess(self) -> None:
+        """Assesses at once, after a change that no record made."""
+        if self.now is not None:
+            self._assess(deliberate=True)
+
+    def _take(self, record: Record) -> None:
+        channels, end = self.structure.channels, record.time
+        for name, value in record.values.items():
+            if name not in channels:
+                raise InputError(f"there is no channel '{name}'. {suggest(name, channels)}")
+            if isinstance(value, np.ndarray):
+                if not (rate := channels[name].rate):
+                    raise InputError(f"a block needs a rate. Set channels.{name}.rate.")
+                end = max(end, record.time + round((len(value) - 1) / rate * SECOND))
+        if (fault := self.health.clock_fault(record)) and not record.values:
+            if record.action == TICK:
+                return  # the structure is not built yet
+            raise InputError(f"{fault}.")
+        deliberate = record.action not in (None, TICK) or any(
+            channels[name].inspection for name in record.values
+        )
+        if record.action and record.action != TICK:
+            self._actions.carry_out(record, record.action, max(self._time, end))
+            action = record.action
+            self.results.add(
+                "actions", ActionRow(Time(end), action.kind, action.target, action.value, record.note)
+            )
+        if not fault:
+            self.now = max(self._time, end)
+        if record.values:
+            self._pass_on(self.health.check(record))
+        self.counts["records"] += record.action != TICK
+        self.counts["inspections"] += deliberate
+        if fault:
+            return
+        self._unassessed = True
+        due = self._assessed_at is None or end - self._assessed_at >= self.structure.settings.assess_every
+        if due or deliberate or not record.values:
+            self._pass_on(self.health.review(self._time, closing=False))
+            self._assess(deliberate)
+
+    def _pass_on(self, batch: list[Screened]) -> None:
+        for screened in batch:
+            for channel, (value, flag) in screened.faulty.items():
+                self.log.write(screened.record, channel, value, flag)
+            if screened.record.values:
+                self.pipeline.take(screened.record, self._time)
+                self._unassessed = True
+
+    def _reject(self, rejection: Rejection) -> None:
+        time = Time(self._time if rejection.time is None else rejection.time)
+        texts = (rejection.source, rejection.reason, rejection.payload[:_LONGEST_PAYLOAD])
+        self.results.add("rejected", RejectedRow(time, *(t.encode(errors="replace").decode() for t in texts)))
+        self.counts["rejected"] += 1
+
+    def _settle(self, finished: bool) -> None:
+        self._pass_on(self.health.review(self._time, closing=True))
+        if finished and self.pipeline.finish(self._time):
+            self._unassessed = True
+        self.log.flush()
+        if self._unassessed and self.now is not None:
+            self._assess(deliberate=False)
+
+    def _assess(self, deliberate: bool) -> None:
+        now, inputs = self._time, self.pipeline.inputs
+        self._assessed_at, self._unassessed = now, False
+        if self.assessing:
+            self.counts["assessments"] += 1
+            self._publish(
+                ("reliability", "parameters", "filter"),
+                lambda model: model.assess(now, inputs, deliberate, partial(self._cause, model)),
+            )
+
+    def _forecast(self) -> None:
+        if self.assessing and self.now is not None:
+            self._publish(
+                ("forecasts", "life"), lambda model: model.forecast(self._time, self.pipeline.inputs)
+            )
+
+    def _publish(self, datasets: tuple[str, ...], work: Callable[[RunningModel], Rows]) -> None:
+        """A model that fails gives no rows, so that its last numbers do not pass for present ones."""
+        rows: Rows = {dataset: [] for dataset in datasets}
+        for name, model in self.pipeline.models.items():
+            key = ("forecast_error" if "life" in datasets else "assessment_error", name, None)
+            try:
+                for dataset, more in work(model).items():
+                    rows[dataset] += more
+                self.pipeline.success(key, at_once=True)
+            except Exception as error:
+                self.pipeline.trouble(key, f"{name} gave no result: {describe(error)}")
+        self.latest |= rows
+        for dataset in datasets:
+            self.results.add(dataset, *rows[dataset])
+
+    def _cause(self, model: RunningModel) -> str:
+        """The newest readings behind a model's number, for an alert's summary."""
+        channels = {*model.spec.observations, *model.input_channels, *model.plugin.consumes()}
+        rows = [row for channel, row in self.log.latest.items() if channel in channels and not row.flag]
+        newest = sorted(rows, key=lambda row: (-row.time, row.channel))[:3]
+        return f"Latest readings: {'; '.join(map(self.pipeline.cite, newest))}." if newest else ""
+
+    def copy(self) -> "Monitor":
+        """An independent monitor in the same state, for asking "what if"."""
+        twin = Monitor(self.structure, self.seed)
+        twin.restore(copy.deepcopy(self.state()))
+        return twin
+
+    def state(self) -> State:
+        """Shares memory with the monitor: save or copy it before the next record."""
+        return {
+            "now": self.now,
+            "assessed_at": self._assessed_at,
+            "unassessed": self._unassessed,
+            "counts": self.counts,
+            "latest": {dataset: [list(row) for row in rows] for dataset, rows in self.latest.items()},
+            "alerts": self.alerts.state(),
+            "log": self.log.state(),
+            "health": self.health.state(),
+            "pipeline": self.pipeline.state(),
+        }
+
+    @np.errstate(all="ignore")
+    def restore(self, state: State) -> None:
+        self.now, self._assessed_at, self._unassessed = (
+            state["now"],
+            state["assessed_at"],
+            state["unassessed"],
+        )
+        self.counts = state["counts"]
+        self.latest = {name: [DATASETS[name](*row) for row in rows] for name, rows in state["latest"].items()}
+        self.alerts.restore(state["alerts"])
+        self.log.restore(state["log"])
+        self.health.restore(state["health"])
+        self.pipeline.restore(state["pipeline"])

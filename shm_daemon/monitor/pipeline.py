@@ -1,0 +1,211 @@
+"""Passes usable readings through the features and models, and what they make through those after them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.arrays import State
+from shm_daemon.config.structure import Structure
+from shm_daemon.config.validation import at_key
+from shm_daemon.inference.filter import UnusableError
+from shm_daemon.monitor.binding import EVIDENCE
+from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
+from shm_daemon.monitor.learner import Hooks
+from shm_daemon.monitor.model import RunningModel
+from shm_daemon.monitor.readings import ReadingLog
+from shm_daemon.monitor.results import ReadingRow
+from shm_daemon.plugin import SECOND, Findings, Notice, Processor, Record, Value, format_time
+
+Notify = Callable[[str | None, Notice], None]
+"""Takes the model's name, if any, and the notice."""
+
+_GOOD_RUN = 10
+"""Successes in a row that clear an alert about failures, so that it does not flap."""
+
+
+class Pipeline:
+    def __init__(self, structure: Structure, seed: int, log: ReadingLog, notify: Notify) -> None:
+        self._context, self._log, self._notify = structure.context, log, notify
+        self.features = {name: feature.create() for name, feature in structure.features.items()}
+        self.models: dict[str, RunningModel] = {}
+        for name in structure.models:
+            with at_key(f"models.{name}"):
+                self.models[name] = RunningModel(
+                    structure, name, seed, Hooks(partial(notify, name), log.settle)
+                )
+        self._input_channels = {channel for model in self.models.values() for channel in model.input_channels}
+        self.inputs = KnownInputs(structure, self._input_channels)
+        self._troubles: dict[tuple[str, str | None, str | None], int] = {}
+        """By alert about failures, the successes that it still needs."""
+        self.connect()
+
+    def connect(self) -> None:
+        """Works out who reads what. Call it again after changing `models`."""
+        self._stages: list[tuple[str, Processor[Any], frozenset[str], RunningModel | None]] = [
+            *((name, feature, feature.consumes(), None) for name, feature in self.features.items()),
+            *((name, model.plugin, model.plugin.consumes(), model) for name, model in self.models.items()),
+        ]
+        self._observers = {
+            channel: [model for model in self.models.values() if channel in model.spec.observations]
+            for channel in self._context.channels
+        }
+
+    def take(self, record: Record, now: int) -> None:
+        by_sample = {
+            channel: value
+            for channel, value in record.values.items()
+            if isinstance(value, np.ndarray) and (self._observers[channel] or channel in self._input_channels)
+        }
+        self.inputs.add(record.time, record.values)
+        remarks, made = Findings(), []
+        for name, plugin, consumed, model in self._stages:
+            if not consumed.isdisjoint(record.values):
+                findings = self.run(name, model, partial(plugin.process, record))
+                remarks.predictions |= findings.predictions
+                remarks.unused |= findings.unused
+                made.append((model, findings))
+        for channel, value in record.values.items():
+            if not isinstance(value, np.ndarray):
+                self._observe(record, channel, value, remarks, now)
+            elif channel not in by_sample:
+                self._log.write(record, channel, value, remarks.unused.get(channel))
+        for sample in self._samples(record, by_sample):
+            self.inputs.add(sample.time, sample.values)
+            for channel, value in sample.values.items():
+                assert isinstance(value, float)
+                self._observe(sample, channel, value, Findings(unused=remarks.unused), now)
+        for model, findings in made:
+            self.follow_up(model, findings, now)
+
+    def finish(self, now: int) -> bool:
+        """Closes what the plugins hold open. Returns whether that gave anything."""
+        anything = False
+        for name, plugin, _, model in self._stages:
+            findings = self.run(name, model, plugin.finish)
+            anything |= bool(findings.records or findings.evidence)
+            self.follow_up(model, findings, now)
+        return anything
+
+    def run(self, name: str, model: RunningModel | None, step: Callable[[], Findings]) -> Findings:
+        """One plugin's failure must neither stop the others nor pass unnoticed."""
+        key = ("model_error", name, None) if model else ("feature_error", None, name)
+        try:
+            findings = step()
+        except Exception as error:
+            self.trouble(key, f"{name} failed on a record, and went on without it: {describe(error)}")
+            return Findings(
+                unused=dict.fromkeys((model.plugin if model else self.features[name]).consumes(), key[0])
+            )
+        self.success(key)
+        return findings
+
+    def follow_up(self, model: RunningModel | None, findings: Findings, now: int) -> None:
+        for notice in findings.notices:
+            self._notify(model.name if model else None, notice)
+        for evidence in findings.evidence:
+            assert model is not None
+            key = ("unusable_evidence", model.name, None)
+            try:
+                known = model.known(EVIDENCE + evidence.kind, evidence.time, {}, self.inputs)
+                model.learner.take_evidence(evidence, self._context.age(evidence.time), known)
+                self.success(key)
+            except Exception as error:
+                self.trouble(
+                    key,
+                    f"The {evidence.kind} at {format_time(evidence.time)} was not used: {describe(error)}",
+                )
+        for record in findings.records:
+            self.take(replace(record, values=_tidy(record)), now)
+
+    def _samples(self, record: Record, blocks: dict[str, Any]) -> Iterator[Record]:
+        by_time: dict[int, dict[str, Value]] = {}
+        for channel, block in blocks.items():
+            step = SECOND / (self._context.channels[channel].rate or 1.0)
+            for index in np.flatnonzero(~np.isnan(block)).tolist():
+                by_time.setdefault(record.time + round(index * step), {})[channel] = float(block[index])
+        for time in sorted(by_time):
+            yield replace(record, time=time, values=by_time[time])
+
+    def _observe(self, record: Record, channel: str, value: float | str, remarks: Findings, now: int) -> None:
+        flag, holders = remarks.unused.get(channel), []
+        prediction: tuple[float | None, float | None] = remarks.predictions.get(channel, (None, None))
+        inspection = self._context.channels[channel].inspection
+        for model in self._observers[channel]:
+            key = ("unusable_reading", model.name, channel)
+            try:
+                known = model.known(channel, record.time, record.values, self.inputs)
+                age = self._context.age(record.time)
+                score, held = model.learner.observe(
+                    channel, age, value, known, inspection, self._log.next_ticket
+                )
+            except Exception as error:
+                flag = f"unusable: {describe(error)}"
+                self.trouble(key, f"{self.cite(self._log.row(record, channel, value))} is {flag}.")
+                continue
+            self.success(key, at_once=inspection)
+            holders += [model] * held
+            if prediction[0] is None:
+                prediction = (score.predicted, score.predicted_sd)
+        row = self._log.row(record, channel, value, flag, prediction)
+        self._log.add(row, len(holders))
+        for model in holders:
+            self.run(model.name, model, partial(self._weigh, model, now, self.cite(row)))
+
+    def _weigh(self, model: RunningModel, now: int, description: str) -> Findings:
+        model.weigh_held(now, self.inputs, description)
+        return Findings()
+
+    def cite(self, row: ReadingRow) -> str:
+        unit = self._context.channels[row.channel].unit
+        reading = row.text if row.value is None else f"{row.value:.5g}"
+        return f"{row.channel} = {reading}{f' {unit}' if unit else ''} at {format_time(row.time)}"
+
+    def trouble(self, key: tuple[str, str | None, str | None], summary: str) -> None:
+        self._troubles[key] = _GOOD_RUN
+        self._notify(key[1], Notice(key[0], True, summary, key[2]))
+
+    def success(self, key: tuple[str, str | None, str | None], at_once: bool = False) -> None:
+        if key in self._troubles:
+            self._troubles[key] -= _GOOD_RUN if at_once else 1
+            if self._troubles[key] <= 0:
+                del self._troubles[key]
+                self._notify(key[1], Notice(key[0], False, "It works again.", key[2]))
+
+    def state(self) -> State:
+        return {
+            "features": {name: feature.state() for name, feature in self.features.items()},
+            "models": {name: model.state() for name, model in self.models.items()},
+            "inputs": self.inputs.state(),
+            "troubles": [[*key, needed] for key, needed in self._troubles.items()],
+        }
+
+    def restore(self, state: State) -> None:
+        for name, feature in self.features.items():
+            feature.restore(state["features"][name])
+        for name, model in self.models.items():
+            model.restore(state["models"][name])
+        self.inputs.restore(state["inputs"])
+        self._troubles = {
+            (name, model, channel): needed for name, model, channel, needed in state["troubles"]
+        }
+
+
+def describe(error: Exception) -> str:
+    expected = isinstance(error, UnusableError | MissingInputError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"
+
+
+def _tidy(record: Record) -> dict[str, Value]:
+    """A plugin's values as plain floats, without the NaNs that mean "no value"."""
+    values = {
+        channel: value if isinstance(value, str) or np.ndim(value) else float(value)
+        for channel, value in record.values.items()
+    }
+    return {
+        channel: value
+        for channel, value in values.items()
+        if not isinstance(value, float) or np.isfinite(value)
+    }

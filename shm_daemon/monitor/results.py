@@ -1,0 +1,126 @@
+"""The rows that a monitor gives out. Each class is one data set, and its fields are the columns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, NewType
+
+from shm_daemon.arrays import Array
+
+Time = NewType("Time", int)
+"""Marks a column as microseconds since 1970."""
+
+
+class ReliabilityRow(NamedTuple):
+    time: Time
+    model: str
+    limit_state: str
+    period: str
+    horizon_years: float
+    probability: float
+    beta: float
+    cov: float
+    below_floor: bool
+
+
+class ParameterRow(NamedTuple):
+    time: Time
+    model: str
+    name: str
+    mean: float
+    sd: float
+    q05: float
+    q50: float
+    q95: float
+
+
+class FilterRow(NamedTuple):
+    time: Time
+    model: str
+    ess: float | None
+    resamples: int
+    acceptance: float | None
+    log_evidence: float
+    history_error: float
+
+
+class AlertRow(NamedTuple):
+    time: Time
+    name: str
+    model: str | None
+    channel: str | None
+    state: str
+    summary: str
+
+
+class ReadingRow(NamedTuple):
+    time: Time
+    channel: str
+    value: float | None
+    text: str | None = None
+    flag: str | None = None
+    predicted: float | None = None
+    predicted_sd: float | None = None
+    note: str | None = None
+
+
+class RejectedRow(NamedTuple):
+    time: Time
+    source: str
+    reason: str
+    payload: str
+
+
+class ActionRow(NamedTuple):
+    time: Time
+    action: str
+    target: str | None
+    value: float | None
+    note: str | None
+
+
+class LifeRow(NamedTuple):
+    time: Time
+    model: str
+    limit_state: str
+    alert_time: Time | None
+    q05_years: float | None
+    q50_years: float | None
+    q95_years: float | None
+
+
+DATASETS: dict[str, type[Any]] = {
+    "reliability": ReliabilityRow,
+    "parameters": ParameterRow,
+    "filter": FilterRow,
+    "alerts": AlertRow,
+    "readings": ReadingRow,
+    "rejected": RejectedRow,
+    "actions": ActionRow,
+    "forecasts": ReliabilityRow,
+    "life": LifeRow,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class ReadingBlock:
+    """Evenly spaced rows of `readings`, kept as an array. NaN is no reading."""
+
+    time: int
+    channel: str
+    rate: float
+    values: Array
+    flag: str | None = None
+
+
+@dataclass
+class Results:
+    rows: dict[str, list[Any]] = field(default_factory=lambda: {name: [] for name in DATASETS})
+    """By data set. `readings` holds `ReadingBlock`s among its rows."""
+    size: int = 0
+
+    def add(self, dataset: str, *rows: Any) -> None:
+        self.rows[dataset] += rows
+        self.size += len(rows)
+
+    def add_block(self, block: ReadingBlock) -> None:
+        self.rows["readings"].append(block)
+        self.size += len(block.values) // 8 + 1  # an array costs far less memory than rows do

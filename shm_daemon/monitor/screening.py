@@ -1,0 +1,93 @@
+"""Scores each reading against its prediction, and tells a lone outlier from a model that is wrong."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.weights import normalise
+from shm_daemon.monitor.binding import per_point
+from shm_daemon.plugin import Comparison, Scatter
+
+WILD = 6.0
+MEMORY = 10
+"""Readings for which a held one may still turn out to be the start of a run."""
+_ALARM = 18.0
+"""A cumulative log-likelihood ratio. A right model passes it about once in e¹⁸ readings."""
+_CLOSER_LOOK = 3.0
+
+
+@dataclass(frozen=True, slots=True)
+class Score:
+    surprise: float | None
+    """The reading's distance from its prediction, in predictive deviations; None if that means nothing."""
+    predicted: float | None = None
+    predicted_sd: float | None = None
+
+
+def score_reading(
+    error: Scatter[Any],
+    comparison: Comparison,
+    residuals: Array,
+    points: Array,
+    weights: Array,
+    sampled: bool,
+) -> Score:
+    """`sampled` says that the points are draws, rather than just having the right mean and covariance."""
+    predicted, sd = per_point(comparison.predicted, points), comparison.terms["sd"]
+    if not math.isfinite(mean := float(weights @ residuals)):
+        sound = np.isfinite(residuals)
+        if not (total := weights @ sound):
+            return Score(None)
+        weights, residuals, predicted = weights * sound / total, *np.where(sound, [residuals, predicted], 0)
+        mean = float(weights @ residuals)
+    spread = residuals - mean
+    surprise = mean / math.sqrt(1 + (weights * spread) @ spread)
+    side = float(comparison.code.item())
+    if sampled and abs(surprise) > _CLOSER_LOOK:
+        # Moments overstate the surprise under a long tail, and particles do beyond the last of them.
+        log_tail = normalise(np.log(weights) + error.log_below(-math.copysign(1, mean) * residuals))[1]
+        surprise = math.copysign(min(abs(surprise), max(-float(ndtri_exp(log_tail)), 0)), mean)
+    centre = float(weights @ predicted)
+    spread = predicted - centre
+    noise = float(np.nanmean(sd) if np.ndim(sd) else sd) / np.exp(error.log_slope(np.asarray(centre)))
+    total_sd = math.sqrt((weights * spread) @ spread + noise**2)
+    # A bound surprises only by lying far on the wrong side.
+    informative = math.isfinite(surprise) and (not side or side * surprise > _CLOSER_LOOK)
+    usable = math.isfinite(centre) and math.isfinite(total_sd)
+    return Score(surprise if informative else None, centre if usable else None, total_sd if usable else None)
+
+
+@dataclass
+class Watch:
+    """One channel's record of surprises. Three CUSUM tests look for a shift either way, and for scatter."""
+
+    count: int = 0
+    wild_at: list[int] = field(default_factory=list)
+    sums: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
+    mismatch: bool = False
+
+    def see(self, surprise: float, inspection: bool) -> bool:
+        """Whether the reading is to be held: it is wild, from a sensor, and not part of a run."""
+        self.count += 1
+        if self.wild_at and self.wild_at[0] <= self.count - MEMORY:
+            del self.wild_at[0]
+        if abs(surprise) > WILD:
+            run = self.count - 1 in self.wild_at or len(self.wild_at) >= 2
+            self.wild_at.append(self.count)
+            if not (run or inspection):
+                return True
+            self.sums[2] = 1.5 * _ALARM
+        else:
+            gains = (1.5 * surprise - 1.125, -1.5 * surprise - 1.125, 0.375 * surprise**2 - math.log(2))
+            # Inspections are years apart, so a few that agree must be enough to clear the alarm.
+            pace = 10 if inspection and self.mismatch and abs(surprise) < 2 else 0
+            self.sums = [
+                min(max(was + gain - pace, 0), 1.5 * _ALARM)
+                for was, gain in zip(self.sums, gains, strict=True)
+            ]
+        self.mismatch = max(self.sums) > (_ALARM / 3 if self.mismatch else _ALARM)
+        return False

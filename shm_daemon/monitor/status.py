@@ -1,0 +1,72 @@
+"""A monitor's present state as plain data: what the metrics, the page and the terminal show."""
+
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.inference.marginals import summarise
+from shm_daemon.monitor.monitor import Monitor
+
+Status = dict[str, Any]
+"""Times in it are microseconds since 1970, and its lists hold rows of the data sets of the same names."""
+
+
+def status(monitor: Monitor) -> Status:
+    """The part that changes with the records."""
+    return {
+        "name": monitor.structure.name,
+        "now": monitor.now,
+        "counts": dict(monitor.counts),
+        **{dataset: [row._asdict() for row in rows] for dataset, rows in monitor.latest.items()},
+        "alerts": [row._asdict() for row in monitor.alerts.active.values()],
+        "readings": [row._asdict() for row in monitor.log.latest.values()],
+    }
+
+
+@np.errstate(all="ignore")
+def description(monitor: Monitor) -> Status:
+    """The part that changes only with the structure file."""
+    from importlib.metadata import version
+
+    structure = monitor.structure
+    models = {
+        name: {
+            "type": model.spec.type,
+            "filter": model.spec.filter,
+            "particles": model.spec.particles,
+            "constants": dict(model.spec.constants),
+            "priors": {
+                parameter: {"dist": model.spec.priors[parameter].dist}
+                | dict(zip(("mean", "sd", "q05", "q50", "q95"), summarise(marginal).tolist(), strict=True))
+                for parameter, marginal in model.binding.layout.marginals.items()
+            },
+            "observes": {channel: entry.of.text for channel, entry in model.spec.observations.items()},
+            "inputs": sorted(model.input_channels),
+            "limits": {
+                limit: entry.settings.model_dump() | {"alert_beta": entry.alert_beta}
+                for limit, entry in model.spec.limits.items()
+            },
+        }
+        for name, model in monitor.pipeline.models.items()
+    }
+    channels = {
+        name: {
+            "unit": info.unit,
+            "rate": info.rate,
+            "inspection": info.inspection,
+            "topic": structure.topic(name) if name in structure.channels else None,
+            "words": name in structure.text_channels,
+        }
+        for name, info in structure.context.channels.items()
+    }
+    return {
+        "description": structure.settings.description,
+        "built": structure.settings.built,
+        "timezone": structure.settings.timezone,
+        "assess_every": structure.settings.assess_every,
+        "seed": monitor.seed,
+        "version": version("shm-daemon"),
+        "text": structure.text,
+        "channels": channels,
+        "models": models,
+    }

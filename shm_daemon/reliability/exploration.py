@@ -1,0 +1,92 @@
+"""Two ways to find where failure lies, each good where the other is blind."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.fitting import fit_gaussian
+from shm_daemon.inference.moves import Chains, LocalMove, Target
+from shm_daemon.inference.weights import resample
+from shm_daemon.reliability.probability import FLOOR, Probability
+from shm_daemon.reliability.space import Space
+
+NEGLIGIBLE = FLOOR / 100
+_SCOUTS = 200
+
+
+@dataclass(frozen=True)
+class Descent:
+    points: Array
+    """In the failure domain, or as near to it as the descent came."""
+    probability: Probability
+    """Zero if it did not arrive."""
+
+
+def descend(space: Space, count: int, share: float = 0.12, sweeps: int = 2, adapt: bool = True) -> Descent:
+    """Subset simulation: keep the `share` of points with the lowest margins, multiply and move them.
+
+    It follows the margin's slope into any corner, but stops on a plateau, and can lose a region whose
+    margin falls late. `adapt` adds moves fitted to each level: they explore better and bias the product.
+    """
+    generator, equal = space.generator, np.full(count, 1 / count)
+    points = space.sample(count)
+    chains = Chains(points, np.array([space.log_density(points), space.margin(points)]))
+    founders = np.arange(count)
+    plain, fitted, probability = LocalMove(), LocalMove(0.8), 1.0
+    while probability > NEGLIGIBLE:
+        margins = chains.scores[1]
+        level = max(float(np.partition(margins, int(share * count))[int(share * count)]), 0.0)
+        below = margins < level
+        if not below.any() and level < margins.max():
+            level = float(margins[margins > level].min())  # the lowest points all lie on one terrace
+            below = margins < level
+        if not below.any():
+            break
+        probability *= float(below.mean())
+        parents = resample(below.astype(float), count, generator)
+        chains, founders = chains.select(parents), founders[parents]
+        target = _below(space, level)
+        for _ in range(sweeps):
+            plain(chains, space.standard, target, generator)
+            if adapt:
+                fitted(
+                    chains, fit_gaussian(chains.points, equal, denoise=True).widened(1.1), target, generator
+                )
+        if level == 0:
+            # The spread of the founders' shares of the last generation measures the product's error.
+            cov = np.sqrt(max(np.sum((np.bincount(founders) / count) ** 2) - 1 / count, 0))
+            return Descent(chains.points, Probability(probability, float(cov) * probability))
+    return Descent(chains.points, Probability(0.0))
+
+
+def scout(space: Space, count: int) -> Array | None:
+    """Failures found by drawing far too widely, then left to settle toward the posterior.
+
+    It ignores the margin's size, so plateaus and regions with different scales do not matter.
+    """
+    generator = space.generator
+    points = generator.standard_normal((space.dimension, count)) * generator.uniform(1.5, 4.5, count)
+    points = points[:, space.margin(points) < 0][:, : 2 * _SCOUTS]
+    if not points.size:
+        return None
+    target = _below(space, 0.0)
+    chains = Chains(points, target(points))
+    alive = chains.scores[0] > -np.inf
+    if not alive.any():
+        return None
+    chains = chains.select(resample(alive.astype(float), _SCOUTS + 4 * space.dimension, generator))
+    move = LocalMove()
+    for _ in range(12 + min(space.dimension, 24)):
+        move(chains, space.standard, target, generator)
+    return chains.points
+
+
+def _below(space: Space, level: float) -> Target:
+    def target(points: Array) -> Array:
+        scores = np.array([np.full(points.shape[1], -np.inf), space.margin(points)])
+        if (inside := scores[1] < level).any():
+            scores[0, inside] = space.log_density(points[:, inside])
+        return scores
+
+    return target

@@ -1,0 +1,90 @@
+"""Importance sampling of a failure region that exploration has found.
+
+The draws are independent and weighted by the posterior's formula, so the estimate and its error owe
+nothing to the particles' ancestry. Part of the sample covers the posterior's bulk and gives the unknown
+normalising constant. A sample stays valid as readings arrive: only its weights change.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.evidence import Likelihood
+from shm_daemon.inference.filter import Density, Posterior
+from shm_daemon.inference.fitting import fit_mixture
+from shm_daemon.inference.mixture import Mixture
+from shm_daemon.inference.weights import effective_size, normalise
+from shm_daemon.reliability.probability import Probability
+from shm_daemon.reliability.space import Space, log_standard
+
+
+@dataclass(frozen=True)
+class Sample:
+    points: Array
+    """In the filter's coordinates. The first `aimed` were aimed at failure, and the rest at the bulk."""
+    noise: Array
+    aimed: int
+    log_correction: Array
+    """The noise's log density less the proposal's."""
+    log_density: Array
+    revision: int
+    terms: int
+
+    def updated(self, posterior: Posterior) -> "Sample":
+        if posterior.revision != self.revision:
+            log_density = Density(posterior.anchor, posterior.scorer, posterior.terms)(self.points)
+        else:
+            news = Likelihood(posterior.scorer, posterior.terms[self.terms :])
+            log_density = self.log_density + news(self.points)
+        return replace(self, log_density=log_density, revision=posterior.revision, terms=len(posterior.terms))
+
+    def probability(self, margins: Array, level: float = 0.0) -> Probability:
+        """P(margin < level), with the delta method's error summed over the two strata."""
+        weights = normalise(self.log_density + self.log_correction)[0]
+        failing = ~(margins >= level)
+        value = float(weights @ failing)
+        influence = weights * (failing - value)
+        variance = sum(len(part) * part.var() for part in (influence[: self.aimed], influence[self.aimed :]))
+        return Probability(value, float(np.sqrt(variance)), float(weights @ np.isnan(margins)))
+
+
+def draw(space: Space, aim: Mixture, count: int) -> Sample:
+    own, rest = space.posterior, count // 4
+    white = np.hstack([aim.sample(count, space.generator), space.bulk.sample(rest, space.generator)])
+    points, noise = space.colour(white), white[space.tracked :].copy()
+    log_proposal = Mixture.blend([(count, aim), (rest, space.bulk)]).log_density(white)
+    log_density = Density(own.anchor, own.scorer, own.terms)(points)
+    return Sample(
+        points, noise, count, log_standard(noise) - log_proposal, log_density, own.revision, len(own.terms)
+    )
+
+
+def aim_at(space: Space, white: Array, weights: Array | None = None, most: int = 16) -> Mixture:
+    """A proposal for the region that these points fill.
+
+    Failure hugs a boundary, so its fit is thin there, and thinner than the posterior's tail beyond. A
+    second copy, at least as wide as the posterior in every direction, keeps the weights bounded.
+    """
+    weights = np.full(white.shape[1], 1 / white.shape[1]) if weights is None else weights
+    fitted = fit_mixture(white, weights, space.generator, most, denoise=True).evened()
+    values, vectors = np.linalg.eigh(fitted.covariances)
+    covariances = (vectors * np.maximum(values, 1)[:, None, :]) @ vectors.mT
+    margin = 1 + 0.3 / np.sqrt(space.dimension)
+    safe = Mixture.of(fitted.log_weights, fitted.means, covariances)
+    return Mixture.blend([(0.65, fitted.widened(margin)), (0.35, safe.widened(margin))])
+
+
+def aim_again(space: Space, sample: Sample, margins: Array) -> Mixture | None:
+    """A better proposal from a sample's own failures (the cross-entropy method), if it has enough."""
+    log_weights = sample.log_density + sample.log_correction
+    failing = ~(margins >= 0) & (log_weights > -np.inf)
+    enough = 30 + 4 * space.dimension
+    if failing.sum() < 2 * enough:
+        return None
+    power = 1.0
+    while effective_size(weights := normalise(power * log_weights[failing])[0]) < enough:
+        power *= 0.7  # a few heavy draws must shift the fit, not become it
+    return aim_at(
+        space, np.vstack([space.whiten(sample.points[:, failing]), sample.noise[:, failing]]), weights
+    )

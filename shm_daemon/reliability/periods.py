@@ -1,0 +1,29 @@
+"""What "failed by then" and "fails in that year" mean for a margin that changes with time."""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from shm_daemon.arrays import Array
+
+
+def grid(start: float, end: float, drifting: bool) -> Array:
+    """Ages at which a margin is checked: across the span, and closely through its last year for seasons.
+
+    Drift costs dimensions at every age, and `lowest_between` sees between them, so it gets fewer.
+    """
+    if end <= start:
+        return np.array([end])
+    across, last_year = (6, 8) if drifting else (24, 24)
+    turn = max(end - 1, start)
+    earlier = np.linspace(start, turn, across, endpoint=False) if turn > start else np.empty(0)
+    return np.concatenate([earlier, np.linspace(turn, end, last_year + 1)])
+
+
+def lowest_between(margins: Array, variances: Array, noise: Array) -> Array:
+    """(intervals, points): the margin's minimum inside each interval, drawn from a Brownian bridge.
+
+    Between values a and b with variance v gained, P(minimum < m) = exp(−2 (a − m)(b − m) / v).
+    """
+    first, second = margins[:-1], margins[1:]
+    dip = np.sqrt((first - second) ** 2 - 2 * variances * log_ndtr(noise))
+    return np.where(np.isinf(first) | np.isinf(second), np.minimum(first, second), (first + second - dip) / 2)

@@ -1,0 +1,68 @@
+"""Journal entries as bytes: a JSON document, and after a zero byte any blocks as little-endian doubles."""
+
+import json
+from dataclasses import asdict, astuple, dataclass
+from hashlib import blake2b
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from shm_daemon.plugin import Action, Record, Rejection
+
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """The structure file that applies from here on."""
+
+    text: str
+    seed: int
+
+
+Entry: TypeAlias = Record | Rejection | Configuration
+
+
+def encode(entry: Entry) -> bytes:
+    """A record's times are left out: they are columns, and its arrival is no part of its identity."""
+    if not isinstance(entry, Record):
+        return _encode(
+            {"rejection" if isinstance(entry, Rejection) else "configuration": asdict(entry)}
+        ).encode()
+    values: dict[str, Any] = {}
+    blocks = [b"\0"]
+    for channel, value in entry.values.items():
+        if isinstance(value, np.ndarray):
+            values[channel] = [len(value)]
+            blocks.append(value.astype("<f8", copy=False).tobytes())
+        else:
+            values[channel] = value
+    document: dict[str, Any] = {"values": values}
+    if entry.action:
+        document["action"] = astuple(entry.action)
+    if entry.id is not None:
+        document["id"] = entry.id
+    if entry.note is not None:
+        document["note"] = entry.note
+    return _encode(document).encode() + b"".join(blocks)
+
+
+def decode(time: int, received: int, body: bytes) -> Entry:
+    start = body.find(b"\0") + 1
+    document = json.loads(body[: start - 1] if start else body)
+    if "rejection" in document:
+        return Rejection(**document["rejection"])
+    if "configuration" in document:
+        return Configuration(**document["configuration"])
+    values = document["values"]
+    for channel, value in values.items():
+        if isinstance(value, list):
+            values[channel] = np.frombuffer(body, "<f8", value[0], start).astype(float)
+            start += 8 * value[0]
+    action = Action(*document["action"]) if "action" in document else None
+    return Record(time, values, action, document.get("id"), document.get("note"), received)
+
+
+def identity(body: bytes, occurrence: int) -> bytes:
+    """`occurrence` counts equal records before this one in its own message, which are not repeats."""
+    return blake2b(body, digest_size=12, salt=occurrence.to_bytes(8, "little")).digest()

@@ -1,0 +1,176 @@
+"""The journal: everything that was taken in, in order. All other stored data can be rebuilt from it."""
+
+import sqlite3
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from shm_daemon.errors import InputError
+from shm_daemon.plugin import Record, Rejection
+from shm_daemon.storage.entries import Configuration, Entry, decode, encode, identity
+from shm_daemon.storage.files import NewerFormatError
+
+VERSION = 1
+FILE_NAME = "journal.sqlite"
+_READ_BYTES = 2_000_000
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE entries (
+    position INTEGER PRIMARY KEY,
+    structure TEXT NOT NULL,
+    time INTEGER NOT NULL,
+    received INTEGER NOT NULL,
+    identity BLOB,
+    body BLOB NOT NULL
+);
+CREATE INDEX by_structure ON entries (structure);
+CREATE UNIQUE INDEX repeats ON entries (structure, time, identity) WHERE identity IS NOT NULL;
+CREATE TABLE configurations (structure TEXT PRIMARY KEY, position INTEGER NOT NULL);
+CREATE TABLE set_aside (position INTEGER PRIMARY KEY, reason TEXT NOT NULL);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+@dataclass(frozen=True, slots=True)
+class Addition:
+    structure: str
+    entry: Entry
+    timed: bool = False
+    """It brought its own time, so a second copy of it is a repeat."""
+
+
+class Journal:
+    """One connection. Use it from one thread at a time."""
+
+    def __init__(self, folder: Path, writable: bool = False) -> None:
+        self.path = folder / FILE_NAME
+        address = f"{self.path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
+        try:
+            self._database = sqlite3.connect(
+                address, 60, uri=True, isolation_level=None, check_same_thread=False
+            )
+            (version,) = self._database.execute("PRAGMA user_version").fetchone()
+        except sqlite3.DatabaseError as error:
+            raise InputError(f"{self.path}: cannot open the journal: {error}.") from None
+        if version > VERSION:
+            raise NewerFormatError(self.path, version)
+        if writable:
+            self._database.execute("PRAGMA journal_mode = WAL")
+            self._database.execute("PRAGMA synchronous = FULL")
+            self._database.execute("PRAGMA journal_size_limit = 16777216")
+            if version == 0:
+                self._database.executescript(_SCHEMA)
+
+    def close(self) -> None:
+        self._database.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """What is added inside is on the disk when this ends, or none of it is."""
+        self._database.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self._database.execute("COMMIT")
+        finally:
+            if self._database.in_transaction:
+                self._database.execute("ROLLBACK")
+
+    def add(self, message: Sequence[Addition], received: int) -> list[int | None]:
+        """Each entry's position, or None for a repeat of one from an earlier message."""
+        positions: list[int | None] = []
+        seen: Counter[tuple[str, int, bytes]] | None = Counter() if len(message) > 1 else None
+        for addition in message:
+            entry, body = addition.entry, encode(addition.entry)
+            time = received if isinstance(entry, Configuration) or entry.time is None else entry.time
+            occurrence = 0
+            if seen is not None:
+                occurrence = seen[key := (addition.structure, time, body)]
+                seen[key] += 1
+            cursor = self._database.execute(
+                "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+                (
+                    addition.structure,
+                    time,
+                    received,
+                    identity(body, occurrence) if addition.timed else None,
+                    body,
+                ),
+            )
+            positions.append(cursor.lastrowid if cursor.rowcount else None)
+            if isinstance(entry, Configuration):
+                self._database.execute(
+                    "REPLACE INTO configurations VALUES (?, ?)", (addition.structure, positions[-1])
+                )
+        return positions
+
+    def set_aside(self, position: int, reason: str) -> None:
+        """From now on the entry reads as a rejection. It stays in the journal as it was."""
+        self._database.execute("REPLACE INTO set_aside VALUES (?, ?)", (position, reason))
+
+    def read(self, structure: str, after: int, most: int = 1000) -> list[tuple[int, Entry]]:
+        cursor = self._database.execute(
+            "SELECT position, time, received, body, reason FROM entries LEFT JOIN set_aside USING (position) "
+            "WHERE structure = ? AND position > ? ORDER BY position LIMIT ?",
+            (structure, after, most),
+        )
+        entries: list[tuple[int, Entry]] = []
+        size = 0
+        for position, time, received, body, reason in cursor:
+            entry = decode(time, received, body)
+            if reason is not None and isinstance(entry, Record):
+                entry = Rejection(
+                    f"journal position {position}", reason, repr(entry.action or entry.values), time
+                )
+            entries.append((position, entry))
+            if (size := size + len(body)) > _READ_BYTES:
+                break
+        cursor.close()
+        return entries
+
+    def scan(self, structure: str) -> Iterator[tuple[int, Entry]]:
+        position = 0
+        while entries := self.read(structure, position):
+            yield from entries
+            position = entries[-1][0]
+
+    def end(self, structure: str) -> int:
+        """The position of the structure's last entry."""
+        query = "SELECT max(position) FROM entries WHERE structure = ?"
+        return self._database.execute(query, (structure,)).fetchone()[0] or 0
+
+    def pending(self, structure: str, after: int) -> int | None:
+        """When the first entry after a position arrived."""
+        query = "SELECT received FROM entries WHERE structure = ? AND position > ? ORDER BY position LIMIT 1"
+        row = self._database.execute(query, (structure, after)).fetchone()
+        return int(row[0]) if row else None
+
+    def configurations(self) -> dict[str, Configuration]:
+        """The latest of each structure."""
+        query = "SELECT entries.structure, body FROM configurations JOIN entries USING (position)"
+        entries = {name: decode(0, 0, body) for name, body in self._database.execute(query)}
+        return {name: entry for name, entry in entries.items() if isinstance(entry, Configuration)}
+
+    def copy_from(self, source: "Journal", structure: str) -> int:
+        """Appends all of a structure's entries from another journal. Returns their number."""
+        rows = source._database.execute(
+            "SELECT time, received, identity, body, reason FROM entries LEFT JOIN set_aside USING (position) "
+            "WHERE structure = ? ORDER BY position",
+            (structure,),
+        )
+        count = 0
+        with self.transaction():
+            for time, received, digest, body, reason in rows:
+                insert = "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?)"
+                position = (
+                    self._database.execute(insert, (structure, time, received, digest, body)).lastrowid or 0
+                )
+                if reason is not None:
+                    self.set_aside(position, reason)
+                if body.startswith(b'{"configuration"'):
+                    self._database.execute("REPLACE INTO configurations VALUES (?, ?)", (structure, position))
+                count += 1
+        return count

@@ -1,0 +1,64 @@
+"""Feeds journal entries to a monitor. The daemon and a replay of its folder both go through here."""
+
+import logging
+from collections.abc import Callable, Iterator
+from itertools import takewhile
+
+from shm_daemon.arrays import State
+from shm_daemon.config.structure import Structure, parse_structure
+from shm_daemon.errors import InputError
+from shm_daemon.monitor.monitor import Monitor
+from shm_daemon.monitor.revision import revise
+from shm_daemon.plugin import Record
+from shm_daemon.storage.entries import Configuration, Entry
+
+logger = logging.getLogger(__name__)
+
+
+class Playback:
+    """`history` scans the structure's entries from the first, for when an edit rebuilds a model."""
+
+    def __init__(
+        self, structure: Structure, seed: int | None, history: Callable[[], Iterator[tuple[int, Entry]]]
+    ) -> None:
+        self.monitor = Monitor(structure, seed)
+        self.position = 0
+        self._history = history
+
+    def apply(self, position: int, entry: Entry) -> None:
+        if not isinstance(entry, Configuration):
+            self.monitor.feed(entry)
+        elif entry != self._configuration:
+            try:
+                self._change_to(self._monitor_for(entry), position)
+            except InputError as error:
+                logger.warning("An earlier structure file no longer loads, so it is passed over: %s", error)
+        self.position = position
+
+    @property
+    def _configuration(self) -> Configuration:
+        return Configuration(self.monitor.structure.text, self.monitor.seed)
+
+    def _monitor_for(self, configuration: Configuration) -> Monitor:
+        return Monitor(parse_structure(configuration.text, self.monitor.structure.path), configuration.seed)
+
+    def _change_to(self, monitor: Monitor, position: int) -> None:
+        if self.position:
+            earlier = takewhile(lambda pair: pair[0] < position, self._history())
+            rebuilt = revise(
+                self.monitor, monitor, (entry for _, entry in earlier if isinstance(entry, Record))
+            )
+            logger.info(
+                "%s: the structure file changed; rebuilt: %s", monitor.structure.name, rebuilt or "nothing"
+            )
+        self.monitor = monitor
+
+    def state(self) -> State:
+        text, seed = self.monitor.structure.text, self.monitor.seed
+        return {"position": self.position, "text": text, "seed": seed, "monitor": self.monitor.state()}
+
+    def restore(self, state: State) -> None:
+        if (configuration := Configuration(state["text"], state["seed"])) != self._configuration:
+            self.monitor = self._monitor_for(configuration)
+        self.monitor.restore(state["monitor"])
+        self.position = state["position"]
