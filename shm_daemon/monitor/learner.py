@@ -42,6 +42,8 @@ class Learner:
         self.tape = self._new_tape()
         self._watches = {channel: Watch() for channel in self._spec.observations}
         self.held: list[Held] = []
+        self.recorder: list[Term] | None = None
+        """If set, it collects every term in use, uncompressed, for an offline analysis."""
 
     def _new_filter(self, generator: np.random.Generator) -> Filter:
         walk, particles = self._layout.tracked_walk, self._spec.particles
@@ -121,6 +123,8 @@ class Learner:
         channel = term.source if term.source in self._watches else None
         approximate = term.age < self.tape.reach and self.tape.is_late(term)
         share = self.tape.add(term) if log_likelihood is None else self.tape.append(term, log_likelihood)
+        if self.recorder is not None:
+            self.recorder.append(term)
         if approximate:
             summary = "A reading came too late to be put in its place, and was used as if made more recently."
             self._hooks.notify(Notice("late_record", True, summary, channel))
@@ -167,6 +171,11 @@ class Learner:
         elif share == 0 and source in self._watches:
             self._hooks.notify(Notice("model_undefined", False, "The model gives numbers again.", source))
 
+    def _remove(self, terms: list[Term]) -> None:
+        self.tape.remove(terms)
+        if self.recorder is not None:
+            self.recorder[:] = [term for term in self.recorder if term not in terms]
+
     def take_evidence(self, evidence: Evidence, age: float, inputs: Mapping[str, float]) -> None:
         self._absorb(self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Keep.FOLDED))
 
@@ -189,7 +198,7 @@ class Learner:
             if any(term.age >= age for term in same):
                 return
             if same:
-                self.tape.remove(same)
+                self._remove(same)
         self._absorb(self.binding.term(source, age, inputs, (), Keep.EXACT))
 
     def repair(self, age: float, undo: bool = False) -> None:
@@ -215,7 +224,7 @@ class Learner:
 
         used, held = [*filter(matches, self.tape.terms)], [held for held in self.held if matches(held.term)]
         if used:
-            self.tape.remove(used)
+            self._remove(used)
         for entry in held:
             self.held.remove(entry)
             self._hooks.settle(entry.ticket, "withdrawn")
