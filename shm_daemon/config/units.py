@@ -7,6 +7,8 @@ from functools import cache, lru_cache
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from shm_daemon.errors import InputError
 
 
@@ -55,7 +57,7 @@ def _registry() -> Any:
 def _tidy(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit.replace("º", "°").replace("˚", "°")).strip()
     text = text.translate({ord("μ"): "u", ord("−"): "-", ord("·"): "*", ord("⋅"): "*", ord("ϵ"): "ε"})
-    return _EXACTLY.get(text) or _ALWAYS.get(text.lower().replace(" ", ""), text)
+    return _EXACTLY.get(text) or _ALWAYS.get(text.lower().replace(" ", ""), text.removesuffix("."))
 
 
 def _meanings(unit: str) -> list[Any]:
@@ -95,7 +97,7 @@ def conversion(stated: str, wanted: str) -> tuple[float, float]:
     if not (sources and targets):
         unknown = wanted if sources else stated
         raise InputError(
-            f"the data is in {stated:.60} and the channel in {wanted}, but '{unknown:.60}' is not a known unit."
+            f"the data is in {stated:.60} and the channel in {wanted}; '{unknown:.60}' is not a known unit."
         )
     raise InputError(f"the data is in {stated}, which cannot be converted to {wanted}.")
 
@@ -103,7 +105,8 @@ def conversion(stated: str, wanted: str) -> tuple[float, float]:
 def _between(source: Any, target: Any) -> tuple[float, float] | None:
     registry = _registry()
     try:
-        zero, one, far = (registry.Quantity(x, source).to(target).magnitude for x in (0.0, 1.0, 1e9))
+        with np.errstate(all="ignore"):
+            zero, one, far = (registry.Quantity(x, source).to(target).magnitude for x in (0.0, 1.0, 1e9))
         roots = [registry.get_root_units(unit)[1] for unit in (source, target)]
     except Exception:  # other dimensions, or a product with a temperature scale
         return None

@@ -1,4 +1,4 @@
-"""NumPy and MATLAB files: vectors and matrices of one length make a table, with time along the longer side."""
+"""NumPy and MATLAB files: arrays of one length make a table, with time along a matrix's longer side."""
 
 import math
 import zipfile

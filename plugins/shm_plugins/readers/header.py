@@ -42,7 +42,14 @@ def find_header(rows: Sequence[Sequence[str]], source: Source) -> Header | None:
         fits = any(filled[index] - 1 <= len(rows[later]) and filled[later] <= len(row) for later in below)
         return max(known, 0), not data[index] and bool(below), fits, filled[index]
 
-    best = max((index for index in range(len(rows)) if filled[index]), key=merit)
+    merits = {index: merit(index) for index in range(len(rows)) if filled[index]}
+    # A second table further down, however good its titles, must not hide the rows of the first.
+    sure = (
+        n
+        for n, each in merits.items()
+        if each[0] > 1 and all(each) and source.knows(rows[n][0]) and data[n + 1]
+    )
+    best = next(sure, max(merits, key=merits.__getitem__))
     if data[best] == filled[best] and not any(map(source.knows, rows[best])):
         first = next(index for index in range(len(rows)) if data[index])
         columns = [Column(f"column {number + 1}") for number in range(len(rows[first]))]

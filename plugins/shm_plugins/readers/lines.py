@@ -46,20 +46,27 @@ def _as_utf8(data: bytes) -> bytes:
     return data.replace(codecs.BOM_UTF8, b"")
 
 
-def _blocks(source: Source) -> Iterator[bytes]:
+def _blocks(source: Source) -> Iterator[tuple[bytes, bool]]:
+    """Each with whether it is the last."""
     with source.open() as stream:
         data = stream.read(_FIRST_CHUNK)
         encoding = _wide_encoding(data) or (None if data.startswith(codecs.BOM_UTF8) else source.encoding)
         decoder = codecs.getincrementaldecoder(encoding)(errors="replace") if encoding else None
-        while data:
-            yield decoder.decode(data).encode(errors="replace") if decoder else data
-            data = stream.read(_CHUNK)
+        last = len(data) < _FIRST_CHUNK
+        while True:
+            yield decoder.decode(data).encode(errors="replace") if decoder else data, last
+            if last:
+                return
+            last = len(data := stream.read(_CHUNK)) < _CHUNK
 
 
 def chunks(source: Source, max_line: int = MAX_LINE) -> Iterator[bytes]:
     """Pieces that end at the end of a line."""
     rest = b""
-    for block in _blocks(source):
+    for block, last in _blocks(source):
+        if last:
+            rest += block
+            break
         # A carriage return at the very end may be half of a Windows line end.
         end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
         if end:
@@ -68,7 +75,7 @@ def chunks(source: Source, max_line: int = MAX_LINE) -> Iterator[bytes]:
         elif len(rest := rest + block) > max_line:
             raise InputError(f"it has a line of more than {max_line >> 20} MB, so it is not a table.")
     if rest := rest.rstrip(b"\0\x1a"):  # what a power cut, or DOS, leaves at the end
-        yield _as_utf8(rest) + b"\n"
+        yield _as_utf8(rest if rest.endswith((b"\n", b"\r")) else rest + b"\n")
 
 
 def lines(source: Source, max_line: int = MAX_LINE) -> Iterator[str]:

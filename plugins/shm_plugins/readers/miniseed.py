@@ -18,7 +18,8 @@ _BATCH = 16_384
 def _read(
     source: Source, identifier: str, wanted: Sequence[int], numeric: Collection[int]
 ) -> Iterator[Batch]:
-    samples, times = [], []
+    samples: list[Any] = []
+    times: list[Any] = []
     count = held = 0
 
     def batch() -> Batch:

@@ -1,5 +1,6 @@
 """Data set 58 holds one function; those that are time histories with the same axis make a table."""
 
+import mmap
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,16 @@ _REAL = (2, 4)
 
 def _given(text: str) -> str | None:
     return None if text.strip().upper() in ("", "NONE") else text.strip()
+
+
+def _respelled(unit: str, source: Source) -> str:
+    """pyuff reads only UTF-8, and Windows programs write m/s² in their code page."""
+    if "\ufffd" not in unit:
+        return unit
+    pattern = rb"[\x80-\xff]".join(re.escape(part.encode()) for part in unit.strip().split("\ufffd"))
+    with source.path().open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        found = set(re.findall(b" (" + pattern + rb")\s", data))
+    return found.pop().decode(source.encoding or "cp1252", errors="replace") if len(found) == 1 else unit
 
 
 def _names(entry: dict[str, Any]) -> list[str]:
@@ -57,6 +68,11 @@ class Uff(Reader):
 
     def tables(self, source: Source) -> Iterator[Table]:
         check_fits(source.path().stat().st_size)
+        with source.path().open("rb") as stream:
+            stream.seek(max(0, source.path().stat().st_size - 200))
+            # pyuff would leave out the last data set without a word.
+            if not re.search(rb" -1(\Z| *[\r\n]\s*\Z)", stream.read()):
+                raise InputError("it is cut short: a universal file ends with a whole line that holds -1.")
         file = require("pyuff").UFF(str(source.path()))
         sets = [number for number, kind in enumerate(file.get_set_types()) if kind == 58]
         entries = {
@@ -78,7 +94,9 @@ class Uff(Reader):
                 unit = 1e-3 if entry["abscissa_axis_units_lab"].strip() == "ms" else 1.0
                 axis = Axis(1 / (entry["abscissa_inc"] * unit), offset=entry["abscissa_min"] * unit)
             title, *aliases = [name for name in _names(entry) if uses[name] == 1] or [f"set {number + 1}"]
-            column = Column(title, _given(entry["ordinate_axis_units_lab"]), tuple(aliases))
+            column = Column(
+                title, _given(_respelled(entry["ordinate_axis_units_lab"], source)), tuple(aliases)
+            )
             alike[entry["num_pts"], axis, None if axis else number].append((number, column))
         for (length, axis, _), members in alike.items():
             parts, columns = [(number, "data") for number, _ in members], [column for _, column in members]

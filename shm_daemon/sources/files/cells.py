@@ -93,7 +93,11 @@ class Numbers:
     def _note(self, cells: Any) -> None:
         if not is_text(cells):
             return
-        self._seen["hundreds"] += bool(pc.any(pc.match_substring_regex(cells, r"^\s*-?\d{3}\s*$")).as_py())
+        hundreds, units, both = (
+            pc.any(pc.match_substring_regex(cells, rf"^\s*-?{digits}\s*$")).as_py()
+            for digits in (r"\d{3}", r"\d\d?\.\d{3}", r"\d{3}\.\d{3}")
+        )
+        self._seen["hundreds"] += bool(hundreds and units and not both)
         marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
         for text in texts(marked.unique()):
             text = tidy(text).lstrip("<>≤≥= ")
@@ -126,6 +130,8 @@ class Numbers:
         return self._evident() == "."
 
     def parse(self, text: str) -> float:
+        if text.endswith("-") and text[0].isdigit():  # as some databases export
+            text = f"-{text[:-1]}"
         if either := _EITHER.fullmatch(text):
             if self.mark == either[1]:
                 return float(text.replace(",", "."))
@@ -151,7 +157,9 @@ class Numbers:
             }
         values, words = np.full(len(cells), math.nan), {}
         for row, text in enumerate(texts(cells)):
-            if text.lower() not in NO_READING:
+            if ":" in text:
+                words[row] = text
+            elif text.lower() not in NO_READING:
                 try:
                     values[row] = self.parse(tidy(text))
                 except InputError as error:
@@ -175,7 +183,7 @@ class Numbers:
 
 
 class Ambiguous(InputError):
-    """A cell has two readings. If that is so `throughout` the file, the file is refused, not just the cell."""
+    """A cell has two readings. If that is so `throughout` the file, the whole file is refused."""
 
     def __init__(self, message: str, throughout: bool) -> None:
         super().__init__(message)

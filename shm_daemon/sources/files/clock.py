@@ -74,9 +74,7 @@ def find_time_columns(
         dated = 0 if 0 not in taken and date_kind(sample[0]) in ("date", "moment") else None
         if time is not None and date is not None and date_kind(sample[time]) != "moment":
             if date_kind(sample[time]) is None and any(texts(sample[time])):
-                raise InputError(
-                    "there is a date column, and a time column without times of day. Set time_column."
-                )
+                raise InputError("there is a date column, but `time` has no times of day. Set time_column.")
             time = None
         candidates = (time, date, age, dated, first_match(TIMES[-1:], columns, taken))
         main = next((place for place in candidates if place is not None), None)
@@ -131,7 +129,7 @@ class Clock:
             self._origin = from_datetime(table.origin, structure.context.timezone)
         self._year = float(YEAR)
         if columns.age is not None and (age_unit := stated_unit(table.columns[columns.age])):
-            self._year = conversion(age_unit, "s")[0] * SECOND
+            self._year = _length_of_age_unit(age_unit)
         self._tick = float(SECOND)
         self.numbers_are = self._meaning_of_numbers(
             sample[columns.main], structure.settings.time_unit, unit, timed=sampled or start is not None
@@ -196,17 +194,13 @@ class Clock:
         return batch.rows[local], times[local]
 
     def _as_written(self, columns: Sequence[Any]) -> tuple[Indices, Mask, dict[int, str]]:
-        """The times, which of them are on the wall clock rather than in UTC, and what is wrong with others."""
+        """The times, which of them are local rather than in UTC, and what is wrong with others."""
         cells = columns[0]
-        if self._columns.time_of_day is not None:
-            pairs = zip(texts(cells), texts(columns[1]), strict=True)
-            cells = pa.array(
-                [f"{_without_midnight(day)} {time or '?'}" if day else time for day, time in pairs],
-                pa.string(),
-            )
         faults: dict[int, str] = {}
-        if is_text(cells) and self.numbers_are in ("epoch", "spreadsheet"):
-            cells = _as_iso(cells)
+        if self._columns.time_of_day is not None:
+            cells = self._quickly(cells, columns[1]) or _side_by_side(cells, columns[1])
+        elif is_text(cells) and self.numbers_are == "epoch":
+            cells = _as_iso(cells) or self._quickly(*_halves(cells)) or cells
         if pa.types.is_timestamp(cells.type):
             times = _microseconds(cells)
             local = np.full(len(times), cells.type.tz is None)
@@ -224,6 +218,26 @@ class Clock:
             times[local] -= self._zone
             local[:] = False
         return times, local, faults
+
+    def _quickly(self, days: Any, hours: Any) -> Any:
+        """Timestamps, if all times of day are plain. Dates, however spelled, are few and read once each."""
+        if not (is_text(days) and is_text(hours)) or days.null_count:
+            return None
+        since_midnight = _as_iso(
+            pc.binary_join_element_wise("1970-01-01", pc.replace_substring(hours, ",", "."), "T")
+        )
+        encoded = days.dictionary_encode()
+        spellings = [_without_midnight(day) for day in texts(encoded.dictionary)]
+        if since_midnight is None or since_midnight.null_count or {"date"} != set(map(kind_of, spellings)):
+            return None
+        if pc.min(pc.binary_length(hours)).as_py() < len("00:00"):
+            return None
+        try:
+            midnights = np.array([self._dates.parse(day)[0] for day in spellings])
+        except InputError:
+            return None
+        times = midnights[encoded.indices.to_numpy()] + _microseconds(since_midnight)
+        return pa.array(times, pa.timestamp("us", since_midnight.type.tz))
 
     def _from_numbers_and_words(self, cells: Any, faults: dict[int, str]) -> tuple[Indices, Mask]:
         if self.numbers_are == "digits":
@@ -268,6 +282,17 @@ class Clock:
         return times
 
 
+def _length_of_age_unit(unit: str) -> float:
+    if unit == "-":
+        return YEAR
+    try:
+        if (length := conversion(unit, "s")[0] * SECOND) >= DAY:
+            return length
+    except InputError:
+        pass
+    raise InputError(f"the age column is in '{unit}', but ages are in years, months, weeks or days.")
+
+
 def _scaled(values: Array, tick: float | Array, origin: int) -> Indices:
     offsets = np.rint(np.clip(np.clip(values, -1e30, 1e30) * tick, -1e18, 1e18))
     missing = np.isnan(offsets)
@@ -283,14 +308,27 @@ def _microseconds(cells: Any) -> Indices:
 
 
 def _as_iso(cells: Any) -> Any:
-    """Timestamps if every cell is in ISO 8601, which Arrow reads a hundred times faster; else the text."""
-    first = cells[0].as_py() or ""
-    if first[4:5] != "-":
-        return cells
+    """Timestamps if every cell is in ISO 8601, which Arrow reads a hundred times faster than Python."""
+    first = (len(cells) and cells[0].as_py()) or ""
     zone = "UTC" if any(mark in first[10:] for mark in "Z+-") else None
-    for unit in ("us", "ns"):
+    for unit in ("us", "ns") if first[4:5] == "-" else ():
         try:
             return pc.cast(cells, pa.timestamp(unit, zone))
         except pa.ArrowInvalid:
             continue
-    return cells
+    return None
+
+
+def _halves(cells: Any) -> tuple[Any, Any]:
+    """What comes before the last space, and after it."""
+    parts = pc.split_pattern(
+        pc.binary_join_element_wise(" ", cells.fill_null(""), ""), " ", max_splits=1, reverse=True
+    )
+    return pc.list_element(parts, 0), pc.list_element(parts, 1)
+
+
+def _side_by_side(days: Any, hours: Any) -> Any:
+    pairs = zip(texts(days), texts(hours), strict=True)
+    return pa.array(
+        [f"{_without_midnight(day)} {time or '?'}" if day else time for day, time in pairs], pa.string()
+    )

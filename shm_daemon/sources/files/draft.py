@@ -99,7 +99,7 @@ class _Draft:
         if times is None and not table.bare:
             skipped.add(self._guess_time_column(table, sample))
         if long := find_long_layout(table):
-            units = {}
+            units: dict[str, str] = {}
             if (place := first_match(["unit"], table.columns)) is not None:
                 for batch in batches(table, [long.label, place]):
                     units |= dict(zip(*map(texts, batch.cells), strict=True))

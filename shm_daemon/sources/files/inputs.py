@@ -53,7 +53,8 @@ class _Stream(io.RawIOBase):
     def __init__(self, file: "InputFile") -> None:
         self._file, self._count = file, 0
         self._opened = ExitStack()
-        self._packed = stream = self._opened.enter_context(file.location.open("rb"))
+        self._packed = self._opened.enter_context(file.location.open("rb"))
+        stream: Any = self._packed
         self._first = 0
         if file.member:
             archive = self._opened.enter_context(zipfile.ZipFile(stream))
@@ -200,16 +201,19 @@ def find_files(inputs: Sequence[Path], settings: StructureInput, titles: Titles)
             files = [InputFile(path, member, settings, titles) for member in visible]
         yield from files if named and len(files) == 1 else recordings(files)
 
-    found: dict[tuple[Path, str | None], InputFile] = {}
+    found: dict[tuple[Path, int], InputFile] = {}
     for given in inputs:
         # Path.glob takes no absolute pattern.
-        paths = [given] if given.exists() else glob.glob(str(given), recursive=True)  # noqa: PTH207
+        matches = glob.iglob(str(given), recursive=True)  # noqa: PTH207
+        paths = [given] if given.exists() else [Path(match) for match in matches]
         if not paths:
             raise InputError(f"{given}: there is no such file.")
-        files = [file for path in sorted(paths, key=_natural) for file in within(Path(path), path is given)]
+        files = [file for path in sorted(paths, key=_natural) for file in within(path, path is given)]
         if not files:
             suffixes = sorted(suffix for reader in _readers() for suffix in reader.suffixes)
             raise InputError(f"{given}: it holds no recording. Known kinds are {', '.join(suffixes)}.")
         for file in files:
-            found.setdefault((file.location.resolve(), file.member and file.member.filename), file)
+            found.setdefault(
+                (file.location.resolve(), file.member.header_offset if file.member else -1), file
+            )
     return list(found.values())

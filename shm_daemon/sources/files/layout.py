@@ -1,5 +1,6 @@
 """Works out from a table's titles and first rows which streams of records it holds."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,6 +31,8 @@ from shm_daemon.sources.files.titles import (
     split_unit,
 )
 from shm_daemon.sources.files.values import ChannelReader
+
+log = logging.getLogger(__name__)
 
 _SAMPLE_ROWS = 2000
 
@@ -121,6 +124,9 @@ class Layout:
         if long:
             self.found += long.labels
             places = {name: long.value for name, title in names.items() if title in labels}
+            unused = set(long.labels).difference([""], *labels.values())
+            if places and unused:
+                log.warning("%s: no channel takes the rows of %s.", self.file.label, listed(sorted(unused)))
         places = places or self._by_position()
         extras = match(
             [*ANNOTATIONS, "value", *(["unit"] if long else [])],
@@ -155,7 +161,7 @@ class Layout:
         if "action" in extras or not groups or (long and "" in long.labels):
             groups.setdefault((None, ""), [])
 
-        streams = []
+        streams: list[Stream] = []
         for (rate, only), feeds in groups.items():
             selection = None
             if long:

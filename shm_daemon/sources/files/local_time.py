@@ -52,7 +52,7 @@ class LocalTime:
         return times, faults
 
     def _stamps(self) -> Iterator[tuple[int, int, int]]:
-        """For each row: its second, the length in seconds of the repeated hour if it is in one, its number."""
+        """For each row: its second, the seconds of the repeated hour if it is in one, and its number."""
         for rows, walls in self._everything():
             before, after = self._offsets(walls)
             repeated = np.maximum(before - after, 0) // SECOND

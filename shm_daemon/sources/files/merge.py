@@ -9,8 +9,9 @@ from typing import cast
 from shm_daemon.arrays import Array
 from shm_daemon.plugin.records import Record, Rejection
 from shm_daemon.plugin.times import SECOND
+from shm_daemon.sources.files.blocks import block_record
 from shm_daemon.sources.files.repeats import BlockRepeats, RowRepeats
-from shm_daemon.sources.files.streams import Stream, block_record, join
+from shm_daemon.sources.files.streams import Stream, join
 
 _SHORTEST_PIECE = 10 * SECOND
 _REPORT_EVERY = 1000

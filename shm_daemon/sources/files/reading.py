@@ -100,6 +100,5 @@ def _check_distinct(
                 fix = "Replay each with its own --start."
                 if other.file is stream.file:
                     fix = 'Choose one with `sheet`, or with column = "group/channel".'
-                raise InputError(
-                    f"{other.label} and {stream.label} both hold '{name}' from {format_time(first.time)}. {fix}"
-                )
+                time = format_time(first.time)
+                raise InputError(f"{other.label} and {stream.label} both hold '{name}' from {time}. {fix}")

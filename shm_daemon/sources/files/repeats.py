@@ -9,7 +9,7 @@ import numpy as np
 from shm_daemon.arrays import Array
 from shm_daemon.plugin.records import Record
 from shm_daemon.plugin.times import SECOND
-from shm_daemon.sources.files.streams import block_record
+from shm_daemon.sources.files.blocks import block_record
 
 _REMEMBERED_TIMES = 50_000
 """Files in time order need one; this many also covers exports that are out of order or newest first."""

@@ -28,19 +28,19 @@ def stamps(times: Indices) -> tuple[Indices, bool]:
 class Spacing:
     """A run ends where a written time is further from its place on the grid than rounding explains.
 
-    So a gap begins a new run, and so does a drifting clock: no sample is moved by more than that tolerance.
+    So a gap begins a new run, and so does a drifting clock: no sample moves by more than that.
     """
 
     def __init__(self, rate: float) -> None:
         self._period = SECOND / rate
         self._origin = 0.0
         self._base: int | None = None
-        """With `_origin`, a small offset that keeps the arithmetic exact, the time of the run's first sample."""
+        """The first time. The present run puts sample i at `_base + _origin + i * _period`."""
         self._count = 0
         self._last: int | None = None
 
     def runs(self, times: Indices, count: int) -> list[tuple[int, int]]:
-        """The first row and its time, for each run in the first `count` rows. Later rows are a look ahead."""
+        """Each run's first row and time, among the first `count` rows. Later rows are a look ahead."""
         base = int(times[0]) if self._base is None else self._base
         # How far each time is from where the present run would put it.
         lag = (times - base) - self._origin - (self._count + np.arange(len(times))) * self._period

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from shm_daemon.arrays import Array, Indices
+from shm_daemon.arrays import Indices
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin.readers import Batch, Table
 from shm_daemon.plugin.records import USER_ACTIONS, Action, Record, Rejection, Value
 from shm_daemon.plugin.times import SECOND
+from shm_daemon.sources.files.blocks import BLOCK, Blocks, block_record
 from shm_daemon.sources.files.cells import Numbers, is_list, plain, texts, tidy
 from shm_daemon.sources.files.clock import NO_TIME
 from shm_daemon.sources.files.inputs import InputFile, blaming
-from shm_daemon.sources.files.spacing import Spacing
 from shm_daemon.sources.files.values import ChannelReader, Readings
 
-BLOCK = 16_384
 _MAX_PAYLOAD = 2000
 
 
@@ -100,7 +99,7 @@ class Stream:
         labels = [self.selection.place] if self.selection else []
         places = list(dict.fromkeys([*self.time_places, *labels, *values, *self.extras.values()]))
         numeric = values if self.numbers.surely_plain else []
-        blocks = _Blocks(self.rate, [feed.reader.name for feed in self.feeds]) if self.rate else None
+        blocks = Blocks(self.rate, [feed.reader.name for feed in self.feeds]) if self.rate else None
         with blaming(self.label):
             for batch in batches(self.table, places, numeric, self.selection):
                 self.done = self.file.done if batch.done is None else batch.done
@@ -114,7 +113,7 @@ class Stream:
         self.done = 1.0
 
     def _batch(
-        self, cells: dict[int, Any], rows: Indices, blocks: "_Blocks | None"
+        self, cells: dict[int, Any], rows: Indices, blocks: Blocks | None
     ) -> Iterator[Record | Rejection]:
         times, bad_times = self.times([cells[place] for place in self.time_places], rows)
 
@@ -262,47 +261,3 @@ def _joined(items: Iterator[Record | Rejection]) -> Iterator[Record | Rejection]
             held = item
     if held:
         yield held
-
-
-def block_record(time: int, samples: Mapping[str, Array], first: int, end: int) -> Record | None:
-    """Some of the samples, without the channels that have none there."""
-    parts = {
-        name: part.copy() for name, each in samples.items() if not np.isnan(part := each[first:end]).all()
-    }
-    return Record(time, parts) if parts else None
-
-
-class _Blocks:
-    """Gathers rows, so that where blocks end does not depend on how the file was read."""
-
-    def __init__(self, rate: float, names: Sequence[str]) -> None:
-        self._spacing, self._names, self._period = Spacing(rate), names, SECOND / rate
-        self._parts: list[list[Any]] = []
-        self._held = 0
-
-    def fills_rows(self, times: Indices) -> bool:
-        """Whether the rows come at this rate, rather than at that of a faster channel or of all together."""
-        steps = np.diff(times)
-        if (steps == 0).mean() > 0.5 if len(steps) else True:  # coarse times: count the rows of a stamp
-            changes = np.flatnonzero(steps)
-            return len(changes) < 2 or np.median(steps[changes[1:]] / np.diff(changes)) > 0.9 * self._period
-        return bool(steps.min() > self._period / 2)
-
-    def add(self, times: Indices, samples: Sequence[Array]) -> None:
-        self._parts.append([times, *samples])
-        self._held += len(times)
-
-    def take(self, ahead: int) -> Iterator[Record]:
-        """Blocks, for as long as more than `ahead` rows are held."""
-        if self._held <= ahead:
-            return
-        times, *samples = (np.concatenate(column) for column in zip(*self._parts, strict=True))
-        while len(times) > ahead:
-            count = min(BLOCK, len(times))
-            runs = self._spacing.runs(times[: 2 * BLOCK], count)
-            named = dict(zip(self._names, samples, strict=True))
-            for (first, time), end in zip(runs, [*(row for row, _ in runs[1:]), count], strict=True):
-                if record := block_record(time, named, first, end):
-                    yield record
-            times, samples = times[count:], [each[count:] for each in samples]
-        self._parts, self._held = [[times, *samples]], len(times)

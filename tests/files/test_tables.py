@@ -1,0 +1,215 @@
+"""Tables as people save them."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import pytest
+
+from shm_daemon.errors import InputError
+from shm_daemon.plugin import Action
+
+KEYS = 'channels.gap = { unit = "mm" }\nchannels.air_temp = { unit = "degC" }'
+CLEAN = "time,gap,air_temp\n2024-03-13 10:00:00,1.5,-3\n2024-03-14 10:00:00,1234.25,\n"
+FIRST, SECOND = "2024-03-13T10:00:00Z", "2024-03-14T10:00:00Z"
+EXPECTED = [(FIRST, {"gap": 1.5, "air_temp": -3.0}), (SECOND, {"gap": 1234.25})]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+DEGREES = CLEAN.replace("air_temp", "air_temp [°C]")
+
+
+def zipped(**members):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name.replace("_", "."), text)
+    return data.getvalue()
+
+
+SPELLINGS = {
+    **{
+        name: DEGREES.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
+    **{
+        f"line end {end!r}": CLEAN.replace("\n", end)
+        for end in ("\r\n", "\r", "\n\n", ",\n", "\n  \n", "\n,,\n")
+    },
+    **{f"separator {mark!r}": CLEAN.replace(",", mark) for mark in (";", "\t", "|", ", ")},
+    **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
+    "zip": zipped(README_txt="About this", data_csv=CLEAN),
+    "spaces": "# time gap [mm] air_temp\n2024-03-13 10:00:00   1.5 -3\n2024-03-14T10:00 1234.25 NAN",
+    "decimal comma": GERMAN,
+    "thousands": GERMAN.replace("1234", "1.234"),
+    "quoted thousands": CLEAN.replace("1234.25", '"1,234.25"'),
+    "trailing minus": CLEAN.replace("-3\n", "3-\n"),
+    "thin spaces": GERMAN.replace("1234", "1\u202f234").replace("-3", "−3"),
+    "sep line": "sep=;\n" + GERMAN,
+    "titles above": "Pier 4, north side\nDate,2024-04-01\nSensors,2\n\n" + CLEAN,
+    "remarks": "# exported\n" + CLEAN.replace("-3\n", "-3\n# 2024-03-13 11:00:00,9,9\n"),
+    "group row": ",Joint,Weather\n" + CLEAN,
+    "loose titles": CLEAN.replace("time,gap,air_temp", "Timestamp, GAP (MM) ,Air Temp"),
+    "foreign time": CLEAN.replace("time", "Zeitpunkt"),
+    "unit row": f"time,gap,air_temp\n,[cm],°F\n{FIRST},0.15,26.6\n{SECOND},123.425,n/a\n",
+    "units in titles": f"time,gap / m,air_temp [K]\n{FIRST},0.0015,270.15\n{SECOND},1.23425,\n",
+    "units in cells": CLEAN.replace("1.5", "0.15 cm").replace("-3", "-3 °C"),
+    "date and time": "Date;Time;gap;air_temp\n13.03.2024;10:00;1,5;-3\n14.03.2024;10:00;1234,25;\n",
+    "joined files": CLEAN.replace("-3\n", "-3\ntime,gap,air_temp\n"),
+    "long": f"time,sensor,value\n{FIRST},gap,1.5\n{FIRST},other,7\n{FIRST},air_temp,-3\n{SECOND},Gap,1234.25",
+    "long by channel": f"time,variable,value,unit\n{FIRST},gap,1.5,mm\n"
+    f"{SECOND},gap,1.23425,m\n{FIRST},air_temp,-3,",
+    "json lines": f'{{"time":"{FIRST}","gap":1.5,"air_temp":-3}}\n{{"time":1710410400,"gap":"1234.25"}}',
+    "json list": f'[\n{{"time":"{FIRST}","gap":1.5,\n"air_temp":-3}},\n{{"time":"{SECOND}","gap":1234.25}}]',
+    "power cut": CLEAN + "\0" * 300,
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_gives_the_same_records(read, spelling):
+    outcome = read(KEYS, SPELLINGS[spelling])
+    assert outcome.rows == [(time, pytest.approx(values, rel=1e-12)) for time, values in EXPECTED]
+    assert not outcome.rejections
+    assert {type(value) for record in outcome.records for value in record.values.values()} == {float}
+
+
+def test_a_code_page_can_be_set(read):
+    keys = 'encoding = "cp1251"\nchannels.gap.column = "зазор"'
+    assert read(keys, "age,зазор\n1,2.5".encode("cp1251")).values("gap") == [2.5]
+
+
+@pytest.mark.parametrize("cells", ["1,234\n2;5,678", "987\n2;1.234"])
+def test_a_mark_that_nothing_settles_is_refused(read, cells):
+    with pytest.raises(InputError, match="Set decimal"):
+        read(KEYS, f"age;gap\n1;{cells}")
+
+
+def test_the_mark_is_settled_by_a_setting_or_far_down_the_file(read):
+    table = "age;gap\n" + "1;1,234\n" * 10_000
+    assert read(KEYS, table + "2;0,5").values("gap")[0] == 1.234
+    assert read(KEYS, table + "2;1,234.5").values("gap")[0] == 1234
+    assert read('decimal = "."\n' + KEYS, table).values("gap")[0] == 1234
+    assert read(KEYS, "age,gap\n100,1.234\n101,2.345").values("gap") == [1.234, 2.345]
+
+
+def test_a_stray_comma_among_points_is_not_taken_for_thousands(read):
+    outcome = read(KEYS, "age;gap\n1;0.95\n2;1,234\n3;1,5\n4;0.25\n5;0.75")
+    assert outcome.values("gap") == [0.95, 1.5, 0.25, 0.75]
+    assert "could be 1.234 or 1234" in outcome.rejections[0].reason
+
+
+def test_bad_rows_and_cells_are_rejected_and_the_rest_counts(read):
+    lines = [
+        "age,gap,air_temp",
+        "1,oops,4",
+        "",
+        "2,5",
+        "3,1,2,3",
+        "x,1,2",
+        '5,"6,7',
+        ",1,2",
+        "7,inf,",
+        "8,1,2",
+    ]
+    outcome = read(KEYS, "\n".join(lines))
+    assert [record.values for record in outcome.records] == [{"air_temp": 4}, {"gap": 1, "air_temp": 2}]
+    by_line = {int(rejection.source.rpartition(":")[2]): rejection for rejection in outcome.rejections}
+    assert sorted(by_line) == [2, 4, 5, 6, 7, 8, 9]
+    assert by_line[2].reason == "gap: 'oops' is not a number."
+    assert by_line[2].time == outcome.records[0].time
+    assert by_line[5].payload == "3,1,2,3"
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_lines_are_counted_across_chunks_blank_lines_and_notes_of_several_lines(read, end):
+    lines = ["age,gap,note", *['1,2.5,"two', 'lines"'] * 5000, *["1,2.5,", ""] * 8000, "2,bad,"]
+    outcome = read(KEYS, end.join(lines))
+    assert len(outcome.records) == 13_000
+    assert outcome.records[4999].note == "two\nlines"
+    assert [rejection.source.rpartition(":")[2] for rejection in outcome.rejections] == [str(len(lines))]
+    regular = read(KEYS, end.join(["age,gap", *["1,2.5", ""] * 20_000, "2,bad"]))
+    assert regular.rejections[0].source.endswith(":40002")
+
+
+def test_a_row_with_only_a_time_asks_for_an_assessment(read):
+    assert [record.values for record in read(KEYS, "age,gap,air_temp\n1,,\n2\n3,NAN,4").records] == [
+        {},
+        {},
+        {"air_temp": 4},
+    ]
+
+
+def test_sentinels_are_raw_and_calibration_replaces_conversion(read):
+    keys = 'channels.gap = { unit = "mm", scale = -2, offset = 1, missing = [-9999] }'
+    outcome = read(keys, "age,gap [V]\n1,3.5\n2,-9999\n3,5000\n4,<0.25")
+    assert outcome.values("gap") == [-6, -9999, ">0.5"]
+    assert not outcome.rejections
+
+
+def test_bounds_stay_text(read):
+    assert read(KEYS, "age,gap\n1,<0.050\n2,≥ 3").values("gap") == ["<0.050", "≥ 3"]
+    assert read(KEYS, "age;gap [cm]\n1;<0,05").values("gap") == ["<0.5"]
+
+
+def test_words_count_only_in_a_text_channel(read, monkeypatch):
+    monkeypatch.setattr("shm_daemon.config.structure.Structure.text_channels", frozenset({"grade"}))
+    outcome = read("channels.grade = {}\n" + KEYS, "age,grade,gap\n1, II ,II\n2,none,\n3,4,\n4,#REF!,\n5,2a,")
+    assert outcome.values("grade") == ["II", "none", 4.0, "2a"]
+    assert [rejection.reason[:4] for rejection in outcome.rejections] == ["gap:", "grad"]
+
+
+def test_actions_and_annotations(read):
+    table = "age,gap,action,target,value,id,note\n1,2,,,,007,dry\n2,,Offset,gap,0.5\n"
+    table += "3,2,widthdraw,gap\n4,,repair,deck"
+    outcome = read(KEYS, table)
+    assert (outcome.records[0].id, outcome.records[0].note) == ("007", "dry")
+    assert [record.action for record in outcome.records] == [
+        None,
+        Action("offset", "gap", 0.5),
+        Action("repair", "deck"),
+    ]
+    assert "Did you mean 'withdraw'?" in outcome.rejections[0].reason
+    assert read(KEYS, "age,action,target\n4,repair,deck").records[0].action == Action("repair", "deck")
+    long = read(KEYS, "age,channel,value,action,target\n1,gap,2,,\n2,,0.5,offset,gap")
+    assert [(r.values, r.action) for r in long.records] == [
+        ({"gap": 2}, None),
+        ({}, Action("offset", "gap", 0.5)),
+    ]
+
+
+def test_readings_of_one_core_stay_paired_in_the_long_layout(read):
+    outcome = read(KEYS, "age,channel,value\n1,gap,10\n1,air_temp,4\n1,gap,30\n1,air_temp,3")
+    assert [record.values for record in outcome.records] == [
+        {"gap": 10, "air_temp": 4},
+        {"gap": 30, "air_temp": 3},
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("time,gap\n", "no usable row.*'time', 'gap'"),
+        ("time,gap\nsoon,1", "no usable row.*'soon' is not a time"),
+        ("time,width,depth\n2024-01-01,1,2", "none of the channels.*'width', 'depth'"),
+        ("time,sensor,value\n2024-01-01,width,2", "none of the channels.*'width'"),
+        ("gap,when\n1,2024-01-01", 'time_column = "when"'),
+        ("gap\n1", "no time or age column"),
+        ("age,gap [kN]\n1,2", "kN, which cannot be converted to mm"),
+        ("age,gap (1),gap (2)\n1,2,3", "could be columns 2 .* and 3"),
+        ("age,gap\n1,2\nage,air_temp\n2,3", "line 3 begins a second table"),
+        (b"\xd0\xcf\x11\xe0\0\0\1\2", "as xlsx or CSV"),
+        (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+    ],
+)
+def test_an_unusable_file_is_refused_with_the_cause(read, content, message):
+    with pytest.raises(InputError, match=rf"file0\.csv: .*{message}"):
+        read(KEYS, content)
+
+
+def test_bombs_are_refused(read):
+    with pytest.raises(InputError, match="expands to more than 200 times"):
+        read(KEYS, zipped(a_csv=b"1,2\n" * 12_000_000))
+    with pytest.raises(InputError, match="expands to more than 200 times"):
+        read(KEYS, gzip.compress(b"PAR1" + bytes(100_000_000), 6))
+    with pytest.raises(InputError, match="a line of more than 8 MB"):
+        read(KEYS, b"age,gap\n1," + b"2" * 12_000_000)
