@@ -240,6 +240,14 @@ def test_arrays_that_do_not_fit_are_refused(read, tmp_path):
             read("channels.a.rate = 50", tmp_path / name)
 
 
+def test_a_matlab_file_that_crashes_its_library_is_refused(read, tmp_path):
+    scipy.io.savemat(path := tmp_path / "damaged.mat", {"a": np.ones(50)})
+    data = bytearray(path.read_bytes())
+    data[176] = 255  # the type of the samples
+    with pytest.raises(InputError, match="damaged"):
+        read("channels.a.rate = 50", bytes(data))
+
+
 def test_tdms_groups_and_a_channel_of_timestamps(read, tmp_path):
     stamps = np.array(["2024-07-01T12:00:00", "2024-07-01T12:00:07"], "M8[us]")
     with nptdms.TdmsWriter(path := tmp_path / "log.tdms") as writer:

@@ -1,4 +1,4 @@
-"""NumPy and MATLAB files: arrays of one length make a table, with time along a matrix's longer side."""
+"""Named arrays: those of one length make a table, with time along a matrix's longer side."""
 
 import math
 import zipfile
@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from shm_daemon.plugin.readers import (
     Table,
     array_table,
     check_fits,
-    require,
 )
 
 _RATES = ("fs", "rate", "sample_rate", "sampling_rate", "samplerate")
@@ -62,7 +62,7 @@ def _load(
         yield [_Vector(arrays[places[position][0]], places[position][1]) for position in wanted]
 
 
-def _tables(variables: Variables, source: Source) -> Iterator[Table]:
+def tables_of(variables: Variables, source: Source) -> Iterator[Table]:
     alike = defaultdict(list)
     rate = None
     for arrays in variables(source):
@@ -83,13 +83,13 @@ def _tables(variables: Variables, source: Source) -> Iterator[Table]:
 
 
 @dataclass(frozen=True)
-class _Mapped:
+class Mapped:
     """An `.npy` file, mapped anew for each slice so that pages already read do not stay in memory."""
 
-    source: Source
+    path: Path
 
     def _open(self) -> Any:
-        return np.load(self.source.path(), mmap_mode="r", allow_pickle=False)
+        return np.load(self.path, mmap_mode="r", allow_pickle=False)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._open(), name)
@@ -102,40 +102,12 @@ def _numpy_variables(source: Source) -> Iterator[Mapping[str, Any]]:
     with source.open() as stream:
         zipped = stream.read(2) == b"PK"
     if not zipped:
-        yield {"": _Mapped(source)}
+        yield {"": Mapped(source.path())}
         return
     with zipfile.ZipFile(source.path()) as archive:
         check_fits(sum(member.file_size for member in archive.infolist()))
     with source.path().open("rb") as stream, np.load(stream, allow_pickle=False) as file:
         yield dict(file)
-
-
-def _matlab_variables(source: Source) -> Iterator[Mapping[str, Any]]:
-    with source.open() as stream:
-        hierarchical = stream.read(10) == b"MATLAB 7.3"
-    if hierarchical:
-        with require("h5py").File(source.path(), "r") as file:
-            names: list[str] = []
-            file.visit(names.append)
-            stored = {name.replace("/", "."): file[name] for name in names if not name.startswith("#")}
-            yield {
-                name: item
-                for name, item in stored.items()
-                if hasattr(item, "shape") and item.attrs.get("MATLAB_class") != b"char"
-            }
-        return
-    import scipy.io
-
-    check_fits(sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(source.path())))
-    yield dict(_fields(scipy.io.loadmat(source.path(), simplify_cells=True), ""))
-
-
-def _fields(structure: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in structure.items():
-        if isinstance(value, dict):
-            yield from _fields(value, f"{prefix}{name}.")
-        elif isinstance(value, np.ndarray | int | float) and not name.startswith("__"):
-            yield prefix + name, np.asarray(value)
 
 
 class NumPy(Reader):
@@ -147,16 +119,4 @@ class NumPy(Reader):
         return head.startswith(b"\x93NUMPY")
 
     def tables(self, source: Source) -> Iterator[Table]:
-        return _tables(_numpy_variables, source)
-
-
-class Matlab(Reader):
-    """MATLAB vectors, matrices and structures of them."""
-
-    suffixes = (".mat",)
-
-    def recognises(self, head: bytes) -> bool:
-        return head.startswith((b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file"))
-
-    def tables(self, source: Source) -> Iterator[Table]:
-        return _tables(_matlab_variables, source)
+        return tables_of(_numpy_variables, source)

@@ -119,7 +119,7 @@ class Clock:
         sampled: bool,
         everything: Callable[[], Iterator[Batch]],
     ) -> None:
-        """`everything` goes through the cells of `columns.places`, if the first rows leave a question open."""
+        """`everything` goes through the cells of `columns.places`, if the first rows leave a doubt."""
         self._columns, self._numbers, self._built = columns, numbers, structure.context.built
         self._title = table.columns[columns.main].title
         unit = stated_unit(table.columns[columns.main])
