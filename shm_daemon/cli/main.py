@@ -1,6 +1,5 @@
 """The entry point: gathers the commands, and turns errors into one message and an exit status."""
 
-import logging
 import os
 import sys
 from importlib import import_module
@@ -10,6 +9,7 @@ from typing import Annotated
 import typer
 
 from shm_daemon.errors import InputError
+from shm_daemon.process import prepare_process
 
 COMMANDS = (
     "demo", "init", "check", "replay", "run", "submit", "status", "report", "analyze", "simulate",
@@ -42,11 +42,7 @@ def options(
 
 
 def main() -> None:
-    # The matrices are small, so threads only slow them down, and make results depend on the core count.
-    for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":
-        os.environ.setdefault(variable, "1")
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("shm_daemon").setLevel(logging.INFO)
+    prepare_process()
     try:
         app()
     except InputError as error:

@@ -35,7 +35,7 @@ def models(name: Annotated[str | None, typer.Argument(help="One plugin, to see i
                 keys = [key for key, _, _ in settings if "." not in key]
                 rows.append([each, about.partition("\n")[0], ", ".join(keys)])
             else:
-                console.print(f"{each} ({kind})\n\n{about}")
+                console.print(f"{each} ({kind})\n\n{about}", soft_wrap=True)
                 print_table(["setting", "default", "meaning"], settings)
         width = 3 if group in _WITH_SETTINGS else 2
         print_table([kind, "what it is", "settings"][:width], (row[:width] for row in rows))

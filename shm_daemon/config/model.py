@@ -66,7 +66,10 @@ class ModelSpec:
 
 def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
     shared = ModelSettings.model_fields
-    configured = configure("models", Model, "type", table, shared, context)
+    given = [
+        name for key in ("parameters", "define") if isinstance(table.get(key), dict) for name in table[key]
+    ]
+    configured = configure("models", Model, "type", table, shared, replace(context, given=frozenset(given)))
     settings = validate(ModelSettings, {key: table[key] for key in table if key in shared})
     plugin: Model[Any] = configured.create()
     constants, priors = _parameters(settings, plugin)
@@ -81,14 +84,22 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
             context.channel(channel)
             observations[channel] = _observation(entry, compile_text, replace(context, name=channel))
     defaults = plugin.default_limits()
-    for name, given in (settings.limits or defaults).items():
+    for name, entry in (settings.limits or defaults).items():
         with at_key(f"limits.{name}"):
-            own = "margin" in given or "probability" in given
-            limit = validate(LimitSettings, given if own else {**defaults.get(name, {}), **given})
+            own = "margin" in entry or "probability" in entry
+            limit = validate(LimitSettings, entry if own else {**defaults.get(name, {}), **entry})
             with at_key("probability" if limit.margin is None else "margin"):
                 limits[name] = Limit(limit, compile_text(limit.margin or limit.probability or ""))
     with at_key("correlations"):
         correlation = _correlation(settings, list(priors))
+    defines = _defines(settings, compile_text)
+    expressions = [*defines.values(), *(limit.expression for limit in limits.values())]
+    expressions += [each for entry in observations.values() for each in (entry.of, *entry.terms.values())]
+    if declared := plugin.parameters():
+        # A misspelt name would otherwise leave the default in force, unseen.
+        for name in sorted(set(given) - set(declared).union(*(each.names for each in expressions))):
+            key = f"{'parameters' if name in settings.parameters else 'define'}.{name}"
+            raise KeyedError(key, f"neither the model nor any expression reads it. {suggest(name, declared)}")
     return ModelSpec(
         name=context.name,
         type=settings.type,
@@ -98,7 +109,7 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
         constants=constants,
         priors=priors,
         correlation=correlation,
-        defines=_defines(settings, compile_text),
+        defines=defines,
         observations=observations,
         limits=limits,
     )

@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 from shm_daemon.arrays import State
 from shm_daemon.monitor.results import AlertRow, Time
-from shm_daemon.plugin import Notice
+from shm_daemon.plugin import SECOND, Notice
 from shm_daemon.reliability.probability import Probability
 
 Key = tuple[str, str | None, str | None]
 """Name, model and channel."""
 
 _CLEAR_BY = 0.2
+_ONE_OFFS = ("late_record", "data_gap", "record_set_aside")
+"""Alerts about something that happened rather than a lasting condition. They resolve after an hour."""
 
 
 class AlertBoard:
@@ -30,6 +32,11 @@ class AlertBoard:
         else:
             del self.active[key]
         self._emit(row)
+
+    def expire(self, now: int) -> None:
+        for (name, model, channel), row in list(self.active.items()):
+            if name in _ONE_OFFS and now - row.time >= 3600 * SECOND:
+                self.post(now, model, Notice(name, False, "This happened over an hour ago.", channel))
 
     def state(self) -> State:
         return {"active": [list(row) for row in self.active.values()]}

@@ -67,6 +67,8 @@ class Learner:
         ticket: int,
     ) -> tuple[Score, bool]:
         """The reading's score, and whether it is held. Raises `UnusableError` if it cannot be used."""
+        if reason := self.binding.plugin.waiting():
+            raise UnusableError(reason.rstrip("."))
         try:
             value, code = self._spec.observations[channel].error.encode(reading)
         except InputError as error:
@@ -128,7 +130,6 @@ class Learner:
         if approximate:
             summary = "A reading came too late to be put in its place, and was used as if made more recently."
             self._hooks.notify(Notice("late_record", True, summary, channel))
-            self._hooks.notify(Notice("late_record", False, "The late reading has been used.", channel))
         if share < 1:
             summary = f"Evidence lies too far from the model to be used in full (weight {share:.2g})."
             self._hooks.notify(Notice("model_mismatch", True, summary, channel))

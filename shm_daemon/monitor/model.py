@@ -61,8 +61,8 @@ class RunningModel:
                 for channel in set(self.binding.reads[SURVIVAL + name].inputs) - set(self._structure.futures):
                     raise KeyedError(
                         f"limits.{name}",
-                        f"its forecast needs the future value of the known input '{channel}'. "
-                        f'Set channels.{channel}.future to a number, a formula of age or "latest".',
+                        f"its forecast needs the future value of '{channel}'. "
+                        f'Set channels.{channel}.future to a number, a formula or "latest".',
                     )
 
     @property
@@ -85,6 +85,9 @@ class RunningModel:
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
         """`deliberate` marks an assessment after an inspection or action, which may clear an alert at once."""
         self._assessments += 1
+        if reason := self.plugin.waiting():
+            self._notify(Notice("missing_input", True, f"{self.name} is not assessed yet: {reason}"))
+            return {}
         assessor = self._assessor(self.learner.tape, inputs, now, self._kept)
         reliability, undefined, missing = [], [], []
         for name, limit in self.spec.limits.items():
@@ -165,6 +168,8 @@ class RunningModel:
 
     def forecast(self, now: int, inputs: KnownInputs) -> Rows:
         """The long view of each limit whose future inputs are known."""
+        if self.plugin.waiting():
+            return {}
         assessor = self._assessor(self.learner.tape, inputs, now, dict(self._kept))
         rows: Rows = {"forecasts": [], "life": []}
         for name in self.spec.limits:

@@ -25,7 +25,13 @@ FORECAST = Action("forecast")
 SETTLE = Action("settle")
 """The daemon is stopping: leave nothing unassessed or unwritten, without moving the clock."""
 
+_NOTICE = "notice"
 _LONGEST_PAYLOAD = 10_000
+
+
+def notice_record(time: int, name: str, summary: str) -> Record:
+    """Raises one of the daemon's own alerts on a structure."""
+    return Record(time, action=Action(_NOTICE, name), note=summary)
 
 
 class Monitor:
@@ -70,6 +76,8 @@ class Monitor:
     def feed(self, item: Record | Rejection) -> None:
         if isinstance(item, Rejection):
             self._reject(item)
+        elif item.action and item.action.kind == _NOTICE:
+            self.alerts.post(item.time, None, Notice(item.action.target or "", True, item.note or ""))
         elif item.action == FORECAST:
             self._forecast()
         elif item.action == SETTLE:
@@ -154,6 +162,7 @@ class Monitor:
     def _assess(self, deliberate: bool) -> None:
         now, inputs = self._time, self.pipeline.inputs
         self._assessed_at, self._unassessed = now, False
+        self.alerts.expire(now)
         if self.assessing:
             self.counts["assessments"] += 1
             self._publish(

@@ -61,6 +61,8 @@ class Context:
     """Declared channels, and those made by features and models earlier in the file."""
     folder: Path = Path()
     """The structure file's folder, which relative paths start from."""
+    given: frozenset[str] = frozenset()
+    """For a model, the names that the file gives under `parameters` and `define`."""
 
     def age(self, time: int) -> float:
         return (time - self.built) / YEAR

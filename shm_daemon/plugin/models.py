@@ -78,6 +78,10 @@ class Model(Processor[SettingsT]):
         """Limits, as the structure file would give them, for a file that gives none."""
         return {}
 
+    def waiting(self) -> str | None:
+        """Why the model cannot be assessed yet. Until this is None it gives no numbers, and an alert says so."""
+        return None
+
     def recall(self, age: float) -> Mapping[str, float]:
         """Numbers kept from the records, such as counted damage, as of any past or future age.
 

@@ -150,7 +150,7 @@ def _number(value: Any) -> float:
     if isinstance(value, str):
         return parse_number(value)
     if type(value) is float or (isinstance(value, Real) and not isinstance(value, bool)):
-        if -_LARGEST < value < _LARGEST:
+        if value < _LARGEST and -value < _LARGEST:
             return float(value)
         raise InputError("the value is not a finite number.")
     raise InputError(f"{value!r:.60} is not a number.")

@@ -90,26 +90,22 @@ class Journal:
             if seen is not None:
                 occurrence = seen[key := (addition.structure, time, body)]
                 seen[key] += 1
-            cursor = self._database.execute(
-                "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
-                (
-                    addition.structure,
-                    time,
-                    received,
-                    identity(body, occurrence) if addition.timed else None,
-                    body,
-                ),
-            )
-            positions.append(cursor.lastrowid if cursor.rowcount else None)
-            if isinstance(entry, Configuration):
-                self._database.execute(
-                    "REPLACE INTO configurations VALUES (?, ?)", (addition.structure, positions[-1])
-                )
+            digest = identity(body, occurrence) if addition.timed else None
+            positions.append(self._insert(addition.structure, time, received, digest, body))
         return positions
 
-    def set_aside(self, position: int, reason: str) -> None:
-        """From now on the entry reads as a rejection. It stays in the journal as it was."""
-        self._database.execute("REPLACE INTO set_aside VALUES (?, ?)", (position, reason))
+    def probe(self) -> None:
+        """Makes the transaction write something, to find out whether the disk has room again."""
+        self._database.execute(f"PRAGMA user_version = {VERSION}")
+
+    def owner(self, position: int) -> str:
+        query = "SELECT structure FROM entries WHERE position = ?"
+        return str(self._database.execute(query, (position,)).fetchone()[0])
+
+    def set_aside(self, position: int, reason: str) -> bool:
+        """From now on the record reads as a rejection, though it stays as it was. False if it already did."""
+        insert = "INSERT INTO set_aside VALUES (?, ?) ON CONFLICT DO NOTHING"
+        return bool(self._database.execute(insert, (position, reason)).rowcount)
 
     def read(self, structure: str, after: int, most: int = 1000) -> list[tuple[int, Entry]]:
         cursor = self._database.execute(
@@ -142,12 +138,6 @@ class Journal:
         query = "SELECT max(position) FROM entries WHERE structure = ?"
         return self._database.execute(query, (structure,)).fetchone()[0] or 0
 
-    def pending(self, structure: str, after: int) -> int | None:
-        """When the first entry after a position arrived."""
-        query = "SELECT received FROM entries WHERE structure = ? AND position > ? ORDER BY position LIMIT 1"
-        row = self._database.execute(query, (structure, after)).fetchone()
-        return int(row[0]) if row else None
-
     def configurations(self) -> dict[str, Configuration]:
         """The latest of each structure."""
         query = "SELECT entries.structure, body FROM configurations JOIN entries USING (position)"
@@ -155,22 +145,34 @@ class Journal:
         return {name: entry for name, entry in entries.items() if isinstance(entry, Configuration)}
 
     def copy_from(self, source: "Journal", structure: str) -> int:
-        """Appends all of a structure's entries from another journal. Returns their number."""
-        rows = source._database.execute(
+        """Appends a structure's entries from another journal. Returns their number.
+
+        Entries already here must be the start of those there, as when a structure moves back.
+        """
+        query = (
             "SELECT time, received, identity, body, reason FROM entries LEFT JOIN set_aside USING (position) "
-            "WHERE structure = ? ORDER BY position",
-            (structure,),
+            "WHERE structure = ? ORDER BY position"
         )
-        count = 0
+        rows, count = source._database.execute(query, (structure,)), 0
+        if any(
+            own[:4] != (next(rows, None) or ())[:4] for own in self._database.execute(query, (structure,))
+        ):
+            raise InputError(f"{self.path} already has a different history of '{structure}'.")
         with self.transaction():
             for time, received, digest, body, reason in rows:
-                insert = "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?)"
-                position = (
-                    self._database.execute(insert, (structure, time, received, digest, body)).lastrowid or 0
-                )
-                if reason is not None:
-                    self.set_aside(position, reason)
-                if body.startswith(b'{"configuration"'):
-                    self._database.execute("REPLACE INTO configurations VALUES (?, ?)", (structure, position))
                 count += 1
+                position = self._insert(structure, time, received, digest, body)
+                if position and reason is not None:
+                    self.set_aside(position, reason)
         return count
+
+    def _insert(
+        self, structure: str, time: int, received: int, digest: bytes | None, body: bytes
+    ) -> int | None:
+        cursor = self._database.execute(
+            "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
+            (structure, time, received, digest, body),
+        )
+        if body.startswith(b'{"configuration"'):
+            self._database.execute("REPLACE INTO configurations VALUES (?, ?)", (structure, cursor.lastrowid))
+        return cursor.lastrowid if cursor.rowcount else None

@@ -1,0 +1,34 @@
+"""The `move` command."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from shm_daemon.errors import InputError, suggest
+
+
+def move(
+    structure: Annotated[str, typer.Argument(help="The structure's name.")],
+    source: Annotated[Path, typer.Option("--from", help="The data folder that has it.")],
+    target: Annotated[
+        Path, typer.Option("--to", help="The data folder that gets it; its daemon must be stopped.")
+    ],
+) -> None:
+    """Copy a structure's history to another daemon's data folder."""
+    from shm_daemon.service.folder import exclusive
+    from shm_daemon.storage.journal import Journal
+    from shm_daemon.storage.outbox import Outbox
+
+    with closing(Journal(source)) as old:
+        if structure not in (names := old.configurations()):
+            raise InputError(f"{source} holds no structure '{structure}'. {suggest(structure, names)}")
+        with (
+            exclusive(target),
+            closing(Journal(target, writable=True)) as new,
+            closing(Outbox(target)) as outbox,
+        ):
+            count = new.copy_from(old, structure)
+            outbox.skip_to(structure, new.end(structure))
+    print(f"Copied {count} journal entries. The daemon on {target} rebuilds the results when it starts.")

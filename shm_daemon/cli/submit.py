@@ -1,0 +1,139 @@
+"""The `submit` command."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from shm_daemon.cli.options import DEFAULT_HTTP, Http, Json, TokenFile
+from shm_daemon.errors import InputError
+
+Document = dict[str, Any]
+
+
+def submit(
+    structure: Annotated[str, typer.Argument(help="The structure's name, or its file.")],
+    readings: Annotated[
+        list[str] | None, typer.Argument(help="CHANNEL=VALUE…; for a profile, depth=10,30 chloride=4.6,3.4.")
+    ] = None,
+    file: Annotated[Path | None, typer.Option(help="A table or JSON file of records.")] = None,
+    time: Annotated[
+        str | None, typer.Option("--time", "--date", help="When it was found; by default now.")
+    ] = None,
+    note: Annotated[str | None, typer.Option(help="Kept with the record.")] = None,
+    action: Annotated[str | None, typer.Option(help="repair, survived, withdraw, accept or offset.")] = None,
+    target: Annotated[str | None, typer.Option(help="The action's model, limit or channel.")] = None,
+    value: Annotated[float | None, typer.Option(help="The offset, or the value to withdraw.")] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show what it would do, and store nothing.")
+    ] = False,
+    http: Http = DEFAULT_HTTP,
+    token_file: TokenFile = None,
+    as_json: Json = False,
+) -> None:
+    """Send an inspection or a repair to the daemon, and show the index before and after."""
+    from shm_daemon.cli.client import Client
+    from shm_daemon.config.structure import load_structure
+    from shm_daemon.sources.broker import read_secret
+
+    if [bool(readings), bool(file), bool(action)].count(True) != 1:
+        raise InputError("give one of: readings as CHANNEL=VALUE, --file, or --action.")
+    if not action and (target is not None or value is not None):
+        raise InputError("--target and --value belong to an --action.")
+    client = Client(http, read_secret(token_file, "SHM_TOKEN"))
+    name = load_structure(Path(structure)).name if structure.endswith(".toml") else structure
+    if file:
+        records = _from_file(file, client.structure(name), structure, time)
+    else:
+        records = (
+            _from_arguments(readings) if readings else [{"action": action, "target": target, "value": value}]
+        )
+    shared = {key: given for key, given in {"time": time, "note": note}.items() if given is not None}
+    records = [shared | record for record in records]
+    # A trial comes first, so that a slip in one value stores nothing at all.
+    answer = client.post(name, records, dry_run=True)
+    refusals = answer["rejected"] + answer["refused"]
+    if refusals:
+        raise InputError(f"nothing was stored. {' '.join(refusals)}")
+    if not dry_run:
+        answer = client.post(name, records, dry_run=False)
+    if as_json:
+        print(json.dumps(answer, indent=1))
+    else:
+        _show(answer)
+
+
+def _from_arguments(readings: list[str]) -> list[Document]:
+    columns = {}
+    for reading in readings:
+        channel, equals, values = reading.partition("=")
+        if not equals or not values or channel in columns:
+            raise InputError(f"{reading}: write each channel once, as CHANNEL=VALUE, such as caliper=18.2.")
+        columns[channel] = values.split(",")
+    lengths = {len(values) for values in columns.values()}
+    if len(lengths) > 1 or (
+        len(columns) == 1 and lengths == {2} and all(map(str.isdigit, *columns.values()))
+    ):
+        raise InputError(
+            "commas separate the readings of a profile, as many for each channel. Write decimals as 4.6."
+        )
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+def _from_file(file: Path, status: Document, argument: str, time: str | None) -> list[Document]:
+    from shm_daemon.config.structure import parse_structure
+    from shm_daemon.plugin import Rejection, parse_time
+    from shm_daemon.sources.documents import to_document
+    from shm_daemon.sources.files import read_files
+
+    if file.suffix.lower() == ".json":
+        try:
+            content = json.loads(file.read_bytes())
+        except (OSError, ValueError) as error:
+            raise InputError(f"{file}: cannot read it as JSON: {error}.") from None
+        records = content if isinstance(content, list) else [content]
+        if not all(isinstance(record, dict) for record in records):
+            raise InputError(f"{file}: it should hold one record, or a list of them.")
+        return records
+    if "text" not in status:
+        raise ConnectionError(f"{status['name']} is not running: {status['problem']}")
+    path = Path(argument if argument.endswith(".toml") else f"{status['name']}.toml")
+    structure, documents = parse_structure(status["text"], path), []
+    start = None if time is None else parse_time(time, structure.context.timezone)
+    for item in read_files(structure, [file], start=start):
+        if isinstance(item, Rejection):
+            raise InputError(f"nothing was stored. {item.source}: {item.reason}")
+        documents.append(to_document(item, structure))
+    return documents
+
+
+def _show(answer: Document) -> None:
+    from shm_daemon.cli.display import console, horizon, plain, print_table, probability
+
+    def key(row: Document) -> tuple[str, str, float]:
+        return row["model"], row["limit_state"], row["horizon_years"]
+
+    if "after" in answer:
+        before = {key(row): row for row in answer["before"]["reliability"]}
+        print_table(
+            ["model", "limit", "when", "index before", "after", "probability before", "after"],
+            (
+                [
+                    *key(row)[:2],
+                    horizon(row["horizon_years"]),
+                    *(f"{each['beta']:.2f}" if each else "" for each in (before.get(key(row)), row)),
+                    *(probability(each) if each else "" for each in (before.get(key(row)), row)),
+                ]
+                for row in answer["after"]["reliability"]
+            ),
+        )
+        for alert in answer["after"]["alerts"]:
+            console.print(plain(f"ALERT {alert['name']}: {alert['summary']}"))
+        for flag in answer["flagged"]:
+            console.print(plain(f"Not used: {flag}"))
+    if not answer["stored"]:
+        console.print("This was a dry run: nothing was stored.")
+    else:
+        repeats = f"; {answer['repeated']} had been sent before" if answer["repeated"] else ""
+        console.print(f"Stored {answer['accepted']} record(s){repeats}.")

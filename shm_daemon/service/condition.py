@@ -1,0 +1,49 @@
+"""Whether the daemon is alive, and whether its numbers are up to date."""
+
+import time
+
+from shm_daemon.monitor.status import Status
+from shm_daemon.service.daemon import Daemon
+from shm_daemon.service.member import Member
+
+_STUCK_SECONDS = 60.0
+_BEHIND_SECONDS = 60.0
+
+
+def unhealthy(daemon: Daemon) -> list[str]:
+    """What a restart might mend."""
+    reasons = [problem for worker in daemon.workers if (problem := worker.problem)]
+    if not daemon.intake.thread.is_alive():
+        reasons.append("the thread that writes the journal has died")
+    if time.monotonic() - daemon.stepped > _STUCK_SECONDS:
+        reasons.append("the main loop is stuck")
+    return reasons + [
+        f"{name} makes no progress" for name, member in daemon.members.items() if member.stalled
+    ]
+
+
+def troubles(daemon: Daemon) -> list[str]:
+    """What keeps all structures from being up to date."""
+    shared = [daemon.intake.problem, daemon.subscriber.problem if daemon.subscriber else None]
+    return unhealthy(daemon) + [problem for problem in shared if problem]
+
+
+def unready(daemon: Daemon) -> list[str]:
+    own = [f"{name}: {problem}" for name, member in daemon.members.items() if (problem := trouble_of(member))]
+    return troubles(daemon) + own
+
+
+def trouble_of(member: Member) -> str | None:
+    if not member.status and not member.failure:
+        return "still loading"
+    behind = f"{lag:.0f} s behind its records" if (lag := member.lag) > _BEHIND_SECONDS else None
+    return member.failure or member.problem or behind
+
+
+def live_status(member: Member) -> Status:
+    own = {
+        "name": member.structure.name,
+        "problem": trouble_of(member),
+        "caught_up": member.position >= member.end,
+    }
+    return member.status | own

@@ -1,0 +1,235 @@
+"""The daemon's main process: it takes data in and journals it. The models run in workers."""
+
+import logging
+import os
+import sqlite3
+import threading
+import time
+from base64 import b64encode
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import count
+
+from shm_daemon.errors import InputError
+from shm_daemon.monitor.monitor import SETTLE, notice_record
+from shm_daemon.monitor.status import Status
+from shm_daemon.plugin import Record
+from shm_daemon.service.folder import Memo, exclusive
+from shm_daemon.service.intake import Intake, JournalUnavailableError
+from shm_daemon.service.loading import Loaded, load_all
+from shm_daemon.service.member import Member
+from shm_daemon.service.schedule import Schedule
+from shm_daemon.service.settings import DaemonSettings
+from shm_daemon.service.workers import Message, WorkerHandle
+from shm_daemon.sources.mqtt import Subscriber
+from shm_daemon.sources.routing import Router
+from shm_daemon.storage.entries import Configuration, encode
+from shm_daemon.storage.journal import FILE_NAME, Addition, Journal
+from shm_daemon.storage.outbox import Outbox
+from shm_daemon.storage.parquet import create_datasets
+
+logger = logging.getLogger(__name__)
+
+_STOP_SECONDS = 80.0
+_MOST_POISONINGS = 3
+
+
+class Daemon:
+    """Enter `running`, then call `step` several times a second."""
+
+    def __init__(self, settings: DaemonSettings) -> None:
+        self.settings = settings
+        self.members: dict[str, Member] = {}
+        """Replaced, never changed, so other threads may read it."""
+        self.workers: list[WorkerHandle] = []
+        self.subscriber: Subscriber | None = None
+        self.file_errors: dict[str, str] = {}
+        self.sessions_lost = 0
+        self.stepped = self._asked_again = time.monotonic()
+        self._schedule = Schedule(settings.clock)
+        self._questions: dict[int, Future[Status]] = {}
+        self._numbers = count()
+        self._new_session = threading.Event()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        folder = self.settings.data
+        self._memo = Memo.load(folder) if folder.is_dir() else Memo()
+        loaded = load_all(self.settings, self._last_good(), starting=True)
+        with ExitStack() as stack:
+            self._lock = stack.enter_context(exclusive(folder))
+            journal = stack.enter_context(closing(Journal(folder, writable=True)))
+            Outbox(folder).close()
+            create_datasets(folder)
+            self.intake = Intake(journal, Router([]), self.settings.clock, self._on_commit)
+            self.intake.thread.start()
+            stack.callback(self._shut_down)
+            if broker := self.settings.broker:
+                client_id = self.settings.client_id or self._memo.client_id
+                version = self.settings.mqtt_version
+                self.subscriber = Subscriber(
+                    broker, client_id, version, self.intake.deliver, self._on_session
+                )
+            self._adopt(loaded)
+            yield
+
+    def step(self) -> None:
+        if not self.intake.thread.is_alive():
+            raise RuntimeError("the thread that writes the journal has died")
+        for worker in self.workers:
+            worker.maintain()
+        if self.subscriber:
+            self._tend(self.subscriber)
+        if due := self._schedule.due(self.members):
+            self.intake.submit(due)
+        self.stepped = time.monotonic()
+
+    def reload(self) -> None:
+        try:
+            self._adopt(load_all(self.settings, self._last_good(), starting=False))
+        except (InputError, JournalUnavailableError, OSError) as error:
+            logger.error("The reload failed, so all runs on as it was: %s", error)
+            self.file_errors = {"reload": str(error)}
+
+    def what_if(self, member: Member, records: Sequence[Record], seconds: float) -> Status:
+        """Raises `TimeoutError` if the worker does not answer."""
+        number = next(self._numbers)
+        answer = self._questions[number] = Future()
+        packed = [[record.time, record.received, b64encode(encode(record)).decode()] for record in records]
+        member.worker.send({"structure": member.structure.name, "question": number, "records": packed})
+        try:
+            return answer.result(seconds)
+        finally:
+            del self._questions[number]
+
+    def _stored(self) -> dict[str, Configuration]:
+        if not (self.settings.data / FILE_NAME).exists():
+            return {}
+        with closing(Journal(self.settings.data)) as journal:
+            return journal.configurations()
+
+    def _last_good(self) -> dict[str, str]:
+        stored = self._stored() if self._memo.names else {}
+        return {path: stored[name].text for path, name in self._memo.names.items() if name in stored}
+
+    def _adopt(self, loaded: Loaded) -> None:
+        """Journals each file that has changed, and gives each new structure to a worker."""
+        router, stored = Router(loaded.structures), self._stored()
+        wanted = {
+            each.name: Configuration(
+                each.text, each.settings.seed if self.settings.seed is None else self.settings.seed
+            )
+            for each in loaded.structures
+        }
+        self.intake.submit(
+            [Addition(name, new) for name, new in wanted.items() if stored.get(name) != new]
+        ).result()
+        earlier, self._memo.filters = self._memo.filters, router.filters()
+        self._memo.names |= {str(each.path.absolute()): each.name for each in loaded.structures}
+        self._memo.save(self.settings.data)
+        members = {}
+        for structure in loaded.structures:
+            old = self.members.get(structure.name)
+            member = members[structure.name] = old or Member(structure, self._least_busy())
+            member.structure, member.failure, member.poisonings = structure, None, 0
+            order = {"name": structure.name, "path": str(structure.path.absolute()), "text": structure.text}
+            member.worker.members[structure.name] = order | {"seed": wanted[structure.name].seed}
+        for name in self.members.keys() - members.keys():
+            self.members[name].worker.leave(name)
+        self.members, self.file_errors = members, loaded.errors
+        with closing(Journal(self.settings.data)) as journal:
+            for name, member in members.items():
+                member.journaled(max(journal.end(name), member.end))
+        for worker in self.workers:
+            worker.send({"join": list(worker.members.values())})
+        self.intake.router = router
+        if self.subscriber:
+            self.subscriber.follow(router.filters(), earlier)
+        logger.info("Watching %d structure(s).", len(members))
+
+    def _least_busy(self) -> WorkerHandle:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        if len(self.workers) < (self.settings.workers or cores):
+            worker = WorkerHandle(self.settings.data, self._lock, self._on_message, self._on_poison)
+            self.workers = [*self.workers, worker]
+        return min(self.workers, key=lambda worker: len(worker.members))
+
+    def _on_commit(self, ends: dict[str, int]) -> None:
+        for name, position in ends.items():
+            if member := self.members.get(name):
+                member.journaled(position)
+                member.worker.wake([name])
+
+    def _on_message(self, message: Message) -> None:
+        if "answer" in message:
+            if answer := self._questions.get(message["question"]):
+                answer.set_result(message["answer"])
+        elif member := self.members.get(message["structure"]):
+            if "failure" in message:
+                member.failure = message["failure"]
+            else:
+                member.reported(message)
+
+    def _on_poison(self, position: int) -> None:
+        """One entry is set aside. If they keep coming, the model is at fault, and its structure waits."""
+        reason = "it crashed the worker process three times, so it was set aside"
+        with (
+            suppress(sqlite3.OperationalError),
+            closing(Journal(self.settings.data, writable=True)) as journal,
+        ):
+            member = self.members.get(journal.owner(position))
+            if member is None:
+                return
+            member.poisonings += 1
+            if member.poisonings > _MOST_POISONINGS or not journal.set_aside(position, reason):
+                member.failure = "its model keeps crashing the worker; mend it, then reload"
+                member.worker.members.pop(member.structure.name, None)
+                logger.error(
+                    "%s is suspended: %s. Its records are still journaled.",
+                    member.structure.name,
+                    member.failure,
+                )
+            else:
+                self._announce(
+                    [member.structure.name], "record_set_aside", f"A record was not used: {reason}."
+                )
+
+    def _on_session(self, kept: bool) -> None:
+        if not kept:
+            self._new_session.set()
+
+    def _tend(self, subscriber: Subscriber) -> None:
+        subscriber.maintain()
+        if time.monotonic() - self._asked_again > 10:
+            self._asked_again = time.monotonic()
+            subscriber.ask_again()
+        if self._new_session.is_set():
+            self._new_session.clear()
+            if self._memo.had_session:
+                self.sessions_lost += 1
+                summary = (
+                    "The broker lost this daemon's session, so data sent meanwhile may have been missed."
+                )
+                self._announce(list(self.members), "data_gap", summary)
+            self._memo.had_session = True
+            with suppress(OSError):
+                self._memo.save(self.settings.data)
+
+    def _announce(self, names: list[str], name: str, summary: str) -> None:
+        logger.warning(summary)
+        record = notice_record(self.settings.clock(), name, summary)
+        self.intake.submit([Addition(each, record) for each in names])
+
+    def _shut_down(self) -> None:
+        self.intake.refuse_messages()
+        settle = Record(self.settings.clock(), action=SETTLE)
+        self.intake.submit([Addition(name, settle) for name in self.members])
+        self.intake.stop()
+        if self.subscriber:
+            self.subscriber.stop()
+        for worker in self.workers:
+            worker.stop()
+        deadline = time.monotonic() + _STOP_SECONDS
+        for worker in self.workers:
+            worker.wait(deadline)

@@ -1,0 +1,106 @@
+"""The daemon's HTTP routes, and the thread that serves them."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import uvicorn
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, ProcessCollector, generate_latest
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, PlainTextResponse, Response
+from starlette.routing import Route
+
+from shm_daemon.errors import InputError
+from shm_daemon.service import condition
+from shm_daemon.service.daemon import Daemon
+from shm_daemon.service.metrics import DaemonCollector
+from shm_daemon.service.notifications import Notifier
+from shm_daemon.service.page import page_routes
+from shm_daemon.service.records_route import member_of, post_records
+
+_SUMMARY_KEYS = (
+    "name",
+    "description",
+    "built",
+    "now",
+    "problem",
+    "caught_up",
+    "counts",
+    "reliability",
+    "alerts",
+)
+
+
+def application(daemon: Daemon, notifier: Notifier) -> Starlette:
+    registry = CollectorRegistry()
+    registry.register(DaemonCollector(daemon))
+    registry.register(notifier)
+    ProcessCollector(registry=registry)
+
+    def probe(check: Callable[[Daemon], list[str]]) -> Callable[[Request], Response]:
+        def answer(_: Request) -> Response:
+            reasons = check(daemon)
+            return PlainTextResponse("\n".join(reasons or ["ok"]) + "\n", 503 if reasons else 200)
+
+        return answer
+
+    def metrics(_: Request) -> Response:
+        return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    def structures(_: Request) -> Response:
+        statuses = map(condition.live_status, daemon.members.values())
+        summaries = [{key: status[key] for key in _SUMMARY_KEYS if key in status} for status in statuses]
+        problems = [*condition.troubles(daemon), *daemon.file_errors.values()]
+        return JSONResponse({"structures": summaries, "problems": problems})
+
+    def structure(request: Request) -> Response:
+        return JSONResponse(condition.live_status(member_of(daemon, request)))
+
+    async def records(request: Request) -> Response:
+        return await post_records(daemon, request)
+
+    def refuse(_: Request, error: Exception) -> Response:
+        assert isinstance(error, HTTPException)
+        return JSONResponse({"error": error.detail}, error.status_code, error.headers)
+
+    routes = [
+        Route("/healthz", probe(condition.unhealthy)),
+        Route("/readyz", probe(condition.unready)),
+        Route("/metrics", metrics),
+        Route("/api/structures", structures),
+        Route("/api/structures/{structure}", structure),
+        Route("/api/structures/{structure}/records", records, methods=["POST"]),
+        *page_routes(daemon),
+    ]
+    return Starlette(routes=routes, exception_handlers={HTTPException: refuse})
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {host}:{port}: {error.strerror}. Choose another --http."
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextmanager
+def serving(app: Starlette, listener: socket.socket) -> Iterator[threading.Thread]:
+    settings = uvicorn.Config(
+        app, log_config=None, access_log=False, lifespan="off", ws="none", timeout_graceful_shutdown=5
+    )
+    server = uvicorn.Server(settings)
+    thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
+    thread.start()
+    try:
+        yield thread
+    finally:
+        server.should_exit = True
+        thread.join(10)

@@ -1,0 +1,77 @@
+"""What the daemon knows of one structure that a worker runs."""
+
+import threading
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from shm_daemon.config.structure import Structure
+from shm_daemon.monitor.status import Status
+from shm_daemon.service.workers import WorkerHandle
+
+_STALLED_SECONDS = 900.0
+
+
+@dataclass
+class Member:
+    structure: Structure
+    worker: WorkerHandle
+    status: Status = field(default_factory=dict)
+    """Empty until the worker has loaded the structure. It is replaced, never changed."""
+    end: int = 0
+    """The journal position of its last entry."""
+    position: int = 0
+    """That of the last entry that its monitor has taken."""
+    saved: int = 0
+    """That of the last entry whose results are in the Parquet files."""
+    problem: str | None = None
+    failure: str | None = None
+    """Why it is not being processed at all."""
+    poisonings: int = 0
+    assessed: float | None = None
+    """When, on the monotonic clock, this run last saw it assessed."""
+    started: float = field(default_factory=time.monotonic)
+    _progressed: float = field(default_factory=time.monotonic)
+    _arrivals: deque[list[Any]] = field(default_factory=deque)
+    """[last position, arrival] for each second's worth of entries not yet taken."""
+    _changed: threading.Condition = field(default_factory=threading.Condition)
+
+    def journaled(self, position: int) -> None:
+        now = time.monotonic()
+        with self._changed:
+            if not self._arrivals:
+                self._progressed = now
+            if self._arrivals and (now - self._arrivals[-1][1] < 1 or len(self._arrivals) > 10_000):
+                self._arrivals[-1][0] = position
+            else:
+                self._arrivals.append([position, now])
+            self.end = position
+
+    def reported(self, report: dict[str, Any]) -> None:
+        now, fresh = time.monotonic(), report["status"]
+        with self._changed:
+            if fresh["counts"]["assessments"] > self.status.get("counts", {}).get("assessments", 0):
+                self.assessed = now if self.status or not report["saved"] else None
+            if report["position"] != self.position:
+                self._progressed = now
+            self.status = self.status | fresh
+            self.position, self.saved, self.problem = report["position"], report["saved"], report["problem"]
+            while self._arrivals and self._arrivals[0][0] <= self.position:
+                self._arrivals.popleft()
+            self._changed.notify_all()
+
+    def wait_for(self, position: int, seconds: float) -> bool:
+        with self._changed:
+            return self._changed.wait_for(lambda: self.position >= position, seconds)
+
+    @property
+    def lag(self) -> float:
+        """Seconds that its oldest waiting entry has waited."""
+        with self._changed:
+            return time.monotonic() - self._arrivals[0][1] if self._arrivals else 0.0
+
+    @property
+    def stalled(self) -> bool:
+        waiting = self.position < self.end and not (self.failure or self.problem)
+        return waiting and time.monotonic() - self._progressed > _STALLED_SECONDS

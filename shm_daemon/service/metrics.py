@@ -1,0 +1,135 @@
+"""Prometheus metrics, read afresh from the latest assessments. What is not known is left out, never 0."""
+
+import shutil
+from collections.abc import Iterator
+from importlib.metadata import version
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from shm_daemon.plugin import SECOND
+from shm_daemon.service import condition
+from shm_daemon.service.daemon import Daemon
+
+_LIMIT = ("structure", "model", "limit_state")
+_HORIZON = (*_LIMIT, "period", "horizon_years")
+_PARAMETER = ("structure", "model", "name")
+
+METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "shm_failure_probability": ("Probability of failure, from 1e-12 to 1 - 1e-12.", _HORIZON),
+    "shm_reliability_index": ("Reliability index, beta.", _HORIZON),
+    "shm_failure_probability_cov": ("Monte Carlo coefficient of variation of the probability.", _HORIZON),
+    "shm_alert_reliability_index": ("The index under which a limit's alert fires.", _LIMIT),
+    "shm_effective_sample_size": ("Effective number of particles.", ("structure", "model")),
+    "shm_parameter_mean": ("Posterior mean of a parameter.", _PARAMETER),
+    "shm_parameter_sd": ("Posterior standard deviation of a parameter.", _PARAMETER),
+    "shm_alert_firing": ("1 while an alert fires.", ("structure", "name", "model", "channel")),
+    "shm_last_reading_timestamp_seconds": ("Time of a channel's latest reading.", ("structure", "channel")),
+    "shm_last_assessment_timestamp_seconds": ("The time that the probabilities are for.", ("structure",)),
+    "shm_structure_up": ("1 while a structure is loaded and its results can be written.", ("structure",)),
+    "shm_backlog_seconds": (
+        "How long the oldest journaled entry has waited for its monitor.",
+        ("structure",),
+    ),
+    "shm_records_total": ("Records by outcome: accepted, repeated or rejected.", ("structure", "outcome")),
+    "shm_processed_records_total": ("Records that the monitor has taken, over its life.", ("structure",)),
+    "shm_rejected_total": ("Rows of the rejected data set.", ("structure",)),
+    "shm_assessments_total": ("Assessments, over the structure's life.", ("structure",)),
+    "shm_mqtt_messages_total": ("MQTT messages journaled and acknowledged.", ()),
+    "shm_mqtt_unrouted_messages_total": ("MQTT messages that held nothing for any structure.", ()),
+    "shm_mqtt_connected": ("1 while connected to the broker, with every subscription granted.", ()),
+    "shm_mqtt_connections_total": ("Connections made to the broker.", ()),
+    "shm_mqtt_sessions_lost_total": ("Times that the broker lost the session, and maybe data.", ()),
+    "shm_intake_queue_messages": ("Messages waiting for the journal.", ()),
+    "shm_journal_writable": ("1 unless the last commit failed.", ()),
+    "shm_data_free_bytes": ("Free space where the data folder is.", ()),
+    "shm_worker_restarts_total": ("Worker processes replaced.", ()),
+    "shm_structure_file_errors": ("Structure files that did not load.", ()),
+    "shm_healthy": ("1 when /healthz passes.", ()),
+    "shm_ready": ("1 when /readyz passes.", ()),
+    "shm_build_info": ("The version.", ("version",)),
+}
+
+Sample = tuple[str, tuple[str, ...], float]
+
+
+class DaemonCollector(Collector):
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon, self._version = daemon, version("shm-daemon")
+
+    def collect(self) -> Iterator[Metric]:
+        families = {
+            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+                name, about, labels=labels
+            )
+            for name, (about, labels) in METRICS.items()
+        }
+        for name, labels, value in [*self._of_structures(), *self._of_daemon()]:
+            if abs(value) < float("inf"):
+                families[name].add_metric(labels, value)
+        return (family for family in families.values() if family.samples)
+
+    def _of_structures(self) -> Iterator[Sample]:
+        for name, member in self._daemon.members.items():
+            status = member.status
+            yield "shm_structure_up", (name,), bool(status) and not (member.failure or member.problem)
+            yield "shm_backlog_seconds", (name,), member.lag
+            for outcome in "accepted", "repeated", "rejected":
+                yield (
+                    "shm_records_total",
+                    (name, outcome),
+                    self._daemon.intake.outcomes.get((name, outcome), 0),
+                )
+            if not status:
+                continue
+            yield "shm_processed_records_total", (name,), status["counts"]["records"]
+            yield "shm_rejected_total", (name,), status["counts"]["rejected"]
+            yield "shm_assessments_total", (name,), status["counts"]["assessments"]
+            for row in [] if member.failure else status["reliability"]:
+                labels = (
+                    name,
+                    row["model"],
+                    row["limit_state"],
+                    row["period"],
+                    f"{row['horizon_years']:.12g}",
+                )
+                yield "shm_failure_probability", labels, row["probability"]
+                yield "shm_reliability_index", labels, row["beta"]
+                yield "shm_failure_probability_cov", labels, row["cov"]
+            for row in status["filter"][:1]:
+                yield "shm_last_assessment_timestamp_seconds", (name,), row["time"] / SECOND
+            for row in status["filter"]:
+                if row["ess"] is not None:
+                    yield "shm_effective_sample_size", (name, row["model"]), row["ess"]
+            for row in status["parameters"]:
+                yield "shm_parameter_mean", (name, row["model"], row["name"]), row["mean"]
+                yield "shm_parameter_sd", (name, row["model"], row["name"]), row["sd"]
+            for row in status["readings"]:
+                yield "shm_last_reading_timestamp_seconds", (name, row["channel"]), row["time"] / SECOND
+            alerts: dict[tuple[str, ...], int] = {}
+            for model, about in status["models"].items():
+                for limit, settings in about["limits"].items():
+                    if settings["alert_beta"] is not None:
+                        alerts[name, limit, model, ""] = 0
+                        yield "shm_alert_reliability_index", (name, model, limit), settings["alert_beta"]
+            alerts |= {
+                (name, row["name"], row["model"] or "", row["channel"] or ""): 1 for row in status["alerts"]
+            }
+            yield from (("shm_alert_firing", key, firing) for key, firing in alerts.items())
+
+    def _of_daemon(self) -> Iterator[Sample]:
+        daemon, intake = self._daemon, self._daemon.intake
+        if subscriber := daemon.subscriber:
+            yield "shm_mqtt_messages_total", (), intake.messages
+            yield "shm_mqtt_unrouted_messages_total", (), intake.unrouted
+            yield "shm_mqtt_connected", (), not subscriber.problem
+            yield "shm_mqtt_connections_total", (), subscriber.connections
+            yield "shm_mqtt_sessions_lost_total", (), daemon.sessions_lost
+        yield "shm_intake_queue_messages", (), intake.queued
+        yield "shm_journal_writable", (), not intake.problem
+        yield "shm_data_free_bytes", (), shutil.disk_usage(daemon.settings.data).free
+        yield "shm_worker_restarts_total", (), sum(worker.restarts for worker in daemon.workers)
+        yield "shm_structure_file_errors", (), len(daemon.file_errors)
+        yield "shm_healthy", (), not condition.unhealthy(daemon)
+        yield "shm_ready", (), not condition.unready(daemon)
+        yield "shm_build_info", (self._version,), 1

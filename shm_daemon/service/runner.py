@@ -1,0 +1,169 @@
+"""One structure inside a worker: follows the journal, and keeps its results and checkpoint in step."""
+
+import logging
+import sqlite3
+import time
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from shm_daemon.config.structure import Structure
+from shm_daemon.monitor.monitor import TICK
+from shm_daemon.monitor.status import Status, description, status
+from shm_daemon.plugin import Record
+from shm_daemon.storage import checkpoint
+from shm_daemon.storage.entries import Entry
+from shm_daemon.storage.files import NewerFormatError
+from shm_daemon.storage.journal import Journal
+from shm_daemon.storage.outbox import Outbox
+from shm_daemon.storage.parquet import ParquetWriter, write_status
+from shm_daemon.storage.playback import Playback
+
+logger = logging.getLogger(__name__)
+
+_SLICE_SECONDS = 0.2
+_MOST_UNSAVED = 30_000
+_SOONEST_SAVE, _LATEST_SAVE = 2.0, 300.0
+_SAVE_SECONDS_A_STRUCTURE = 0.6
+
+
+class Runner:
+    """`neighbours` is how many structures share the worker, which spaces the saves out."""
+
+    def __init__(
+        self, structure: Structure, seed: int, folder: Path, journal: Journal, neighbours: int
+    ) -> None:
+        self.name, self._folder = structure.name, folder
+        self._path = checkpoint.checkpoint_path(folder, self.name)
+        self._writer = ParquetWriter(folder, self.name)
+        self._recover(structure, seed, journal)
+        self._waiting: deque[tuple[int, Entry]] = deque()
+        self._unposted: deque[tuple[int, list[Any]]] = deque()
+        self._saved_position = self._playback.position
+        self._described: object = None
+        self._started = time.monotonic()
+        self._soonest = max(_SOONEST_SAVE, _SAVE_SECONDS_A_STRUCTURE * neighbours)
+        self._save_at = self._started + self._soonest * (1 + zlib.crc32(self.name.encode()) % 100 / 100)
+        self._saved_at = 0.0
+        self.problem: str | None = None
+
+    def _recover(self, structure: Structure, seed: int, journal: Journal) -> None:
+        self._playback = Playback(structure, seed, self._history)
+        try:
+            state = checkpoint.load(self._path)
+            if state["playback"]["position"] > journal.end(self.name):
+                raise ValueError("it is ahead of the journal")
+            self._playback.restore(state["playback"])
+            self._writer.restore(state["writer"])
+            return
+        except NewerFormatError:
+            raise
+        except Exception as error:
+            if self._path.exists():
+                logger.warning(
+                    "%s: the checkpoint is unusable (%r). Rebuilding from the journal.", self.name, error
+                )
+        self._path.unlink(missing_ok=True)
+        self._playback = Playback(structure, seed, self._history)
+        self._writer.restore({})
+
+    def _history(self) -> Iterator[tuple[int, Entry]]:
+        with closing(Journal(self._folder)) as journal:
+            yield from journal.scan(self.name)
+
+    def work(self, journal: Journal, outbox: Outbox, mark: Callable[[int], None]) -> bool:
+        """Feeds entries for a short while. Returns whether more are ready. `mark` names the one in hand."""
+        deadline, playback = time.monotonic() + _SLICE_SECONDS, self._playback
+        while time.monotonic() < deadline:
+            if playback.monitor.results.size >= _MOST_UNSAVED and not self.save(outbox):
+                return False  # the disk is full, so the backlog waits in the journal
+            if not self._waiting:
+                self._waiting += journal.read(self.name, playback.position, 500)
+                if not self._waiting:
+                    return False
+            position, entry = self._waiting.popleft()
+            alerts, inspections = (
+                len(playback.monitor.results.rows["alerts"]),
+                playback.monitor.counts["inspections"],
+            )
+            mark(position)
+            playback.apply(position, entry)
+            mark(0)
+            if fresh := playback.monitor.results.rows["alerts"][alerts:]:
+                self._unposted.append((position, fresh))
+                self._store(lambda: self._post(outbox))
+            if fresh or playback.monitor.counts["inspections"] > inspections:
+                self._save_at = min(self._save_at, self._saved_at + _SOONEST_SAVE)
+        return True
+
+    @property
+    def save_is_due(self) -> bool:
+        return self._playback.position != self._saved_position and time.monotonic() >= self._save_at
+
+    def save(self, outbox: Outbox) -> bool:
+        """Saves come quickly after a start, and then ever less often, to spare flash storage."""
+        saved = self._playback.position == self._saved_position or self._store(lambda: self._write(outbox))
+        self._saved_at = now = time.monotonic()
+        pause = max(min((now - self._started) / 10, _LATEST_SAVE), self._soonest)
+        self._save_at = now + (pause if saved else _SOONEST_SAVE)
+        return saved
+
+    def _post(self, outbox: Outbox) -> None:
+        while self._unposted:
+            outbox.add(self.name, *self._unposted[0])
+            self._unposted.popleft()
+
+    def _write(self, outbox: Outbox) -> None:
+        """The checkpoint goes last: whatever is written after it is undone and made again on recovery."""
+        monitor = self._playback.monitor
+        self._post(outbox)
+        self._writer.write(monitor.results)
+        write_status(self._folder, status(monitor) | description(monitor))
+        checkpoint.save(self._path, {"playback": self._playback.state(), "writer": self._writer.state()})
+        self._saved_position, self.problem = self._playback.position, None
+
+    def _store(self, write: Callable[[], None]) -> bool:
+        try:
+            write()
+        except (OSError, sqlite3.OperationalError) as error:
+            if not self.problem:
+                logger.error(
+                    "%s: cannot write results (%s). They will follow once that is mended.", self.name, error
+                )
+            self.problem = f"cannot write results: {error}"
+            return False
+        return True
+
+    def report(self) -> dict[str, Any]:
+        monitor = self._playback.monitor
+        about = description(monitor) if monitor is not self._described else {}
+        self._described = monitor
+        return {
+            "structure": self.name,
+            "position": self._playback.position,
+            "saved": self._saved_position,
+            "problem": self.problem,
+            "status": status(monitor) | about,
+        }
+
+    def what_if(self, records: Sequence[Record]) -> Status:
+        """The state with and without these records, at the same moment, worked out on a copy."""
+        twin = self._playback.monitor.copy()
+        trusted = [record.time for record in records if not twin.health.clock_fault(record)]
+        twin.feed(Record(max([*trusted, twin.now or twin.structure.settings.built]), action=TICK))
+        before = status(twin)
+        twin.take_results()
+        for record in records:
+            twin.feed(record)
+        twin.log.flush()
+        twin.reassess()
+        rows = twin.results.rows
+        return {
+            "before": before,
+            "after": status(twin),
+            "refused": [row.reason for row in rows["rejected"]],
+            "flagged": [f"{row.channel}: {row.flag}" for row in rows["readings"] if row.flag],
+        }

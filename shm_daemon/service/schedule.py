@@ -1,0 +1,81 @@
+"""Turns the passing of time into journal entries, since a monitor has no clock of its own."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from shm_daemon.monitor.monitor import FORECAST, TICK
+from shm_daemon.plugin import SECOND, Action, Record
+from shm_daemon.service.member import Member
+from shm_daemon.storage.journal import Addition
+
+_FIRST_TICK = 10.0
+"""A start leaves this long for a broker's backlog to be assessed at its own times."""
+_FORECAST_EVERY = 3600.0
+_FORECAST_PAUSE = 5.0
+"""Times the length of the last forecast, so that forecasts take a small share of one core."""
+
+
+@dataclass
+class _Forecast:
+    made: float
+    inspections: int
+    text: str
+
+
+class Schedule:
+    def __init__(self, clock: Callable[[], int]) -> None:
+        self._clock = clock
+        self._ticked: dict[str, tuple[float, int]] = {}
+        """By structure, when its last tick was asked for and where its journal ended then."""
+        self._forecasts: dict[str, _Forecast] = {}
+        self._forecasting: tuple[Member, int, float] | None = None
+        self._next_forecast = 0.0
+
+    def due(self, members: Mapping[str, Member]) -> list[Addition]:
+        now = time.monotonic()
+        running = {name: member for name, member in members.items() if member.status and not member.failure}
+        actions: list[tuple[str, Action]] = [
+            (name, TICK) for name in running if self._tick(running[name], now)
+        ]
+        if name := self._forecast(running, now):
+            actions.append((name, FORECAST))
+        return [Addition(name, Record(self._clock(), action=action)) for name, action in actions]
+
+    def _tick(self, member: Member, now: float) -> bool:
+        every = member.structure.settings.assess_every / SECOND
+        ticked, end = self._ticked.get(member.structure.name, (0.0, -1))
+        if member.assessed is None and not ticked:
+            due = member.started + min(every, _FIRST_TICK)
+        else:
+            due = max(member.assessed or 0.0, ticked) + max(every, 0.5)
+        if now < due or (member.position <= end < member.end):
+            return False
+        self._ticked[member.structure.name] = (now, member.end)
+        return True
+
+    def _forecast(self, members: Mapping[str, Member], now: float) -> str | None:
+        """One at a time: first for those with a new inspection, then whichever is oldest."""
+        if self._forecasting:
+            member, end, began = self._forecasting
+            if member.position <= end and now - began < 60:
+                return None
+            self._forecasting, self._next_forecast = None, now + max(_FORECAST_PAUSE * (now - began), 2)
+        if now < self._next_forecast:
+            return None
+        stale: dict[str, float] = {}
+        for name, member in members.items():
+            last, status = self._forecasts.get(name), member.status
+            if member.position < member.end or not status["reliability"]:
+                continue
+            if last and (last.inspections, last.text) != (status["counts"]["inspections"], status["text"]):
+                stale[name] = -1.0
+            elif last is None or now - last.made > _FORECAST_EVERY:
+                stale[name] = last.made if last else 0.0
+        if not stale:
+            return None
+        name = min(stale, key=stale.__getitem__)
+        member = members[name]
+        self._forecasts[name] = _Forecast(now, member.status["counts"]["inspections"], member.status["text"])
+        self._forecasting = (member, member.end, now)
+        return name

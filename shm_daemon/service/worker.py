@@ -1,0 +1,189 @@
+"""A worker process. It takes JSON lines on standard input, and answers in kind.
+
+Structures take short turns on one thread. Another thread starts only while some turn runs long, so a slow
+model does not hold up its neighbours.
+"""
+
+import json
+import logging
+import mmap
+import os
+import signal
+import sys
+import threading
+import time
+from base64 import b64decode
+from collections import deque
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from shm_daemon.config.structure import parse_structure
+from shm_daemon.plugin import Record
+from shm_daemon.process import prepare_process
+from shm_daemon.service.runner import Runner
+from shm_daemon.service.workers import MOST_THREADS
+from shm_daemon.storage.entries import decode
+from shm_daemon.storage.journal import Journal
+from shm_daemon.storage.outbox import Outbox
+
+logger = logging.getLogger("shm_daemon.worker")
+
+_LONG_TURN = 0.35
+_DRAIN_SECONDS = 45.0
+
+
+@dataclass
+class _Seat:
+    order: dict[str, Any]
+    runner: Runner | None = None
+    questions: deque[dict[str, Any]] = field(default_factory=deque)
+    wanted: bool = False
+    """It has had no turn since something came for it."""
+    busy: bool = False
+    leaving: bool = False
+
+
+class Worker:
+    def __init__(self, folder: Path, marks: int, threads: int) -> None:
+        self._folder, self._most_threads = folder, threads
+        self._marks = memoryview(mmap.mmap(marks, 8 * MOST_THREADS)).cast("q")
+        self._output = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)  # a plugin's print must not reach the daemon as an answer
+        self._output_lock, self._changed = threading.Lock(), threading.Condition()
+        self._seats: dict[str, _Seat] = {}
+        self._ready: deque[_Seat] = deque()
+        self._turns: dict[int, float | None] = {}
+        """By thread, when its present turn began."""
+        self._stop_by: float | None = None
+
+    def run(self) -> None:
+        threading.Thread(target=self._listen, daemon=True).start()
+        beat = 0.0
+        while self._stop_by is None or self._seats:
+            time.sleep(0.05)
+            now = time.monotonic()
+            with self._changed:
+                held_up = all(began and now - began > _LONG_TURN for began in self._turns.values())
+                if self._ready and held_up and len(self._turns) < self._most_threads:
+                    number = min(set(range(MOST_THREADS)) - set(self._turns))
+                    self._turns[number] = None
+                    threading.Thread(target=self._serve, args=(number,), daemon=True).start()
+                if now - beat < 0.5:
+                    continue
+                for seat in self._seats.values():
+                    if seat.runner and seat.runner.save_is_due:
+                        self._wake(seat)
+            beat = now
+            self._send({})
+
+    def _send(self, message: dict[str, Any]) -> None:
+        line = json.dumps(message)
+        with self._output_lock:
+            try:
+                print(line, file=self._output, flush=True)
+            except BrokenPipeError:
+                os._exit(1)
+
+    def _listen(self) -> None:
+        for line in sys.stdin:
+            order = json.loads(line)
+            with self._changed:
+                for joining in order.get("join", ()):
+                    self._seats.setdefault(joining["name"], _Seat(joining)).leaving = False
+                    self._wake(self._seats[joining["name"]])
+                if order.get("stop"):
+                    self._stop_by, order["leave"] = time.monotonic() + _DRAIN_SECONDS, list(self._seats)
+                for name in self._seats.keys() & {*order.get("wake", ()), *order.get("leave", ())}:
+                    self._seats[name].leaving |= name in order.get("leave", ())
+                    self._wake(self._seats[name])
+                if seat := self._seats.get(order.get("structure")):
+                    seat.questions.append(order)
+                    self._wake(seat)
+        os._exit(1)  # the daemon is gone, and its successor will recover from the last checkpoint
+
+    def _wake(self, seat: _Seat) -> None:
+        if not seat.wanted and not seat.busy:
+            self._ready.append(seat)
+            self._changed.notify()
+        seat.wanted = True
+
+    def _serve(self, number: int) -> None:
+        with closing(Journal(self._folder)) as journal, closing(Outbox(self._folder)) as outbox:
+            while seat := self._next(number):
+                try:
+                    more = self._turn(seat, journal, outbox, number)
+                except Exception as error:
+                    logger.exception("%s has stopped. Its records are still journaled.", seat.order["name"])
+                    self._send(
+                        {"structure": seat.order["name"], "failure": f"{type(error).__name__}: {error}"}
+                    )
+                    more, seat.leaving, seat.runner, self._marks[number] = False, True, None, 0
+                with self._changed:
+                    again, seat.busy, seat.wanted = more or seat.wanted, False, False
+                    if again:
+                        self._wake(seat)
+                    elif seat.leaving:
+                        del self._seats[seat.order["name"]]
+
+    def _next(self, number: int) -> _Seat | None:
+        """None when this thread is no longer needed."""
+        with self._changed:
+            self._turns[number] = None
+            while True:
+                now = time.monotonic()
+                if any(
+                    n != number and not (began and now - began > _LONG_TURN)
+                    for n, began in self._turns.items()
+                ):
+                    del self._turns[number]
+                    self._changed.notify()
+                    return None
+                if self._ready:
+                    break
+                self._changed.wait()
+            seat = self._ready.popleft()
+            seat.wanted, seat.busy, self._turns[number] = False, True, now
+            return seat
+
+    def _turn(self, seat: _Seat, journal: Journal, outbox: Outbox, number: int) -> bool:
+        if seat.runner is None:
+            structure = parse_structure(seat.order["text"], Path(seat.order["path"]))
+            seat.runner = Runner(structure, seat.order["seed"], self._folder, journal, len(self._seats))
+        runner, leaving = seat.runner, seat.leaving
+        out_of_time = self._stop_by is not None and time.monotonic() > self._stop_by
+        more = not out_of_time and runner.work(
+            journal, outbox, lambda at: self._marks.__setitem__(number, at)
+        )
+        if runner.save_is_due or (leaving and not more):
+            runner.save(outbox)
+        self._send(runner.report())
+        while seat.questions:
+            question = seat.questions.popleft()
+            entries = [
+                decode(time, received, b64decode(body)) for time, received, body in question["records"]
+            ]
+            answer = runner.what_if([entry for entry in entries if isinstance(entry, Record)])
+            self._send({"question": question["question"], "answer": answer})
+        return more
+
+
+def main() -> None:
+    prepare_process()
+    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, signal.SIG_IGN)  # the daemon says when to stop, after its last commit
+
+    def give_up(failure: threading.ExceptHookArgs) -> None:
+        logger.critical("A worker's thread died: %r", failure.exc_value)
+        os._exit(1)
+
+    threading.excepthook = give_up
+    sys.setswitchinterval(0.0005)
+    folder, marks, threads = sys.argv[1:]
+    Worker(Path(folder), int(marks), int(threads)).run()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()
