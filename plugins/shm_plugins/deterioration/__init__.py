@@ -1,0 +1,1 @@
+"""Models of slow damage. Their default priors are illustrative: see `docs/deterioration.md`."""

@@ -1,0 +1,190 @@
+"""Paris' law, da/dN = C (Y Δσ √(π a))^m exp(ξ(a)), in mm and MPa.
+
+The law separates. The drive, C Σ Δσ^m, grows with time; the crack's size is where the resistance of its
+path, ∫ (Y √(π a))^−m exp(−ξ) da, equals the drive. The path is cut into segments of equal ratio of sizes.
+In each, ξ is constant and Y a power of the size, so the integral and its inverse have closed forms.
+
+ξ is the metal's scatter along the path. Without it, a few early readings would seem to fix the whole life.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.special import exprel
+
+from shm_daemon.plugin import Array, InputError, Output, Parameter, Positive, Scope
+from shm_plugins.deterioration.cyclic import Cyclic, CyclicSettings
+from shm_plugins.deterioration.priors import lognormal, normal
+
+_WIDEST = {"centre": 0.475, "edge": 0.6}
+"""The largest size over the width for which each formula holds."""
+_EDGE = (30.39, -21.72, 10.55, -0.231, 1.12)
+_SMALLEST = 1e-9
+
+
+class CrackGrowthSettings(CyclicSettings):
+    critical_size: Positive
+    """The size at which the member breaks, in mm."""
+    geometry: Literal["constant", "centre", "edge"] = "constant"
+    """Y is 1, or that of a plate in tension with a crack at its centre (size is half of it) or its edge."""
+    width: Positive | None = None
+    """The plate's whole width in mm, for a centre or edge crack."""
+    geometry_table: list[tuple[Positive, Positive]] = Field(default_factory=list)
+    """Pairs of a size and a factor on Y, such as a weld toe's magnification."""
+    path_sd: float = Field(0.15, ge=0, le=3)
+    """The scatter of the growth rate's logarithm along one crack's path. 0 gives the plain law."""
+    path_length: Positive = 0.2
+    """How far that scatter stays alike, in the logarithm of the size: 0.2 is growth by 22 %."""
+    segments: int = Field(12, ge=1, le=64)
+    """The number of pieces in the path."""
+
+    @model_validator(mode="after")
+    def _fits_the_plate(self) -> Self:
+        if (self.geometry == "constant") != (self.width is None):
+            raise InputError('width goes with geometry = "centre" or "edge": give both or neither.')
+        if self.width and self.critical_size > (widest := _WIDEST[self.geometry] * self.width):
+            raise InputError(f"the {self.geometry} formula holds only up to a critical_size of {widest:.4g}.")
+        if any(first[0] >= second[0] for first, second in pairwise(self.geometry_table)):
+            raise InputError("the sizes in geometry_table must rise from each to the next.")
+        return self
+
+
+@dataclass(frozen=True)
+class _Path:
+    """Arrays are (segments, times or 1, particles or 1)."""
+
+    log_starts: Array
+    densities: Array
+    """Resistance for each unit of log size, at a segment's start."""
+    slopes: Array
+    """Of the density's logarithm against log size."""
+    before: Array
+    """The resistance of the earlier segments."""
+    total: Array
+    last_density: Array
+
+
+class CrackGrowth(Cyclic[CrackGrowthSettings]):
+    """A fatigue crack that grows by Paris' law, from counted cycles or a cycle rate.
+
+    da/dN = C (Y Δσ √(π a))^m, in mm and MPa, with scatter along the path.
+
+    The default priors are ILLUSTRATIVE, for a weld in steel in air. A repair draws those marked * afresh.
+
+      parameter        default                 meaning
+      initial_size *   lognormal (0.15, 0.66)  mm (mean, cov)
+      log_c            normal (−29.1, 0.5)     natural logarithm of C
+      exponent         3                       m
+      geometry_factor  1                       multiplies Y
+      stress_factor    1                       multiplies every range
+      stress_range     required                MPa, until cycles are counted
+      cycle_rate       required                cycles a year, likewise
+      load_error       normal (0, 1)           of unmeasured load, in deviations
+      path_1, … *      normal (0, 1)           the scatter in each segment
+
+    Outputs: size (mm), and life_used, which is 1 at the critical size. Limit: fracture.
+    """
+
+    settings_type = CrackGrowthSettings
+    knots = np.arange(4, 33) / 4
+    """Exponents."""
+    can_backcast = False
+
+    def worth(self, stress_range: Any, knot: Any) -> Array:
+        return np.asarray(np.abs(stress_range) ** knot)
+
+    def between(self, table: Array, knot: Any) -> Array:
+        """Exact for a constant range, and otherwise slightly high between the knots."""
+        below, above, position = self.bracket(np.log(np.maximum(table, 1e-300)), knot)
+        return np.asarray(np.exp(below + position * (above - below)))
+
+    @property
+    def _scatter_names(self) -> list[str]:
+        return [
+            f"path_{number + 1}" for number in range(self.settings.segments if self.settings.path_sd else 0)
+        ]
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        scatter = Parameter("the scatter in one segment, in deviations", normal(0, 1), renewed=True)
+        return {
+            "initial_size": Parameter(
+                "the crack's size when new, in mm", lognormal(0.15, 0.66), renewed=True
+            ),
+            "log_c": Parameter("the natural logarithm of C, for mm and MPa", normal(-29.1, 0.5)),
+            "exponent": Parameter("Paris' m", 3.0),
+            "geometry_factor": Parameter("multiplies Y", 1.0),
+            **super().parameters(),
+            **dict.fromkeys(self._scatter_names, scatter),
+        }
+
+    def _log_intensity(self, log_sizes: Array) -> Array:
+        """The logarithm of Y √(π a)."""
+        settings, result = self.settings, 0.5 * (np.log(np.pi) + log_sizes)
+        if settings.width:
+            share = np.exp(log_sizes) / settings.width
+            centred = settings.geometry == "centre"
+            result += -0.5 * np.log(np.cos(np.pi * share)) if centred else np.log(np.polyval(_EDGE, share))
+        if settings.geometry_table:
+            result += np.interp(log_sizes, *np.log(settings.geometry_table).T)
+        return np.asarray(result)
+
+    def _scatter(self, scope: Scope, step: Array) -> Array:
+        """ξ in each segment: a stationary first-order autoregression."""
+        likeness = np.exp(-step / self.settings.path_length)
+        fresh, values = np.sqrt(1 - likeness**2), list[Array]()
+        for name in self._scatter_names:
+            values.append(likeness * values[-1] + fresh * scope[name] if values else scope[name] + 0 * step)
+        return self.settings.path_sd * np.array(np.broadcast_arrays(*values))
+
+    def _path(self, scope: Scope) -> _Path:
+        settings = self.settings
+        plain = not (settings.path_sd or settings.width or settings.geometry_table)
+        count = 1 if plain else settings.segments
+        first = np.log(
+            np.clip(np.atleast_2d(scope["initial_size"]), _SMALLEST, settings.critical_size * (1 - 1e-9))
+        )
+        step = (np.log(settings.critical_size) - first) / count
+        log_sizes = first + step * np.arange(count + 1)[:, None, None]
+        log_densities = log_sizes - scope["exponent"] * self._log_intensity(log_sizes)
+        rises = np.diff(log_densities, axis=0)
+        densities = np.exp(log_densities[:-1] - (self._scatter(scope, step) if settings.path_sd else 0))
+        pieces = densities * (step * exprel(rises))
+        sums = np.cumsum(pieces, axis=0)
+        slopes = np.where(np.abs(rises) < 1e-12, 1e-12, rises) / step
+        return _Path(
+            log_sizes[:-1], densities, slopes, sums - pieces, sums[-1], densities[-1] * np.exp(rises[-1])
+        )
+
+    def _drive(self, scope: Scope) -> Any:
+        exponent, factor = scope["exponent"], np.abs(scope["stress_factor"] * scope["geometry_factor"])
+        return np.exp(scope["log_c"]) * factor**exponent * self.load(scope, exponent)
+
+    def _size(self, scope: Scope) -> Any:
+        """Beyond the critical size it goes on at its last speed, so that it stays finite and keeps rising."""
+        path: _Path = scope["_path"]
+        drive = np.minimum(scope["_drive"], path.total)
+        segment = (drive > path.before[1:]).sum(axis=0)[None]
+        log_start, density, slope, before = (
+            np.take_along_axis(part, segment, 0)[0]
+            for part in (path.log_starts, path.densities, path.slopes, path.before)
+        )
+        growth = np.log1p(np.maximum(slope * (drive - before) / density, 1e-15 - 1)) / slope
+        beyond = self.settings.critical_size * (scope["_drive"] - drive) / path.last_density
+        return np.maximum(np.exp(log_start + growth) + beyond, scope["initial_size"])
+
+    def _life_used(self, scope: Scope) -> Any:
+        used, start = (
+            scope["_drive"] / scope["_path"].total,
+            scope["initial_size"] / self.settings.critical_size,
+        )
+        return np.where(start < 1, used, np.maximum(used, start))
+
+    def outputs(self) -> Mapping[str, Output]:
+        return {"_path": self._path, "_drive": self._drive, "size": self._size, "life_used": self._life_used}
+
+    def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
+        return {"fracture": {"margin": "1 - life_used"}}

@@ -1,0 +1,175 @@
+"""What the models driven by stress share: a steady cycle rate, counted cycles, or one and then the other."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from shm_daemon.plugin import (
+    YEAR,
+    Array,
+    Context,
+    Duration,
+    Findings,
+    InputError,
+    Model,
+    Notice,
+    Parameter,
+    Positive,
+    Record,
+    Scope,
+    Settings,
+    State,
+    suggest,
+)
+from shm_plugins.deterioration.loading import Loading
+from shm_plugins.deterioration.priors import normal
+from shm_plugins.features.rainflow import spectrum_channels
+
+_MEGAPASCALS = {"mpa", "n/mm2", "n/mm²", "n/mm^2", "n/mm**2"}
+_STEADY = {
+    "stress_range": Parameter("the equivalent stress range in MPa, while no cycles are counted"),
+    "cycle_rate": Parameter("cycles a year, while none are counted"),
+}
+
+
+class CyclicSettings(Settings):
+    cycles: str | None = None
+    """The rainflow feature that counts the load. Without it, give stress_range and cycle_rate."""
+    scale: Positive | None = None
+    """MPa for each unit of the counted channel: 0.21 for steel in µm/m. Not needed if it is in MPa."""
+    memory: Duration = Field("2 years")  # type: ignore[assignment]
+    """Gaps and the future follow the mean measured load, in which older windows fade over this time."""
+    growth: float = Field(0, ge=-0.5, le=0.5)
+    """How much the number of cycles grows each year after the last count: 0.02 is 2 %."""
+    load_cov: float = Field(0.15, ge=0, le=5)
+    """How far unmeasured load may differ from the measured mean, however long the record."""
+
+
+CyclicT = TypeVar("CyclicT", bound=CyclicSettings)
+
+
+class Cyclic(Model[CyclicT], ABC):
+    actions = frozenset({"repair", "withdraw"})
+    knots: ClassVar[Array]
+    """Evenly spaced values of whatever `worth` depends on besides the range."""
+    can_backcast: ClassVar[bool]
+    """Whether the measured mean may stand for the time before counting, which then keeps being revised."""
+
+    def __init__(self, settings: CyclicT, context: Context) -> None:
+        super().__init__(settings, context)
+        self._channels = spectrum_channels(settings.cycles) if settings.cycles else None
+        self._steady = not (self._channels and self.can_backcast and context.given.isdisjoint(_STEADY))
+        self._scale = self._find_scale()
+        self._names = [f"_load_{knot}" for knot in range(len(self.knots))]
+        memory = max(settings.memory, 1) / YEAR
+        self.loading = Loading(
+            lambda size: self.worth(size, self.knots), memory, settings.growth, settings.load_cov
+        )
+
+    def _find_scale(self) -> float:
+        settings, known = self.settings, self.context.channels
+        if not self._channels:
+            if idle := sorted(settings.model_fields_set & CyclicSettings.model_fields.keys()):
+                raise InputError(f"{idle[0]} applies to counted cycles. Set cycles, or remove it.")
+            return 1.0
+        if not known.keys() >= {*self._channels}:
+            counters = [name.removesuffix("_range") for name in known if name.endswith("_range")]
+            raise InputError(
+                f"cycles must name a rainflow feature with its spectrum on, not '{settings.cycles}'. "
+                + suggest(settings.cycles or "", counters)
+            )
+        unit = known[self._channels[0]].unit
+        if settings.scale is None and (unit or "").replace(" ", "").lower() not in _MEGAPASCALS:
+            raise InputError(
+                f"the cycles are counted in {unit or 'no stated unit'}, not MPa. "
+                "Set scale to the MPa for each unit: 0.21 for steel in µm/m."
+            )
+        return settings.scale or 1.0
+
+    @abstractmethod
+    def worth(self, stress_range: Any, knot: Any) -> Array:
+        """What one cycle of this range in MPa adds to the load."""
+
+    @abstractmethod
+    def between(self, table: Array, knot: Any) -> Array:
+        """From a (knots, times, 1) table of loads to each particle's own knot."""
+
+    def load(self, scope: Scope, knot: Any) -> Any:
+        """The sum of `worth` over all cycles since the last repair."""
+        steady = scope["cycle_rate"] * self.worth(scope["stress_range"], knot) if self._steady else 0.0
+        if not self._channels:
+            return steady * scope["service_age"]
+        table = np.array([np.atleast_2d(scope[name]) for name in self._names])
+        doubt = np.exp(np.sqrt(np.log1p(scope["_load_cov"] ** 2)) * scope["load_error"])
+        return (self.between(table, knot) * doubt + steady * scope["_uncounted"]) * scope["service_age"]
+
+    def bracket(self, table: Array, knot: Any) -> tuple[Array, Array, Array]:
+        """The table at the knots on either side, and the position between them: beyond 0 to 1 at its ends."""
+        position = np.atleast_2d((knot - self.knots[0]) / (self.knots[1] - self.knots[0]))
+        below = np.clip(np.nan_to_num(position), 0, len(self.knots) - 2).astype(int)[None]
+        return (
+            np.take_along_axis(table, below, 0)[0],
+            np.take_along_axis(table, below + 1, 0)[0],
+            position - below[0],
+        )
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        declared = {"stress_factor": Parameter("multiplies every stress range", 1.0)}
+        if self._channels:
+            declared["load_error"] = Parameter("the error of unmeasured load, in deviations", normal(0, 1))
+        return declared | (_STEADY if self._steady else {})
+
+    def consumes(self) -> frozenset[str]:
+        return frozenset(self._channels or ())
+
+    def waiting(self) -> str | None:
+        if self._steady or self.loading.started:
+            return None
+        return f"no window of {self.settings.cycles} has been counted yet"
+
+    def process(self, record: Record) -> Findings:
+        age = self.context.age(record.time)
+        if record.action:
+            repairs = set(self.loading.repairs)
+            self.loading.repairs = sorted(
+                repairs | {age} if record.action.kind == "repair" else repairs - {age}
+            )
+            return Findings()
+        assert self._channels
+        given = {name: record.values[name] for name in self._channels if name in record.values}
+        numbers = {name: value for name, value in given.items() if isinstance(value, float) and value >= 0}
+        size, count, seconds = map(numbers.get, self._channels)
+        if len(numbers) < len(given) or (size is None) != (count is None):
+            reason = (
+                "unusable: a range comes with its count, and neither they nor the seconds can be negative"
+            )
+            notices = [
+                Notice("unusable_cycles", True, f"A row of {self.settings.cycles} is {reason}."),
+                Notice("unusable_cycles", False, "The row has been left out."),
+            ]
+            return Findings(notices=notices, unused=dict.fromkeys(given, reason))
+        if size and count:
+            self.loading.add_cycles(size * self._scale, count)
+        if seconds is not None:
+            self.loading.close_window(age, seconds)
+        return Findings()
+
+    def recall(self, age: float) -> Mapping[str, float]:
+        """Loads are means a year, so that `service_age` alone decides which side of a repair an age is on."""
+        if not self._channels:
+            return {}
+        rates, cov, uncounted = self.loading.since_repair(age, backcast=not self._steady)
+        return {
+            **dict(zip(self._names, rates.tolist(), strict=True)),
+            "_load_cov": cov,
+            "_uncounted": uncounted,
+        }
+
+    def state(self) -> State:
+        return self.loading.state()
+
+    def restore(self, state: State) -> None:
+        self.loading.restore(state)

@@ -1,0 +1,166 @@
+"""The load that a detail has carried and will carry, from the cycles counted on it.
+
+A model says what one cycle is worth at several knots (stress factors, or exponents), so that it can
+interpolate for each particle. Measured time counts as measured. A gap is filled at the recent mean rate and
+then stays as it is, because an inspection may have been compared with it. The future goes on at that rate.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.plugin import DAY, SECOND, YEAR, Array, State
+
+_CUBES, _DOUBT, _KNOTS = 0, 1, slice(2, None)
+"""The columns of a load: cubed ranges, their standard deviation, and the model's knots."""
+_SETTLING_DAYS = 7
+"""Until this many days have been sampled, the mean rate is too rough to fill a gap for good."""
+_DAILY_COV = 0.5
+"""How much one day's load is taken to differ from the next, which a short record cannot show."""
+_MOST_POINTS = 200
+
+
+@dataclass
+class _Traffic:
+    """Sums over the windows so far."""
+
+    counted: Array
+    years: float = 0.0
+    recent: Array = field(default_factory=lambda: np.zeros(1))
+    recent_years: float = 0.0
+    """These two fade with time."""
+    squares: Array = field(default_factory=lambda: np.zeros((2, 2)))
+    """The products of each window's cubes and years with each other, fading twice as fast."""
+    days: int = 0
+    last_day: int | None = None
+
+    def add(self, load: Array, years: float, day: int, fade: float) -> None:
+        pair = np.array([load[_CUBES], years])
+        self.counted, self.years = self.counted + load, self.years + years
+        self.recent, self.recent_years = fade * self.recent + load, fade * self.recent_years + years
+        self.squares = fade**2 * self.squares + np.outer(pair, pair)
+        self.days, self.last_day = self.days + (day != self.last_day), day
+
+    def rate(self, recent: bool, least_cov: float) -> Array:
+        """The load of one unmeasured year. Its doubt includes the sampling error of a ratio."""
+        rate = self.recent / self.recent_years if recent else self.counted / self.years
+        residual = np.array([1, -self.recent[_CUBES] / self.recent_years])
+        sampling = max(residual @ self.squares @ residual, 0) / max(self.recent[_CUBES] ** 2, 1e-300)
+        rate[_DOUBT] = rate[_CUBES] * np.sqrt(least_cov**2 + sampling + _DAILY_COV**2 / self.days)
+        return rate
+
+
+class Loading:
+    def __init__(
+        self, worth: Callable[[float], Array], memory: float, growth: float, least_cov: float
+    ) -> None:
+        """`worth` gives one cycle's value at each knot. `memory` is in years, and `growth` a share a year."""
+        self._worth, self._memory, self._growth, self._least_cov = worth, memory, growth, least_cov
+        self._window = np.zeros(2 + len(worth(1.0)))
+        self._traffic = _Traffic(self._window.copy())
+        self._ages: Array = np.empty(0)
+        self._totals: Array = np.empty((0, len(self._window)))
+        """The load from the start of counting up to each of `_ages`."""
+        self._rates: tuple[Array, Array] | None = None
+        self.repairs: list[float] = []
+
+    @property
+    def started(self) -> bool:
+        return bool(len(self._ages))
+
+    @property
+    def counted(self) -> Array:
+        """At each knot, the sum over the closed windows, with nothing estimated."""
+        return self._traffic.counted[_KNOTS]
+
+    def add_cycles(self, stress_range: float, count: float) -> None:
+        self._window[_CUBES] += count * stress_range**3
+        self._window[_KNOTS] += count * self._worth(stress_range)
+
+    def close_window(self, age: float, seconds: float) -> None:
+        """The cycles added since the last call took `seconds`, and ended at `age`."""
+        load, years, traffic = self._window, seconds * SECOND / YEAR, self._traffic
+        if not self.started:
+            if not years:
+                return
+            self._ages, self._totals = np.array([age - years, age]), np.zeros((2, len(load)))
+        end = self._ages[-1]
+        settled = traffic.days >= _SETTLING_DAYS
+        if settled:
+            self._extend(age, years, load)
+        # A window of no length, such as the residue's, must not make the traffic before it fade away.
+        fade = np.exp(max(min(end - age, 0) / self._memory, -100)) if years else 1.0
+        traffic.add(load, years, int(age * YEAR // DAY), fade)
+        if not settled:
+            self._ages = np.array([min(self._ages[0], age - years), max(end, age)])
+            gaps = max(self._ages[1] - self._ages[0] - traffic.years, 0)
+            self._totals[1] = traffic.counted + gaps * traffic.rate(False, self._least_cov)
+        self._window, self._rates = np.zeros(len(load)), None
+
+    def _extend(self, age: float, years: float, load: Array) -> None:
+        ages, totals = self._ages, self._totals
+        if age > ages[-1]:
+            points = [*(start for start in sorted(self.repairs) if ages[-1] < start < age - years), age]
+            rows = [self._total(point, False) for point in points[:-1]]
+            rows.append(self._total(max(age - years, ages[-1]), False) + load)
+            self._ages, self._totals = np.append(ages, points), np.vstack([totals, *rows])
+        elif age > ages[0]:
+            # A late window takes the place of what was estimated for its time.
+            gaps = max(ages[-1] - ages[0] - self._traffic.years, 0)
+            estimated = self._total(age, False) - self._total(age - min(years, gaps), False)
+            totals[ages >= age] += load - estimated
+        while len(self._ages) > _MOST_POINTS:
+            ages = self._ages
+            costs = (ages[2:] - ages[:-2]) / np.sqrt(ages[-1] - ages[1:-1]) + 1e9 * np.isin(
+                ages[1:-1], self.repairs
+            )
+            drop = 1 + int(np.argmin(costs))
+            self._ages, self._totals = np.delete(ages, drop), np.delete(self._totals, drop, axis=0)
+
+    def _total(self, age: float, backcast: bool) -> Array:
+        ages, totals = self._ages, self._totals
+        if self._rates is None:
+            self._rates = (
+                self._traffic.rate(True, self._least_cov),
+                self._traffic.rate(False, self._least_cov),
+            )
+        if age >= ages[-1]:
+            ahead, growth = age - ages[-1], np.log1p(self._growth)
+            return np.asarray(
+                totals[-1] + self._rates[0] * (np.expm1(growth * ahead) / growth if growth else ahead)
+            )
+        if age <= ages[0]:
+            return np.asarray(self._rates[1] * (age - ages[0]) * backcast)
+        after = int(np.searchsorted(ages, age))
+        share = (age - ages[after - 1]) / (ages[after] - ages[after - 1])
+        return np.asarray((1 - share) * totals[after - 1] + share * totals[after])
+
+    def since_repair(self, age: float, backcast: bool) -> tuple[Array, float, float]:
+        """The mean load a year at each knot, its cov, and the share of the time that it leaves out.
+
+        That is the time before counting began, unless `backcast` fills it at the mean measured rate.
+        """
+        start = max((repair for repair in self.repairs if repair < age), default=0.0)
+        years = age - start
+        if not self.started or years <= 0:
+            return np.zeros(len(self._window))[_KNOTS], 0.0, 1.0
+        load = np.maximum(self._total(age, backcast) - self._total(start, backcast), 0)
+        cov = load[_DOUBT] / load[_CUBES] if load[_CUBES] else 0.0
+        uncounted = 0.0 if backcast else min(max(self._ages[0] - start, 0) / years, 1)
+        return load[_KNOTS] / years, float(cov), float(uncounted)
+
+    def state(self) -> State:
+        return {
+            "window": self._window,
+            "traffic": asdict(self._traffic),
+            "ages": self._ages,
+            "totals": self._totals,
+            "repairs": self.repairs,
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._window, self._traffic = state["window"].copy(), _Traffic(**state["traffic"])
+        self._ages, self._totals, self._rates = state["ages"], state["totals"].copy(), None
+        self.repairs = list(state["repairs"])

@@ -1,0 +1,1 @@
+"""Plugins that turn raw channels into new channels."""

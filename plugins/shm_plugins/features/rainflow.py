@@ -1,0 +1,207 @@
+"""Counts the cycles of a stream, and reports them a window at a time."""
+
+import math
+from array import array
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from shm_daemon.plugin import (
+    SECOND,
+    Array,
+    ChannelInfo,
+    Context,
+    Duration,
+    Feature,
+    Findings,
+    InputError,
+    Notice,
+    Record,
+    Settings,
+    State,
+)
+from shm_daemon.plugin.records import parse_bound
+from shm_plugins.features.rainflow_counting import close, count
+
+_BINS_PER_DOUBLING = 16
+_BINS = 128 * _BINS_PER_DOUBLING
+"""The bins reach from 2⁻⁶⁴ to 2⁶⁴, so that no unit needs a setting."""
+_BATCH = 16_384
+"""Samples counted at once: enough to hide the cost of a call, and few enough to stay in the cache."""
+
+
+def spectrum_channels(feature: str) -> tuple[str, str, str]:
+    """The channels with a bin's range, its count, and the seconds that the window measured."""
+    return f"{feature}_range", f"{feature}_count", f"{feature}_seconds"
+
+
+class RainflowSettings(Settings):
+    channel: str
+    """The strain or stress to count."""
+    window: Duration = Field("10 min")  # type: ignore[assignment]
+    """How often the count is reported. The totals do not depend on it."""
+    moments: dict[str, Annotated[float, Field(ge=0, le=20)]] = Field(default_factory=dict)
+    """Channels to make, each with an exponent m: the window's sum of count × range^m. 0 counts cycles."""
+    gate: float = Field(0, ge=0)
+    """Ranges under this, in the channel's unit, are left out as noise."""
+    gaps: Literal["unmeasured", "quiet"] = "unmeasured"
+    """What time without samples means. Choose "quiet" for a logger that records only when triggered."""
+    spectrum: bool = True
+    """Whether to make NAME_range, NAME_count and NAME_seconds, which `fatigue` and `crack-growth` read."""
+
+
+class Rainflow(Feature[RainflowSettings]):
+    """Rainflow counting (ASTM E1049) of a strain or stress signal.
+
+    A cycle belongs to the window in which it closes. Open cycles are carried across windows, gaps and
+    restarts, and are closed as half cycles at the end of a replay. The spectrum is one record for each
+    occupied bin, 4.4 % wide, with its count and the cube mean of its ranges.
+    """
+
+    settings_type = RainflowSettings
+
+    def __init__(self, settings: RainflowSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        self._source = context.channel(settings.channel)
+        self._step = SECOND / self._source.rate if self._source.rate else 0.0
+        if settings.window < max(self._step, 1):
+            raise InputError("window is shorter than the time between samples. Lengthen it.")
+        if not (settings.moments or settings.spectrum):
+            raise InputError("it would report nothing. Give moments, or set spectrum = true.")
+        if clash := sorted(set(settings.moments) & set(spectrum_channels(context.name))):
+            raise InputError(f"'{clash[0]}' is a channel of the spectrum. Give the moment another name.")
+        self._residue: Array = np.empty(0)
+        self._latest: int | None = None
+        """The time of the last sample taken."""
+        self._reached: int | None = None
+        """The latest time of any sample."""
+        self._start_window()
+
+    def _start_window(self) -> None:
+        self._open = False
+        self._waiting = array("d")
+        self._seconds = 0.0
+        self._moments = np.zeros(len(self.settings.moments))
+        self._bins = np.zeros((2, _BINS))
+        """Counts, and sums of cubed ranges."""
+
+    def consumes(self) -> frozenset[str]:
+        return frozenset({self.settings.channel})
+
+    def produces(self) -> Mapping[str, ChannelInfo]:
+        unit = self._source.unit
+        made = {
+            name: ChannelInfo(f"({unit})^{exponent:g}" if unit and exponent else None)
+            for name, exponent in self.settings.moments.items()
+        }
+        if self.settings.spectrum:
+            infos = ChannelInfo(unit), ChannelInfo(), ChannelInfo("s")
+            made |= zip(spectrum_channels(self.context.name), infos, strict=True)
+        return made
+
+    def process(self, record: Record) -> Findings:
+        channel, window, findings = self.settings.channel, self.settings.window, Findings()
+        value = record.values[channel]
+        if isinstance(value, str):
+            if not (bound := parse_bound(value)):
+                return Findings(unused={channel: "unusable: it is not a number"})
+            value = bound[0]  # the signal went at least this far
+        samples = np.atleast_1d(np.asarray(value, dtype=float))
+        # A block's clock may run a little against the one before, so only one that ends earlier is late.
+        if self._latest is not None and self._time(record, len(samples) - 1) < self._latest:
+            summary = "Samples came out of order. They were counted as they came, which can add false cycles."
+            findings.notices += [
+                Notice("late_samples", True, summary, channel),
+                Notice("late_samples", False, "The late samples have been counted.", channel),
+            ]
+        first = 0
+        while first < len(samples):
+            number = self._time(record, first) // window
+            if self._open and self._latest is not None and self._latest // window != number:
+                findings.records += self._report()
+            room = ((number + 1) * window - record.time - 0.5) / self._step if self._step else math.inf
+            end = max(math.ceil(min(room, len(samples))), first + 1)
+            self._take(samples[first:end], self._time(record, end - 1))
+            if self._step and end >= room:
+                findings.records += self._report()
+            first = end
+        return findings
+
+    def _time(self, record: Record, sample: int) -> int:
+        return record.time + round(sample * self._step)
+
+    def _take(self, samples: Array, end: int) -> None:
+        if self._step and self.settings.gaps == "unmeasured":
+            self._seconds += (len(samples) - np.count_nonzero(np.isnan(samples))) * self._step / SECOND
+        elif self._reached is None:
+            self._seconds += len(samples) * self._step / SECOND
+        else:
+            self._seconds += max(end - self._reached, 0) / SECOND
+        self._open, self._latest = True, end
+        self._reached = end if self._reached is None else max(self._reached, end)
+        self._waiting.frombytes(samples.tobytes())
+        if len(self._waiting) >= _BATCH:
+            self._count_waiting()
+
+    def _count_waiting(self) -> None:
+        samples, self._waiting = np.frombuffer(self._waiting), array("d")
+        for start in range(0, len(samples), _BATCH):
+            ranges, counts, self._residue = count(self._residue, samples[start : start + _BATCH])
+            self._add(ranges, counts)
+
+    def _add(self, ranges: Array, counts: Array) -> None:
+        if self.settings.gate:
+            kept = ranges >= self.settings.gate
+            ranges, counts = ranges[kept], counts[kept]
+        cubes = counts * ranges * ranges * ranges
+        for position, exponent in enumerate(self.settings.moments.values()):
+            self._moments[position] += cubes.sum() if exponent == 3 else counts @ ranges**exponent
+        if self.settings.spectrum:
+            bins = np.clip(np.log2(ranges) * _BINS_PER_DOUBLING + _BINS // 2, 0, _BINS - 1).astype(np.intp)
+            self._bins[0] += np.bincount(bins, counts, _BINS)
+            self._bins[1] += np.bincount(bins, cubes, _BINS)
+
+    def _report(self) -> list[Record]:
+        """The window's rows, timed at its last sample. The one with its seconds comes last."""
+        assert self._latest is not None
+        self._count_waiting()
+        rows, totals = [], dict(zip(self.settings.moments, self._moments.tolist(), strict=True))
+        if self.settings.spectrum:
+            size, number, seconds = spectrum_channels(self.context.name)
+            counts, cubes = self._bins[:, np.flatnonzero(self._bins[0])]
+            pairs = zip(np.cbrt(cubes / counts).tolist(), counts.tolist(), strict=True)
+            rows = [{size: each, number: times} for each, times in pairs]
+            totals[seconds] = float(self._seconds)
+        self._start_window()
+        return [Record(self._latest, values) for values in [*rows, totals]]
+
+    def finish(self) -> Findings:
+        self._count_waiting()
+        if not self._open and len(self._residue) < 2:
+            return Findings()
+        self._add(*close(self._residue))
+        self._residue = self._residue[-1:]
+        return Findings(self._report())
+
+    def state(self) -> State:
+        occupied = np.flatnonzero(self._bins[0])
+        return {
+            "residue": self._residue,
+            "latest": self._latest,
+            "reached": self._reached,
+            "open": self._open,
+            "waiting": np.array(self._waiting),
+            "seconds": float(self._seconds),
+            "moments": self._moments,
+            "occupied": occupied,
+            "bins": self._bins[:, occupied],
+        }
+
+    def restore(self, state: State) -> None:
+        self._start_window()
+        self._residue, self._latest, self._reached = state["residue"], state["latest"], state["reached"]
+        self._open, self._seconds, self._moments = state["open"], state["seconds"], state["moments"].copy()
+        self._waiting.frombytes(state["waiting"].tobytes())
+        self._bins[:, state["occupied"]] = state["bins"]

@@ -1,0 +1,32 @@
+"""A load that the structure is known to have carried."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from shm_daemon.plugin import Array, Comparison, ErrorKind, Formula, Settings
+
+
+class ProofLoadSettings(Settings):
+    sd: Formula | None = None
+    """How uncertain the applied load is: a number or an expression. By default it is exact."""
+
+
+class ProofLoad(ErrorKind[ProofLoadSettings]):
+    """A proof load survived: `of`, the resistance, was at least the reading. "<500" is a failure by 500."""
+
+    settings_type = ProofLoadSettings
+
+    def expressions(self) -> Mapping[str, str]:
+        return {} if self.settings.sd is None else {"sd": self.settings.sd}
+
+    def encode(self, reading: float | str) -> tuple[float, float]:
+        load, code = super().encode(reading)
+        return load, code or 1.0
+
+    def log_likelihood(self, comparison: Comparison) -> Array:
+        reserve = comparison.code * (comparison.predicted - comparison.value)
+        if (sd := comparison.terms.get("sd")) is None:
+            return np.where(reserve >= 0, 0.0, np.where(reserve < 0, -np.inf, np.nan))
+        return np.where(sd < 0, np.nan, log_ndtr(reserve / sd))
