@@ -1,5 +1,6 @@
 """Terms of the likelihood, and their sum over many particles."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -89,8 +90,9 @@ class Likelihood:
 
 
 def possible(log_likelihood: Array) -> Array:
-    finite = np.isfinite(log_likelihood)
-    return log_likelihood if finite.all() else np.where(finite, log_likelihood, -np.inf)
+    if math.isfinite(np.vdot(log_likelihood, log_likelihood)):  # the quickest test for any NaN or infinity
+        return log_likelihood
+    return np.where(np.isfinite(log_likelihood), log_likelihood, -np.inf)
 
 
 def pack(terms: Sequence[Term]) -> State:

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.mixture import Mixture, cholesky, log_sum
-from shm_daemon.inference.weights import effective_size, moments, resample
+from shm_daemon.inference.mixture import Mixture, cholesky
+from shm_daemon.inference.weights import effective_size, moments, relative, resample
+
+_WORTHWHILE = 0.03
+"""The gain in log density a point for which more components are worth their cost."""
+_FEW_DIMENSIONS = 5
 
 
 def fit_mixture(
@@ -22,63 +26,66 @@ def fit_mixture(
     subset = points[:, resample(weights, count, generator)]
     equal = np.full(count, 1 / count)
     price = 2 * dimension + dimension * (min(dimension + 1, 4) if denoise else dimension + 1) + 2
-    best_score, misses = best.log_density(subset).sum() - price, 0
-    components = 2
-    while (
-        components <= most and misses < 2 and count >= components * (20 + (0 if denoise else 4 * dimension))
-    ):
+    best_score, components = best.log_density(subset).sum() - price, 2
+    while components <= most and count >= components * (20 + (0 if denoise else 4 * dimension)):
         candidate = _maximise(subset, _clusters(subset, components, generator) * equal, denoise)
-        candidate = refine(candidate, subset, equal, 4, denoise)
+        candidate = refine(candidate, subset, equal, 3, denoise)
         score = candidate.log_density(subset).sum() - price * len(candidate)
-        if score > best_score:
+        if score > best_score + _WORTHWHILE * count:
             best, best_score = candidate, score
-        else:
-            misses += 1
+        elif score < best_score - price * components / 4 or components > 2 * len(best):
+            break
         components *= 2
     return best if len(best) == 1 else refine(best, points, weights, 1, denoise)
 
 
 def fit_gaussian(points: Array, weights: Array, denoise: bool = False) -> Mixture:
     mean, covariance = moments(points, weights)
-    return Mixture.gaussian(mean, _denoised(covariance, effective_size(weights)) if denoise else covariance)
+    if denoise:
+        covariance = _denoised(covariance[None], np.array([effective_size(weights)]))[0]
+    return Mixture.gaussian(mean, covariance)
 
 
 def refine(mixture: Mixture, points: Array, weights: Array, rounds: int, denoise: bool = False) -> Mixture:
     """Rounds of expectation-maximisation."""
     for _ in range(rounds):
         joint = mixture.log_joint(points)
-        mixture = _maximise(points, np.exp(np.maximum(joint - log_sum(joint), -100)) * weights, denoise)
+        shares = relative(joint - joint.max(axis=0))
+        mixture = _maximise(points, shares * (weights / shares.sum(axis=0)), denoise)
     return mixture
 
 
 def _maximise(points: Array, shares: Array, denoise: bool) -> Mixture:
     """From (components, points) shares of the weight to the components."""
-    shares = shares[shares.sum(axis=1) > 1e-9]
     masses = shares.sum(axis=1)
-    shares = shares / masses[:, None]
+    shares, masses = shares[masses > 1e-9], masses[masses > 1e-9]
+    shares /= masses[:, None]
     sizes = 1 / np.einsum("ij,ij->i", shares, shares)
-    means, covariances = map(np.array, zip(*(moments(points, share) for share in shares), strict=True))
+    means = shares @ points.T
+    centred = points - means[:, :, None]
+    covariances = (centred * shares[:, None, :]) @ centred.mT
     if denoise:
-        covariances = np.array([_denoised(*pair) for pair in zip(covariances, sizes, strict=True)])
+        covariances = _denoised(covariances, sizes)
     # A component with few points of its own borrows the others' shape, so it cannot collapse.
     borrowed = (2 / (2 + sizes))[:, None, None]
-    pooled = np.tensordot(masses / masses.sum(), covariances, 1)
+    pooled = np.einsum("k,kij->ij", masses / masses.sum(), covariances)
     return Mixture.of(np.log(masses), means, (1 - borrowed) * covariances + borrowed * pooled)
 
 
-def _denoised(covariance: Array, size: float) -> Array:
+def _denoised(covariances: Array, sizes: Array) -> Array:
     """Levels the eigenvalues that sampling noise alone could have spread (the Marchenko-Pastur band).
 
     A failure region differs from the posterior in a few directions; fitting noise in the other forty
     would ruin the importance weights. The band is widened because the points are correlated.
     """
-    values, vectors = np.linalg.eigh(covariance)
-    reach = np.sqrt(3 * len(values) / size)
-    centre = values[len(values) // 2]
-    noise = (values >= centre * max(1 - reach, 0) ** 2) & (values <= centre * (1 + reach) ** 2)
-    if noise.any():
-        values[noise] = values[noise].mean()
-    return np.asarray((vectors * values) @ vectors.T)
+    dimension = covariances.shape[1]
+    if dimension <= _FEW_DIMENSIONS:
+        return covariances
+    values, vectors = np.linalg.eigh(covariances)
+    reach, centre = np.sqrt(3 * dimension / sizes)[:, None], values[:, dimension // 2, None]
+    noise = (values >= centre * np.maximum(1 - reach, 0) ** 2) & (values <= centre * (1 + reach) ** 2)
+    level = (values * noise).sum(axis=1) / np.maximum(noise.sum(axis=1), 1)
+    return np.asarray((vectors * np.where(noise, level[:, None], values)[:, None, :]) @ vectors.mT)
 
 
 def _clusters(points: Array, count: int, generator: np.random.Generator) -> Array:

@@ -8,7 +8,9 @@ from typing import Self
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices, State
-from shm_daemon.inference.weights import moments, normalise
+from shm_daemon.inference.weights import moments, relative
+
+_CACHEFUL = 40_000
 
 
 def cholesky(covariance: Array) -> Array:
@@ -26,8 +28,7 @@ def log_sum(terms: Array) -> Array:
     if len(terms) == 1:
         return np.asarray(terms[0])
     highest = terms.max(axis=0)
-    # The floor spares exp its slow path for results that underflow.
-    return np.asarray(highest + np.log(np.exp(np.maximum(terms - highest, -100)).sum(axis=0)))
+    return np.asarray(highest + np.log(relative(terms - highest).sum(axis=0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +42,18 @@ class Mixture:
 
     @classmethod
     def of(cls, log_weights: Array, means: Array, covariances: Array) -> Self:
-        return cls(log_weights - normalise(log_weights)[1], means, cholesky(covariances))
+        return cls(log_weights - np.logaddexp.reduce(log_weights), means, cholesky(covariances))
 
     @classmethod
     def gaussian(cls, mean: Array, covariance: Array) -> Self:
-        return cls.of(np.zeros(1), mean[None], covariance[None])
+        return cls(np.zeros(1), mean[None], cholesky(covariance[None]))
 
     @classmethod
     def blend(cls, parts: Sequence[tuple[float, Self]]) -> Self:
         """The mixture of mixtures, from (share, mixture) pairs."""
         log_weights = np.concatenate([np.log(share) + part.log_weights for share, part in parts])
         return cls(
-            log_weights - normalise(log_weights)[1],
+            log_weights - np.logaddexp.reduce(log_weights),
             np.concatenate([part.means for _, part in parts]),
             np.concatenate([part.factors for _, part in parts]),
         )
@@ -73,17 +74,20 @@ class Mixture:
         inverses = np.linalg.inv(self.factors).astype(float, copy=False)
         log_volumes = np.log(np.abs(np.diagonal(self.factors, axis1=1, axis2=2))).sum(axis=1)
         constants = self.log_weights - log_volumes - 0.5 * self.dimension * np.log(2 * np.pi)
-        return inverses, inverses @ self.means[..., None], constants
+        return inverses, inverses @ self.means[..., None], constants[:, None]
 
     def log_joint(self, points: Array) -> Array:
         """(components, points): each component's log weight plus its log density."""
         joint = np.empty((len(self), points.shape[1]))
-        for row, inverse, shift, constant in zip(joint, *self._whitening, strict=True):
-            white = np.dot(inverse, points)
-            white -= shift
-            np.einsum("ij,ij->j", white, white, out=row)
-            row *= -0.5
-            row += constant
+        inverses, shifts, constants = self._whitening
+        stride = max(_CACHEFUL // max(points.size, 1), 1)
+        for start in range(0, len(self), stride):
+            part = slice(start, start + stride)
+            white = inverses[part] * points if self.dimension == 1 else inverses[part] @ points
+            white -= shifts[part]
+            np.einsum("kij,kij->kj", white, white, out=joint[part])
+        joint *= -0.5
+        joint += constants
         return joint
 
     def log_density(self, points: Array) -> Array:
@@ -92,7 +96,8 @@ class Mixture:
     def choose(self, count: int, generator: np.random.Generator) -> Indices:
         if len(self) == 1:
             return np.zeros(count, dtype=np.int64)
-        return generator.choice(len(self), count, p=normalise(self.log_weights)[0])
+        edges = np.cumsum(np.exp(self.log_weights))
+        return np.asarray(np.searchsorted(edges[:-1], generator.random(count) * edges[-1]))
 
     def scatter(self, components: Indices, generator: np.random.Generator) -> Array:
         """A draw about zero from each of the given components."""
@@ -113,7 +118,7 @@ class Mixture:
     def moments(self) -> tuple[Array, Array]:
         weights = np.exp(self.log_weights)
         mean, between = moments(self.means.T, weights)
-        return mean, between + np.tensordot(weights, self.covariances, 1)
+        return mean, between + np.einsum("k,kij->ij", weights, self.covariances)
 
     def widened(self, scale: float) -> "Mixture":
         return Mixture(self.log_weights, self.means, self.factors * scale)
@@ -131,9 +136,9 @@ class Mixture:
     def extended(self, covariance: Array) -> "Mixture":
         """With further coordinates, of mean zero and independent of these."""
         old, extra = self.dimension, len(covariance)
-        factors = np.pad(self.factors, ((0, 0), (0, extra), (0, extra)))
-        factors[:, old:, old:] = cholesky(covariance)
-        return Mixture(self.log_weights, np.pad(self.means, ((0, 0), (0, extra))), factors)
+        factors = np.zeros((len(self), old + extra, old + extra))
+        factors[:, :old, :old], factors[:, old:, old:] = self.factors, cholesky(covariance)
+        return Mixture(self.log_weights, np.hstack([self.means, np.zeros((len(self), extra))]), factors)
 
     def state(self) -> State:
         return {"log_weights": self.log_weights, "means": self.means, "factors": self.factors}

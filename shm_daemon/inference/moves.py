@@ -1,5 +1,6 @@
 """Metropolis-Hastings moves for a whole population at once. Each leaves the target unchanged."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from shm_daemon.arrays import Array, Indices, Mask
 from shm_daemon.inference.mixture import Mixture, log_sum
+from shm_daemon.inference.weights import relative
 
 Target = Callable[[Array], Array]
 """From points to (scores, points). The first score is the log density; the others travel with it."""
@@ -54,11 +56,14 @@ class LocalMove:
     ) -> Mask:
         joint = reference.log_joint(chains.points)
         here = log_sum(joint)
-        shares = np.cumsum(np.exp(np.maximum(joint[:-1] - here, -100)), axis=0)
-        components = (shares < generator.random(len(here))).sum(axis=0)
+        components = np.zeros(len(here), dtype=np.int64)
+        if len(reference) > 1:
+            shares = np.cumsum(relative(joint[:-1] - here), axis=0)
+            components = (shares < generator.random(len(here))).sum(axis=0)
         means = reference.means.T.take(components, axis=1)
         points = means + np.sqrt(1 - self.step**2) * (chains.points - means)
         points += self.step * reference.scatter(components, generator)
         accepted = chains.offer(points, reference.log_density(points) - here, target, generator)
-        self.step = float(np.clip(self.step * np.exp(2 * (accepted.mean() - 0.35)), 1e-4, 1))
+        rate = np.count_nonzero(accepted) / len(accepted)
+        self.step = min(max(self.step * math.exp(2 * (rate - 0.35)), 1e-4), 1)
         return accepted

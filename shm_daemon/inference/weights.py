@@ -1,5 +1,7 @@
 """Importance weights: normalising, effective size, resampling and the size of a tempering step."""
 
+import math
+
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
@@ -7,15 +9,20 @@ from shm_daemon.arrays import Array, Indices
 SMALLEST_STEP = 1e-300
 
 
+def relative(log_ratios: Array) -> Array:
+    """exp of logarithms at or under zero. Single precision is ample for a weight, and far faster."""
+    return np.exp(log_ratios.astype(np.float32)).astype(float)
+
+
 def normalise(log_weights: Array) -> tuple[Array, float]:
     """Weights that sum to one, and the logarithm of their former sum (-inf if all were zero)."""
     highest = log_weights.max()
     if highest == -np.inf:
         return np.zeros_like(log_weights), -np.inf
-    weights = np.exp(log_weights - highest)
+    weights = relative(log_weights - highest)
     total = weights.sum()
     weights /= total
-    return weights, float(highest + np.log(total))
+    return weights, float(highest + math.log(total))
 
 
 def effective_size(weights: Array) -> float:

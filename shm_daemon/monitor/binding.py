@@ -132,5 +132,5 @@ class Binding:
 
 def per_point(values: Any, points: Array) -> Array:
     """One number a point, from a value for a single time that may not depend on the point at all."""
-    flat = np.ravel(values)
+    flat: Array = np.asarray(values).ravel()
     return flat if len(flat) == points.shape[1] else np.full(points.shape[1], flat.item())

@@ -7,6 +7,7 @@ import numpy as np
 
 from shm_daemon.arrays import Array, State
 from shm_daemon.config.model import ModelSpec
+from shm_daemon.inference.mixture import cholesky
 from shm_daemon.inference.walk import Walk
 
 
@@ -56,6 +57,7 @@ class Layout:
             jump_variance=(np.array([jump.sd if jump else 0.0 for jump in jumps]) / scales) ** 2,
             birth=np.array([0.0, *(np.inf if age is None else age for age in self.repairs)])[generations],
         )
+        self._loose: dict[tuple[int, ...], tuple[list[int], Walk, Array]] = {}
         self._starts = sorted(age for age in self.repairs if age is not None)
         self._lives: dict[str, list[tuple[float, int]]] = {
             name: sorted(
@@ -63,11 +65,19 @@ class Layout:
             )
             for name in order
         }
-        reached = self.related([column for column, name in enumerate(self.names) if name in self._observed])
+        reached = self._related([column for column, name in enumerate(self.names) if name in self._observed])
         self.tracked += [column for column in reached if column not in self.tracked]
         self.tracked_walk = self.walk.part(self.tracked)
 
-    def related(self, columns: Sequence[int]) -> list[int]:
+    def loose(self, columns: tuple[int, ...]) -> tuple[list[int], Walk, Array]:
+        """The untracked columns that these need, with their walk and the root of their correlation."""
+        if columns not in self._loose:
+            needed = self._related([column for column in columns if column not in self.tracked])
+            walk = self.walk.part(needed)
+            self._loose[columns] = (needed, walk, cholesky(walk.correlation))
+        return self._loose[columns]
+
+    def _related(self, columns: Sequence[int]) -> list[int]:
         """These columns and all that correlations join to them."""
         found = set(columns)
         while more := set(np.flatnonzero(self.walk.correlation[sorted(found)].any(axis=0)).tolist()) - found:

@@ -164,7 +164,7 @@ class Learner:
             )
 
     def _report_undefined(self, source: str, log_likelihood: Array, weights: Array) -> None:
-        share = 0.0 if np.isfinite(log_likelihood.sum()) else float(weights @ ~(log_likelihood < np.inf))
+        share = 0.0 if weights @ log_likelihood < np.inf else float(weights @ ~(log_likelihood < np.inf))
         if share > _MANY_UNDEFINED:
             summary = f"The model gives no number for {source} in {share:.0%} of cases; they were ruled out."
             channel = source if source in self._watches else None

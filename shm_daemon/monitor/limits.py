@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.mixture import cholesky
 from shm_daemon.inference.tape import Tape
 from shm_daemon.monitor.binding import SURVIVAL, Binding
 from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
@@ -112,7 +112,8 @@ class LimitEvents:
             values: Any = self.limit.expression.evaluate(scope)
             if not self.limit.is_margin:
                 values = np.where((values > -1e-9) & (values < 1 + 1e-9), np.clip(values, 0, 1), np.nan)
-            return np.broadcast_to(values, (len(ages), count))
+            shape = (len(ages), count)
+            return np.asarray(values) if np.shape(values) == shape else np.broadcast_to(values, shape)
 
         def part(points: Array, noise: Array) -> Array:
             states, count = paths.states(points, noise), noise.shape[1]
@@ -142,15 +143,13 @@ class _Paths:
     def __init__(self, binding: Binding, tape: Tape, columns: list[int], ages: Array) -> None:
         layout = binding.layout
         self._tracked = layout.tracked
-        self._loose = layout.related([column for column in columns if column not in layout.tracked])
-        loose_walk = layout.walk.part(self._loose)
-        self._root = cholesky(loose_walk.correlation)
+        self._loose, loose_walk, self._root = layout.loose(tuple(columns))
         self._loose_course = Course(loose_walk, 0.0, ages)
         moving = any(self._tracked[position] in columns for position in layout.tracked_walk.moving)
         self._course = Course(layout.tracked_walk, tape.filter.age, ages if moving else ages[:0], tape.trail)
         self._moving = moving
-        self._ends = np.cumsum([len(self._loose), self._loose_course.noise_size, self._course.noise_size])
-        self.noise_size = int(self._ends[-1])
+        self._ends = [*accumulate([len(self._loose), self._loose_course.noise_size, self._course.noise_size])]
+        self.noise_size = self._ends[-1]
 
     def states(self, points: Array, noise: Array) -> dict[int, Array]:
         first, second, third = self._ends

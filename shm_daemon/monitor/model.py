@@ -83,10 +83,10 @@ class RunningModel:
         return Assessor(self.binding, tape, inputs, now, generator, kept)
 
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
-        """`deliberate` marks an assessment after an inspection or action, which may clear an alert at once."""
+        """`deliberate`: it follows an inspection or an action, and so may clear an alert at once."""
         self._assessments += 1
         if reason := self.plugin.waiting():
-            self._notify(Notice("missing_input", True, f"{self.name} is not assessed yet: {reason}"))
+            self._notify(Notice("missing_input", True, f"{self.name} is waiting: {reason}"))
             return {}
         assessor = self._assessor(self.learner.tape, inputs, now, self._kept)
         reliability, undefined, missing = [], [], []

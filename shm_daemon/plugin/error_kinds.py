@@ -93,7 +93,7 @@ class Scatter(ErrorKind[ScatterT]):
     def score(self, comparison: Comparison, residual: Array) -> Array:
         log_sd = np.log(comparison.terms["sd"])
         exact: Array = self.log_density(residual) + (self.log_slope(comparison.value) - log_sd)
-        if not comparison.code.any():
+        if not np.count_nonzero(comparison.code):
             return exact
         bounded = self.log_below(-comparison.code * residual) + 0 * log_sd  # a negative sd stays NaN
         return np.where(comparison.code == 0, exact, bounded)

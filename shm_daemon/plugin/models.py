@@ -79,7 +79,7 @@ class Model(Processor[SettingsT]):
         return {}
 
     def waiting(self) -> str | None:
-        """Why the model cannot be assessed yet. Until this is None it gives no numbers, and an alert says so."""
+        """Why the model cannot be assessed yet. Meanwhile it gives no numbers, and an alert says so."""
         return None
 
     def recall(self, age: float) -> Mapping[str, float]:

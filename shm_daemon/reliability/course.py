@@ -8,6 +8,8 @@ from shm_daemon.arrays import Array
 from shm_daemon.inference.tape import Waypoint
 from shm_daemon.inference.walk import Walk
 
+_PRIOR = Waypoint(-np.inf, np.zeros(0), np.zeros((0, 0)))
+
 
 class Course:
     """Paths that pass through given points at `age`.
@@ -21,7 +23,7 @@ class Course:
         self._past = int(np.searchsorted(ages, age))
         self.noise_size = len(ages) * walk.noise_size
         stops = [*ages[: self._past], age]
-        waypoints = [Waypoint(-np.inf, np.zeros(0), np.zeros((0, 0))), *trail]
+        waypoints = [_PRIOR, *trail]
         self._backward = [
             self._kernel(next(w for w in reversed(waypoints) if w.age <= stops[i]), stops[i], stops[i + 1])
             for i in range(self._past if len(walk.moving) else 0)

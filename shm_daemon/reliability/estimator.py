@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from shm_daemon.arrays import Array, State
 from shm_daemon.inference.filter import Posterior
 from shm_daemon.inference.mixture import Mixture
-from shm_daemon.reliability.exploration import NEGLIGIBLE, descend, scout
+from shm_daemon.reliability.exploration import NEGLIGIBLE, descend, failing_sentinels, scout
 from shm_daemon.reliability.importance import Sample, aim_again, aim_at, draw
 from shm_daemon.reliability.probability import FLOOR, Event, Probability
 from shm_daemon.reliability.space import Space
@@ -37,6 +37,7 @@ class Kept:
     age: float
     value: float
     cov: float
+    sentinels: int
 
     def state(self) -> State:
         return asdict(self)
@@ -117,7 +118,7 @@ class _Search:
         self, posterior: Posterior, event: Event, age: float, opposite: bool, generator: np.random.Generator
     ) -> None:
         self.posterior, self.event, self.age, self.opposite = posterior, event, age, opposite
-        self.generator = generator
+        self.space = Space(posterior, event, generator)
         self.count = max(len(posterior.weights), 1000)
         self.slack = (_USUAL_PARTICLES / self.count) ** 0.5
 
@@ -128,7 +129,8 @@ class _Search:
             or kept.opposite != self.opposite
             or (len(kept.sample.points), len(kept.sample.noise))
             != (len(self.posterior.points), self.event.noise_size)
-            or abs(self.age - kept.age) > 0.1 + 0.05 * abs(kept.age)
+            or abs(self.age - kept.age) > 2 + 0.25 * abs(kept.age)
+            or failing_sentinels(self.space) > 1.3 * kept.sentinels + 4
         ):
             return None
         sample = kept.sample.updated(self.posterior)
@@ -141,16 +143,15 @@ class _Search:
             return (found, replace(kept, sample=sample)) if still_rare else None
         tolerable = max(self.slack * _TOLERABLE_COV, 1.5 * min(kept.cov, _POOR_COV))
         if found.cov > tolerable:
-            space = Space(self.posterior, self.event, self.generator)
-            if (aim := aim_again(space, sample, margins)) is None:
+            if (aim := aim_again(self.space, sample, margins)) is None:
                 return None
-            sample, margins, found = self._draw(space, aim)
-        if found.cov > tolerable or not kept.value / 10 < found.value < kept.value * 10:
+            sample, margins, found = self._draw(self.space, aim)
+        if found.cov > tolerable or not kept.value / 10 < found.value < kept.value * 100:
             return None
         return found, replace(kept, sample=sample)
 
     def explore(self) -> tuple[Probability, Kept | None]:
-        space = Space(self.posterior, self.event, self.generator)
+        space = self.space
         descent = descend(space, self.count // 10 + 15 * space.dimension)
         aims = [(0.75, aim_at(space, descent.points, most=16 if descent.probability.value else 1))]
         if (scouts := scout(space, self.count)) is not None:
@@ -171,7 +172,9 @@ class _Search:
             long = descend(space, 2 * self.count, share=0.2, sweeps=8, adapt=False).probability
             if long.cov < found.cov or long.value > found.value * np.exp(3 * long.cov):
                 return long, None
-        return found, Kept(sample, self.opposite, self.age, found.value, min(found.cov, 1.0))
+        return found, Kept(
+            sample, self.opposite, self.age, found.value, min(found.cov, 1.0), failing_sentinels(space)
+        )
 
     def _draw(self, space: Space, aim: Mixture) -> tuple[Sample, Array, Probability]:
         sample = draw(space, aim, self.count)

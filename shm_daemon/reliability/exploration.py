@@ -1,6 +1,7 @@
 """Two ways to find where failure lies, each good where the other is blind."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from shm_daemon.reliability.space import Space
 
 NEGLIGIBLE = FLOOR / 100
 _SCOUTS = 200
+_SENTINELS = 1000
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Descent:
     """Zero if it did not arrive."""
 
 
-def descend(space: Space, count: int, share: float = 0.12, sweeps: int = 2, adapt: bool = True) -> Descent:
+def descend(space: Space, count: int, share: float = 0.12, sweeps: int = 3, adapt: bool = True) -> Descent:
     """Subset simulation: keep the `share` of points with the lowest margins, multiply and move them.
 
     It follows the margin's slope into any corner, but stops on a plateau, and can lose a region whose
@@ -47,13 +49,15 @@ def descend(space: Space, count: int, share: float = 0.12, sweeps: int = 2, adap
         parents = resample(below.astype(float), count, generator)
         chains, founders = chains.select(parents), founders[parents]
         target = _below(space, level)
-        for _ in range(sweeps):
-            plain(chains, space.standard, target, generator)
-            if adapt:
+        for sweep in range(sweeps):
+            if adapt and sweep % 2 == 0:
                 fitted(
                     chains, fit_gaussian(chains.points, equal, denoise=True).widened(1.1), target, generator
                 )
+            else:
+                plain(chains, space.standard, target, generator)
         if level == 0:
+            plain(chains, space.standard, target, generator)
             # The spread of the founders' shares of the last generation measures the product's error.
             cov = np.sqrt(max(np.sum((np.bincount(founders) / count) ** 2) - 1 / count, 0))
             return Descent(chains.points, Probability(probability, float(cov) * probability))
@@ -66,7 +70,7 @@ def scout(space: Space, count: int) -> Array | None:
     It ignores the margin's size, so plateaus and regions with different scales do not matter.
     """
     generator = space.generator
-    points = generator.standard_normal((space.dimension, count)) * generator.uniform(1.5, 4.5, count)
+    points = _far_and_wide(space.dimension, count, generator)
     points = points[:, space.margin(points) < 0][:, : 2 * _SCOUTS]
     if not points.size:
         return None
@@ -77,9 +81,23 @@ def scout(space: Space, count: int) -> Array | None:
         return None
     chains = chains.select(resample(alive.astype(float), _SCOUTS + 4 * space.dimension, generator))
     move = LocalMove()
-    for _ in range(12 + min(space.dimension, 24)):
+    for _ in range(8 + min(space.dimension, 28)):
         move(chains, space.standard, target, generator)
     return chains.points
+
+
+def failing_sentinels(space: Space) -> int:
+    """How many of a fixed set of wide draws fail. A rise means that some region has come closer."""
+    return int(np.count_nonzero(space.margin(_sentinels(space.dimension)) < 0))
+
+
+@lru_cache(maxsize=16)
+def _sentinels(dimension: int) -> Array:
+    return _far_and_wide(dimension, _SENTINELS, np.random.default_rng(dimension))
+
+
+def _far_and_wide(dimension: int, count: int, generator: np.random.Generator) -> Array:
+    return generator.standard_normal((dimension, count)) * generator.uniform(1.5, 4.5, count)
 
 
 def _below(space: Space, level: float) -> Target:
