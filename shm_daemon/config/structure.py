@@ -15,6 +15,7 @@ from shm_daemon.config.expressions import CONSTANTS, Expression, compile_express
 from shm_daemon.config.model import CLOCKS, ModelSpec, build_model
 from shm_daemon.config.plugins import Configured, configure
 from shm_daemon.config.schema import Channel, StructureSettings
+from shm_daemon.config.units import conversion
 from shm_daemon.config.validation import KeyedError, at_key, validate
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import ChannelInfo, Context, Feature, Processor, Scatter
@@ -117,7 +118,7 @@ def _build(table: dict[str, Any], text: str, path: Path) -> Structure:
             if channel.future is not None:
                 with at_key("future"):
                     futures[key] = compile_expression(channel.future, ("age", "latest"))
-    context = Context(name, settings.built, timezone, channels, path.parent)
+    context = Context(name, settings.built, timezone, channels, path.parent, conversion=conversion)
 
     def connect(plugin: Processor[Any]) -> None:
         for consumed in sorted(plugin.consumes()):

@@ -74,6 +74,9 @@ class Filter(Protocol):
     def cloud(self) -> tuple[Array, Array]:
         """Points and weights with the posterior's mean and covariance."""
 
+    def likeliest(self) -> Array:
+        """(coordinates, 1): the point of highest density."""
+
     def absorb(self, term: Term, log_likelihood: Array | None = None) -> float:
         """Multiplies a term in, given its values on the `cloud` if known. Returns the share that went in."""
 

@@ -40,6 +40,9 @@ class KalmanFilter:
         offsets = np.sqrt(size + 0.5) * np.hstack([np.zeros((size, 1)), self._root, -self._root])
         return self._mean[:, None] + offsets, np.full(2 * size + 1, 1 / (2 * size + 1))
 
+    def likeliest(self) -> Array:
+        return self._mean[:, None]
+
     def absorb(self, term: Term, log_likelihood: Array | None = None) -> float:
         self._update(term, 1.0)
         return 1.0

@@ -53,6 +53,9 @@ class ParticleFilter:
     def cloud(self) -> tuple[Array, Array]:
         return self._population.points, self._population.weights
 
+    def likeliest(self) -> Array:
+        return self._population.points[:, [self._population.log_density.argmax()]]
+
     def absorb(self, term: Term, log_likelihood: Array | None = None) -> float:
         if term.keep is Keep.FOLDED and sum(old.keep is Keep.FOLDED for old in self._terms) >= _MOST_COSTLY:
             self._start_equivalent(self.age, *self._folded(self._cheap_terms(), self._generator))

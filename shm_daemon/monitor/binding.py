@@ -73,7 +73,7 @@ class Binding:
         priors = [self.spec.priors[name] for name in self.reads[source].parameters]
         return any(prior.drift or prior.jumps for prior in priors)
 
-    def _scope(self, source: str, rows: Array, points: Array) -> LazyScope:
+    def scope(self, source: str, rows: Array, points: Array) -> LazyScope:
         ages, layout = rows[:, :1], self.layout
         known = {name: rows[:, i : i + 1] for i, name in enumerate(self.reads[source].known, 1)}
         # The particles often stay the same from one reading to the next, and some priors are slow.
@@ -92,7 +92,7 @@ class Binding:
         return self.vocabulary.scope(known, look_up)
 
     def compare(self, channel: str, rows: Array, points: Array) -> Comparison:
-        observation, scope = self.spec.observations[channel], self._scope(channel, rows, points)
+        observation, scope = self.spec.observations[channel], self.scope(channel, rows, points)
         terms = {name: expression.evaluate(scope) for name, expression in observation.terms.items()}
         return Comparison(rows[:, -2:-1], rows[:, -1:], observation.of.evaluate(scope), terms)
 
@@ -110,7 +110,7 @@ class Binding:
         return np.array([per_point(score(source, row, points), points) for row in rows])
 
     def _evidence(self, source: str, row: Array, points: Array) -> Array:
-        return self._likelihoods[source](self.data(Term(source, row)), self._scope(source, row[None], points))
+        return self._likelihoods[source](self.data(Term(source, row)), self.scope(source, row[None], points))
 
     def _survival(self, source: str, row: Array, points: Array) -> Array:
         """The limit was not reached since the last repair; where the past is not known, at that age."""
@@ -125,7 +125,7 @@ class Binding:
         else:
             ages = np.array([age])
         rows = np.column_stack([ages, np.tile(row[1:], (len(ages), 1))])
-        values = limit.expression.evaluate(self._scope(source, rows, points))
+        values = limit.expression.evaluate(self.scope(source, rows, points))
         each = np.where(values >= 0, 0.0, -np.inf) if limit.is_margin else log1p(-np.clip(values, 0, 1))
         return np.asarray(np.broadcast_to(each, (len(ages), points.shape[1])).sum(axis=0))
 

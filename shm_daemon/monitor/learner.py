@@ -178,7 +178,13 @@ class Learner:
             self.recorder[:] = [term for term in self.recorder if term not in terms]
 
     def take_evidence(self, evidence: Evidence, age: float, inputs: Mapping[str, float]) -> None:
-        self._absorb(self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Keep.FOLDED))
+        term = self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Keep.FOLDED)
+        late = self.tape.is_late(term)
+        self._absorb(term)
+        if not late:
+            scope = self.binding.scope(term.source, term.row[None], self.tape.filter.likeliest())
+            for notice in self.binding.plugin.review(evidence, scope):
+                self._hooks.notify(notice)
 
     def survive(self, limit: str, age: float, inputs: Mapping[str, float]) -> None:
         source = SURVIVAL + limit

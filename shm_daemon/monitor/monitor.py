@@ -127,6 +127,8 @@ class Monitor:
             self.now = max(self._time, end)
         if record.values:
             self._pass_on(self.health.check(record))
+        elif not deliberate:
+            self.pipeline.poll(lambda plugin: plugin.tick(record.time), self._time)
         self.counts["records"] += record.action != TICK
         self.counts["inspections"] += deliberate
         if fault:
@@ -153,7 +155,7 @@ class Monitor:
 
     def _settle(self, finished: bool) -> None:
         self._pass_on(self.health.review(self._time, closing=True))
-        if finished and self.pipeline.finish(self._time):
+        if finished and self.pipeline.poll(lambda plugin: plugin.finish(), self._time):
             self._unassessed = True
         self.log.flush()
         if self._unassessed and self.now is not None:

@@ -80,11 +80,11 @@ class Pipeline:
         for model, findings in made:
             self.follow_up(model, findings, now)
 
-    def finish(self, now: int) -> bool:
-        """Closes what the plugins hold open. Returns whether that gave anything."""
+    def poll(self, call: Callable[[Processor[Any]], Findings], now: int) -> bool:
+        """Asks the same of every plugin in turn. Returns whether that gave anything."""
         anything = False
         for name, plugin, _, model in self._stages:
-            findings = self.run(name, model, plugin.finish)
+            findings = self.run(name, model, partial(call, plugin))
             anything |= bool(findings.records or findings.evidence)
             self.follow_up(model, findings, now)
         return anything

@@ -1,6 +1,6 @@
 """What every plugin has: settings declared once, and what it may know of the structure."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from pathlib import Path
@@ -63,6 +63,20 @@ class Context:
     """The structure file's folder, which relative paths start from."""
     given: frozenset[str] = frozenset()
     """For a model, the names that the file gives under `parameters` and `define`."""
+    conversion: Callable[[str, str], tuple[float, float]] | None = None
+    """From a stated unit and a wanted one to a factor and an offset. `convert` is the way to use it."""
+
+    def convert(self, stated: str, wanted: str) -> float:
+        """The factor from one unit to another. Raises `InputError` if there is none."""
+        if stated == wanted:
+            return 1.0
+        if self.conversion is None:
+            raise InputError(f"this context cannot convert {stated} to {wanted}.")
+        return self.conversion(stated, wanted)[0]
+
+    def factor(self, channel: str, wanted: str) -> float:
+        """From a channel's unit to the one wanted; 1 if it states none."""
+        return self.convert(self.channel(channel).unit or wanted, wanted)
 
     def age(self, time: int) -> float:
         return (time - self.built) / YEAR

@@ -62,6 +62,10 @@ class Processor(Plugin[SettingsT]):
         """
         return Findings()
 
+    def tick(self, time: int) -> Findings:
+        """Time has come this far with no reading: the daemon's clock, or a row with only a time."""
+        return Findings()
+
     def finish(self) -> Findings:
         """The end of a replay: close what is still open."""
         return Findings()

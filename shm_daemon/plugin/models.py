@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, Protocol, TypeAlias
 
 from shm_daemon.arrays import Array
 from shm_daemon.plugin.base import SettingsT
-from shm_daemon.plugin.features import Processor
+from shm_daemon.plugin.features import Evidence, Notice, Processor
 
 
 class Scope(Protocol):
@@ -95,6 +95,10 @@ class Model(Processor[SettingsT]):
         These are taken to be costly: only the latest few stay exact, and the rest join a fitted density.
         """
         return {}
+
+    def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
+        """Judges the fit once the evidence has gone in. The scope holds one point, the likeliest."""
+        return []
 
     def example_evidence(self, kind: str) -> Array | None:
         """Data on which a likelihood reads all the names it ever will. None means every parameter."""
