@@ -1,61 +1,131 @@
 """Keeps the readings of faulty sensors away from the models."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
-from shm_daemon.plugin import DAY, Notice, Record, Value, format_time
+from shm_daemon.monitor.binding import Binding
+from shm_daemon.monitor.sensor_check import Screened, SensorCheck, Uses
+from shm_daemon.plugin import DAY, SECOND, YEAR, Notice, Record, Value, format_time
+from shm_daemon.plugin.records import parse_bound
 
+__all__ = ["Screened", "SensorHealth"]
 
-@dataclass(frozen=True, slots=True)
-class Screened:
-    """Every reading that arrives is in exactly one of these, as either usable or faulty."""
-
-    record: Record
-    """With only the usable readings. In a block, a faulty sample is NaN."""
-    faulty: Mapping[str, tuple[Value, str]] = field(default_factory=dict)
-    """By channel, the reading and its flag. In a block, the usable samples are NaN."""
+_LEAP = 50 * YEAR
+"""A file says nothing of the present, so only a jump beyond any outage shows that a time is wrong."""
 
 
 class SensorHealth:
     def __init__(self, structure: Structure, notify: Callable[[Notice], None]) -> None:
         self._structure, self._notify = structure, notify
+        self._built = structure.settings.built
+        self._tolerances = {name: channel.clock_tolerance for name, channel in structure.channels.items()}
+        self._now = self._built
+        """The structure's clock at the last review."""
+
+    @cached_property
+    def _checks(self) -> dict[str, SensorCheck]:
+        """Made on first use, when the models are known to be sound."""
+        structure = self._structure
+        observed: set[str] = set()
+        inputs: set[str] = set()
+        counted = {name for feature in structure.features.values() for name in feature.create().consumes()}
+        for spec in structure.models.values():
+            plugin = spec.plugin.create()
+            observed.update(spec.observations)
+            inputs.update(name for reads in Binding(spec, plugin).reads.values() for name in reads.inputs)
+            if "accept" not in plugin.actions:  # a lone peak says nothing about what is normal
+                counted.update(plugin.consumes())
+        return {
+            name: SensorCheck(
+                name, channel, Uses(name in observed, name in inputs, name in counted), self._notify
+            )
+            for name, channel in structure.channels.items()
+        }
 
     def clock_fault(self, record: Record) -> str | None:
         """Why the record's time cannot be right. Such a record never moves the structure's clock."""
-        if record.time < self._structure.settings.built:
-            return f"its time, {format_time(record.time)}, is before the structure was built"
-        if record.received is not None and record.time > record.received + DAY:
-            return f"its time, {format_time(record.time)}, is in the future"
+        time, received = record.time, record.received
+        if time < self._built:
+            return f"its time, {format_time(time)}, is before the structure was built"
+        if received is not None and time > received:
+            if time - received > min((self._tolerances[name] for name in record.values), default=DAY):
+                return f"its time, {format_time(time)}, is in the future"
+        elif received is None and time - self._now > _LEAP and self._is_far_from_its_channels(record):
+            return f"its time, {format_time(time)}, is decades after the readings before it"
+        if 0 <= time < 30 * DAY and self._built < -YEAR and self._is_far_from_its_channels(record):
+            return f"its time, {format_time(time)}, is that of a clock that was reset"
         return None
+
+    def _is_far_from_its_channels(self, record: Record) -> bool:
+        paces = [self._checks[name].pace for name in record.values]
+        return bool(paces) and all(
+            pace.heard is not None
+            and pace.known
+            and abs(record.time - pace.heard) > max(YEAR, 1000 * pace.usual)
+            for pace in paces
+        )
 
     def check(self, record: Record) -> list[Screened]:
         """Takes a record with readings, and gives those whose health is now known."""
-        fault = self.clock_fault(record)
-        for channel in record.values:
-            summary = (
-                f"A reading of {channel} was not used: {fault}." if fault else "Its times are right again."
-            )
-            self._notify(Notice("sensor_clock", bool(fault), summary, channel))
-        if fault:
-            return [
-                Screened(
-                    Record(record.time), {name: (value, "clock") for name, value in record.values.items()}
+        checks, time = self._checks, record.time
+        if fault := self.clock_fault(record):
+            for name in record.values:
+                checks[name].fire("clock", f"A reading of {name} was not used: {fault}.")
+            return [Screened(Record(time), {name: (value, "clock") for name, value in record.values.items()})]
+        # A late reading arrived at some time before the next review.
+        heard = time if time >= self._now else self._now + self._structure.settings.assess_every
+        out: list[Screened] = []
+        usable: dict[str, Value] = {}
+        altered = False
+        for name, value in record.values.items():
+            check, end = checks[name], heard
+            check.notice_silence(time)
+            if check.firing:
+                check.resolve("silent", "It reports again.")
+                check.resolve("clock", "Its times are right again.")
+            passed: Value | None
+            if isinstance(value, float | int):
+                passed = check.number(record, value, out)
+            elif isinstance(value, str):
+                passed = _shift_bound(value, check.offset(time))
+            else:
+                passed = check.block(record, value, out)
+                end = max(
+                    heard, time + round(len(value) * SECOND / (self._structure.channels[name].rate or 1))
                 )
-            ]
-        return [Screened(record)]
+            check.pace.hear(end)
+            altered |= passed is not value
+            if passed is not None:
+                usable[name] = passed
+        out.append(Screened(replace(record, values=usable) if altered else record))
+        return out
 
     def review(self, now: int, closing: bool) -> list[Screened]:
         """Called before each assessment. With `closing`, nothing may be kept back."""
-        return []
+        self._now = now
+        return [screened for check in self._checks.values() for screened in check.review(now, closing)]
 
     def declare_offset(self, channel: str, time: int, offset: float) -> None:
-        raise InputError("offsets are not supported.")
+        """It replaces any earlier offset from `time` on. Readings already passed on stay as they were."""
+        check = self._checks[channel]
+        check.offsets = sorted([*(entry for entry in check.offsets if entry[0] != time), (time, offset)])
 
     def state(self) -> State:
-        return {}
+        return {"now": self._now, "channels": {name: check.state() for name, check in self._checks.items()}}
 
     def restore(self, state: State) -> None:
-        return None
+        self._now = state["now"]
+        for name, check in self._checks.items():
+            check.restore(state["channels"][name])
+
+
+def _shift_bound(text: str, offset: float) -> str:
+    with suppress(InputError):
+        if offset and (bound := parse_bound(text)):
+            return f"{'>' if bound[1] > 0 else '<'}{bound[0] - offset!r}"
+    return text

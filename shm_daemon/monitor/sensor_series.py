@@ -1,0 +1,165 @@
+"""Finds stuck, clipped and spiking sensors in single readings, from how the channel has behaved so far."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+ENOUGH = 30
+"""Changes of value that a channel must have shown before its past says anything."""
+ABSURD = 30.0
+"""Times the span of all that a channel has read. No load on a structure is that much out of the ordinary."""
+LIVELY = 0.03
+"""A channel that repeats a smaller share of its readings does so only by chance."""
+_COARSE = 0.25
+_LONGEST_SPIKE = 2
+_PLATEAUS = 4
+
+USE, DOUBT = "use", "doubt"
+
+
+class Rules(NamedTuple):
+    spike_size: float | None
+    """None to judge from the past; infinite for never, as with `stuck_after`."""
+    stuck_after: float | None
+    finds_clipping: bool
+    peaks_matter: bool
+    """Something counts this channel's peaks, so only an absurd one may be taken for a spike."""
+
+
+def longest_run(moves: int, repeats: int, longest: int) -> float:
+    """The number of equal readings in a row that chance and the channel's resolution cannot explain."""
+    share = (repeats + 1) / (moves + repeats + 2)
+    if moves < ENOUGH or share > _COARSE:
+        return math.inf
+    return max(12, 6 * longest, math.log(1e-12) / math.log(share))
+
+
+@dataclass(slots=True)
+class Series:
+    """Exactly zero is taken as rest (no rain, no traffic), unless the channel fell to it in one wild jump."""
+
+    time: int | None = None
+    latest: float = 0.0
+    level: float = 0.0
+    """The latest reading that was not wild."""
+    moves: int = 0
+    repeats: int = 0
+    run: int = 1
+    longest: int = 1
+    mean_square_jump: float = 0.0
+    largest_jump: float = 0.0
+    low: float = 0.0
+    high: float = 0.0
+    wild: list[float] = field(default_factory=list)
+    stuck: bool = False
+    plateau: float = 0.0
+    plateaus: int = 0
+    side: int = 0
+    """+1 if the readings since the first of those plateaus were under it, -1 if over."""
+
+    def see(self, time: int, value: float, rules: Rules) -> tuple[str, str]:
+        """The verdicts on the readings in doubt so far, and on this one: `USE`, `DOUBT` or a fault."""
+        if self.time is None:
+            self.time = time
+            self.latest = self.level = self.low = self.high = value
+            return USE, USE
+        if time <= self.time:
+            return DOUBT, USE  # out of order, it has no neighbours to be compared with
+        self.time = time
+        if value == self.latest:
+            self.run += 1
+            verdicts = self._repeat(value, rules)
+        else:
+            verdicts = self._move(value, rules)
+        if self.plateaus >= _PLATEAUS and value == self.plateau and rules.finds_clipping:
+            self.stuck = False
+            return "clipped" if verdicts[0] != "spike" else "spike", "clipped"
+        return verdicts
+
+    def give_up(self) -> None:
+        """No further reading came to settle the doubt, so it is taken as real."""
+        if self.wild:
+            self._accept(self.latest)
+
+    @property
+    def _lively(self) -> bool:
+        return self.moves >= ENOUGH and self.repeats < LIVELY * self.moves
+
+    def _repeat(self, value: float, rules: Rules) -> tuple[str, str]:
+        limit = rules.stuck_after
+        if limit is None:
+            limit = longest_run(self.moves, self.repeats, self.longest)
+            if self.wild and self._lively and not rules.peaks_matter:
+                limit = _LONGEST_SPIKE + 1  # a logger's error code, or a rail
+            elif value == 0:
+                limit = math.inf
+        if self.run == 2 and value != 0 and self._lively:
+            if value != self.plateau or not self.plateaus:
+                self.plateau, self.plateaus, self.side = value, 0, 0
+            self.plateaus += 1
+        if self.stuck or self.run >= limit:
+            self.stuck = True
+            self.wild.clear()
+            return "stuck", "stuck"
+        if self.wild:
+            return self._wild(value)
+        suspect = self.run > 2 and self._lively and limit < math.inf
+        return DOUBT, DOUBT if suspect else USE
+
+    def _move(self, value: float, rules: Rules) -> tuple[str, str]:
+        self.latest = value
+        if self.plateaus and value != self.plateau:
+            side = 1 if value < self.plateau else -1
+            self.plateaus *= side != -self.side
+            self.side = side
+        if self.run > 1:
+            run, self.run = self.run, 1
+            if self.stuck:
+                self.stuck, self.level = False, value
+                return USE, USE
+            if self.plateaus < 2:
+                self.repeats += run - 1
+                self.longest = max(self.longest, run)
+        jump = abs(value - self.level)
+        if self.wild:
+            if 2 * jump > min(abs(each - self.level) for each in self.wild):
+                return self._wild(value)
+            self._accept(value)
+            return "spike", USE
+        if jump > self.largest_jump or rules.spike_size is not None:  # noqa: SIM102
+            if jump > self._spike_size(rules):
+                self.wild.append(value)
+                return USE, DOUBT
+        self._accept(value)
+        return USE, USE
+
+    def _spike_size(self, rules: Rules) -> float:
+        if rules.spike_size is not None:
+            return rules.spike_size
+        if self.moves < ENOUGH or self.level == 0:
+            return math.inf
+        if rules.peaks_matter:
+            return ABSURD * (self.high - self.low)
+        return max(10 * math.sqrt(self.mean_square_jump), 1.5 * self.largest_jump)
+
+    def _wild(self, value: float) -> tuple[str, str]:
+        if len(self.wild) < _LONGEST_SPIKE:
+            self.wild.append(value)
+            return DOUBT, DOUBT
+        self.level = self.wild[-1]  # it has lasted, so it is a step
+        self._accept(value)
+        return USE, USE
+
+    def _accept(self, value: float) -> None:
+        jump = abs(value - self.level)
+        self.moves += 1
+        share = 1 / self.moves if self.moves < 500 else 0.002
+        self.mean_square_jump += share * (jump * jump - self.mean_square_jump)
+        self.largest_jump = jump if jump > self.largest_jump else 0.9998 * self.largest_jump
+        self.level = value
+        if value < self.low:
+            self.low = value
+        elif value > self.high:
+            self.high = value
+        if self.wild:
+            self.wild.clear()
