@@ -1,0 +1,60 @@
+"""Each particle's cross-spectrum under white excitation, as partial fractions in s = iω.
+
+With poles λ, the sensors' transfer matrix is H(s) = Σ c bᵀ / (s − λ) + (α + β s) D. The last term is what
+an accelerometer feels of a force directly. The spectrum H(s) H(−s)ᵀ then has the residue c (H(−λ) b)ᵀ at λ,
+its mirror image at −λ, and a polynomial. In this form a frequency costs little, and blurring it nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.plugin import Array
+from shm_daemon.plugin.linear import Modes, Response, finite_or_identity
+from shm_plugins.dynamics.vibration.loading import Excitation
+from shm_plugins.dynamics.vibration.spectrum import Complex
+
+
+@dataclass(frozen=True)
+class Fractions:
+    """S(ω) = Σ `residues` / (iω − `poles`) + its conjugate transpose + `constant` + ω² `quadratic`."""
+
+    poles: Complex
+    """(particles, poles)."""
+    residues: Complex
+    """(particles, poles, sensors, sensors)."""
+    constant: Array
+    quadratic: Array
+
+
+def fractions(modes: Modes, sensors: Sequence[Response], excitation: Excitation) -> Fractions:
+    poles, right, left = _poles(modes)
+    shapes = np.array([sensor.row for sensor in sensors]) @ modes.shapes
+    powers = np.stack([poles**sensor.order for sensor in sensors], axis=1)
+    outputs, inputs = shapes @ right * powers, left @ excitation.loads
+    direct = shapes @ excitation.loads * np.array([[sensor.order == 2] for sensor in sensors])
+    share, lead = excitation.direct[:, None, None], excitation.lead[:, None, None]
+    through = inputs @ direct.mT
+    mirrored = -(inputs @ inputs.mT / (poles[:, :, None] + poles[:, None, :])) @ outputs.mT
+    mirrored += (share - lead * poles[..., None]) * through
+    remainder, square = (outputs @ through).real, direct @ direct.mT
+    return Fractions(
+        poles=np.where(poles.real < 0, poles, np.nan),
+        residues=outputs.mT[..., None] * mirrored[..., None, :],
+        constant=share**2 * square - lead * (remainder + remainder.mT),
+        quadratic=lead**2 * square,
+    )
+
+
+def _poles(modes: Modes) -> tuple[Complex, Complex, Complex]:
+    """With these, modal displacements are right (s − poles)⁻¹ left times modal forces."""
+    count = modes.frequencies.shape[-1]
+    if modes.classical:
+        decay = modes.ratios * modes.frequencies
+        half_gap = np.sqrt(decay**2 - modes.frequencies**2 + 0j)
+        pairs, gaps = np.tile(np.eye(count, dtype=complex), 2), np.concatenate([half_gap, -half_gap], axis=-1)
+        return gaps - np.tile(decay, 2), pairs, pairs.T * (0.5 / gaps)[..., None]
+    matrix, good = finite_or_identity(modes.state_matrix())
+    poles, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
+    return np.where(good[:, None], poles, np.nan), vectors[:, :count], np.linalg.inv(vectors)[..., count:]

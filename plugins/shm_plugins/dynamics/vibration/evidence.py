@@ -1,0 +1,203 @@
+"""Turns windows of raw vibration into evidence, and scores it for each particle."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.plugin import (
+    Array,
+    Context,
+    Evidence,
+    Findings,
+    InputError,
+    Likelihood,
+    Notice,
+    Parameter,
+    Record,
+    Scope,
+    State,
+)
+from shm_daemon.plugin.linear import Modes, Response, System
+from shm_plugins.dynamics.part import MEASURED, Part, Whole
+from shm_plugins.dynamics.vibration import kalman, whittle
+from shm_plugins.dynamics.vibration.density import fractions
+from shm_plugins.dynamics.vibration.discrete import discretise, in_displacements
+from shm_plugins.dynamics.vibration.loading import Loading
+from shm_plugins.dynamics.vibration.settings import KalmanSettings, VibrationSettings
+from shm_plugins.dynamics.vibration.spectrum import Spectrum, measure
+from shm_plugins.signals.trace import PASSBAND
+from shm_plugins.signals.windows import Window, Windows, channel_rates, detrended
+
+KIND = "vibration"
+_UNITS = ("m", "m/s", "m/s^2")
+_USUAL_BAND = (0.1, 40.0)
+_CHUNK = 256
+"""Particles scored at a time, which bounds the memory."""
+_POOR_FIT = 1.5
+"""A deviance this many times what chance gives."""
+
+
+@dataclass(frozen=True)
+class _Erring:
+    """A scope whose stiffnesses are those that the vibration sees."""
+
+    scope: Scope
+    stiffnesses: list[str]
+
+    def __getitem__(self, name: str) -> Any:
+        value = self.scope[name]
+        return value * np.exp(self.scope[f"{name}_error"]) if name in self.stiffnesses else value
+
+
+class Vibration(Part[VibrationSettings]):
+    """`Evidence.data` is a flat `Spectrum`; with `kalman`, whether it starts at rest and then the samples."""
+
+    def __init__(self, settings: VibrationSettings, context: Context, structure: Whole[Any]) -> None:
+        super().__init__(settings, context, structure)
+        self._channels = list(settings.sensors)
+        rates = channel_rates(context, self._channels)
+        self._rate = min(rates)
+        if settings.kalman and max(rates) > self._rate:
+            raise InputError("kalman needs one rate for all the sensors.")
+        self._band = settings.band or (_USUAL_BAND[0], min(_USUAL_BAND[1], PASSBAND * self._rate))
+        self._windows = Windows(settings, context, self._channels, None if settings.kalman else self._band[1])
+        responses = [structure.response(name) for name in settings.sensors.values()]
+        self._sensors = [
+            Response(response.row / context.factor(channel, _UNITS[response.order]), response.order)
+            for channel, response in zip(self._channels, responses, strict=True)
+        ]
+        """Each in its channel's unit."""
+        accelerometers = any(response.order == 2 for response in responses)
+        self._loading = Loading(settings.excitation == "ground", accelerometers, self._rate)
+        self._erring = list(structure.stiffness_terms()[1] if settings.model_error else ())
+        self._at_rest = bool(settings.kalman and settings.kalman.start == "rest")
+        # A bin narrower than a peak's half width gains nothing.
+        self._resolution = float(np.clip(0.75 * (structure.settings.damping or 0.02), 0.003, 0.015))
+        if self.example_evidence(KIND) is None:
+            raise InputError(
+                "the window holds too few frequencies of the band. Lengthen it, or widen the band."
+            )
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        prior = {"dist": "normal", "mean": 0, "sd": self.settings.model_error}
+        own = {f"{name}_error": Parameter(f"the model's error in {name}", prior) for name in self._erring}
+        return own if self.settings.kalman else own | self._loading.parameters()
+
+    def default_particles(self) -> int:
+        return 1000
+
+    def consumes(self) -> frozenset[str]:
+        return frozenset(self._channels)
+
+    def process(self, record: Record) -> Findings:
+        findings = Findings()
+        return self._report(self._windows.add(record, findings), findings)
+
+    def tick(self, time: int) -> Findings:
+        return self._report(self._windows.tick(time), Findings())
+
+    def finish(self) -> Findings:
+        return Findings(evidence=self._report(self._windows.finish(), Findings()).evidence)
+
+    def _report(self, windows: Iterable[Window], findings: Findings) -> Findings:
+        for window in windows:
+            data, used = self._reduce(window)
+            self._at_rest = False
+            if data is not None:
+                findings.evidence.append(Evidence(window.time, KIND, data))
+            findings.notices += self._windows.notices(used)
+        return findings
+
+    def _reduce(self, window: Window) -> tuple[Array | None, Iterable[int]]:
+        """The evidence's data, and the sensors that it comes from."""
+        if not self.settings.kalman:
+            spectrum = measure(window, self._band, self._resolution)
+            return (None, ()) if spectrum is None else (spectrum.flat(), spectrum.sensors)
+        present = np.isfinite(window.samples)
+        if not present.any():
+            return None, ()
+        samples = window.samples[:, : np.flatnonzero(present.any(axis=0))[-1] + 1]
+        readings = samples if self.settings.kalman.start == "rest" else detrended(samples)
+        return np.concatenate([[self._at_rest], readings.T.ravel()]), np.flatnonzero(present.any(axis=1))
+
+    def example_evidence(self, kind: str) -> Array | None:
+        length = 4 if self.settings.kalman else self._windows.length
+        noise = np.random.default_rng(0).standard_normal((len(self._channels), length))
+        return self._reduce(Window(0, self._windows.rate, noise))[0]
+
+    def likelihoods(self) -> Mapping[str, Likelihood]:
+        return {KIND: self._log_likelihood}
+
+    def _log_likelihood(self, data: Array, scope: Scope) -> Array:
+        if settings := self.settings.kalman:
+            return kalman.log_likelihood(self._modal_space(data, self._system(scope), settings))
+        spectrum = Spectrum.from_flat(data)
+        return whittle.log_likelihood(spectrum, self._deviance(spectrum, scope))
+
+    def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
+        """Whether the best of the particles explains the window."""
+        if self.settings.kalman:
+            return []
+        spectrum = Spectrum.from_flat(evidence.data)
+        expected = spectrum.expected_deviance()
+        ratio = float(np.min(self._deviance(spectrum, scope))) / expected
+        if ratio < _POOR_FIT + 4 / np.sqrt(expected):
+            return [Notice("model_mismatch", False, "The model explains the vibration again.")]
+        summary = (
+            f"The model does not explain the vibration (a misfit {ratio:.1f} times what chance gives). "
+            "The structure, its loading or a sensor has changed, or the model is wrong: distrust its numbers."
+        )
+        return [Notice("model_mismatch", True, summary)]
+
+    def state_space(self, data: Array, scope: Scope) -> kalman.StateSpace | None:
+        """The evidence and its model for the state (x, ẋ), if it holds samples rather than a spectrum."""
+        if not (settings := self.settings.kalman):
+            return None
+        system = self._system(scope)
+        return in_displacements(self._modal_space(data, system, settings), _by_particle(system.modes))
+
+    def _system(self, scope: Scope) -> System:
+        return self.structure.system(_Erring(scope, self._erring)) if self._erring else scope[MEASURED]
+
+    def _modal_space(self, data: Array, system: System, settings: KalmanSettings) -> kalman.StateSpace:
+        noise = settings.noise
+        deviations = np.array([noise[name] if isinstance(noise, dict) else noise for name in self._channels])
+        mass = system.mass.reshape(-1, *system.mass.shape[-2:])
+        readings = data[1:].reshape(-1, len(self._channels))
+        modes, step = _by_particle(system.modes), 1 / self._rate
+        return discretise(modes, mass, self._sensors, deviations, settings, step, readings, bool(data[0]))
+
+    def _deviance(self, spectrum: Spectrum, scope: Scope) -> Array:
+        system = self._system(scope)
+        modes = _by_particle(system.modes)
+        excitation = self._loading.excitation(modes, system.mass, scope)
+        sensors = [
+            Response(self._sensors[index].row / scale, self._sensors[index].order)
+            for index, scale in zip(spectrum.sensors, spectrum.scales, strict=True)
+        ]
+        # The structure may be known, and the same for all the particles.
+        each = np.broadcast_to(np.arange(len(modes.frequencies)), len(excitation.loads))
+        deviances = [
+            whittle.deviance(
+                spectrum, fractions(_by_particle(modes, each[part]), sensors, excitation.of(part))
+            )
+            for part in np.array_split(np.arange(len(each)), -(-len(each) // _CHUNK))
+        ]
+        return np.concatenate(deviances)
+
+    def state(self) -> State:
+        return {"windows": self._windows.state(), "at_rest": self._at_rest}
+
+    def restore(self, state: State) -> None:
+        self._windows.restore(state["windows"])
+        self._at_rest = state["at_rest"]
+
+
+def _by_particle(modes: Modes, chosen: Any = slice(None)) -> Modes:
+    """With exactly one leading axis."""
+    leading = modes.frequencies.ndim - 1
+    parts = modes.frequencies, modes.shapes, modes.damping, modes.participation
+    frequencies, shapes, damping, participation = (p.reshape(-1, *p.shape[leading:])[chosen] for p in parts)
+    return Modes(frequencies, shapes, damping, participation, modes.classical)

@@ -1,0 +1,66 @@
+"""Where the unmeasured excitation acts, and how the sensors sample it.
+
+Unlike its level, these belong to the site and the logger, so they are parameters that all windows teach.
+Wrong guesses at them would pass for changes in stiffness of several percent.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.arrays import Indices
+from shm_daemon.plugin import Array, Parameter, Scope
+from shm_daemon.plugin.linear import Modes
+
+
+@dataclass(frozen=True)
+class Excitation:
+    loads: Array
+    """(particles, modes, sources): the modal forces of independent white sources."""
+    direct: Array
+    """(particles,): the share of force over mass that an accelerometer feels at once."""
+    lead: Array
+    """(particles,): how far that leads the rest of its signal, in seconds."""
+
+    def of(self, particles: Indices) -> "Excitation":
+        return Excitation(self.loads[particles], self.direct[particles], self.lead[particles])
+
+
+@dataclass(frozen=True)
+class Loading:
+    from_ground: bool
+    accelerometers: bool
+    rate: float
+
+    def parameters(self) -> dict[str, Parameter]:
+        if self.from_ground:
+            return {}
+        own = {
+            "force_by_mass": _normal("the power of a mass that its force goes with", 0.5, 0.5),
+            "force_tilt": _normal("the growth of a force's logarithm along the first mode", 0, 0.7),
+        }
+        if self.accelerometers:
+            own["force_direct"] = _normal(
+                "the share of a force that an accelerometer feels at once", 0.7, 0.5
+            )
+            own["force_lead"] = _normal("how far that leads the response, in samples", 0.15, 0.3)
+        return own
+
+    def excitation(self, modes: Modes, mass: Array, scope: Scope) -> Excitation:
+        """`modes` has one leading axis, of particles."""
+        if self.from_ground:
+            none = np.zeros(len(modes.participation))
+            return Excitation(-modes.participation[..., None], none, none)
+        masses, sway = mass.diagonal(0, -2, -1).reshape(-1, mass.shape[-1]), np.abs(modes.shapes[..., 0])
+        heavy = np.nan_to_num(masses).any(axis=0)
+        masses, sway = masses[:, heavy], sway[:, heavy]
+        power, tilt = (np.reshape(scope[name], (-1, 1)) for name in ("force_by_mass", "force_tilt"))
+        sizes = masses**power * np.exp(tilt * sway / sway.max(axis=1, keepdims=True))
+        loads = modes.shapes[:, heavy].mT * sizes[:, None, :]
+        direct, lead = (scope["force_direct"], scope["force_lead"]) if self.accelerometers else (0.0, 0.0)
+        each, direct, lead = np.broadcast_arrays(np.arange(len(loads)), np.ravel(direct), np.ravel(lead))
+        return Excitation(loads[each], direct, lead / self.rate)
+
+
+def _normal(description: str, mean: float, sd: float) -> Parameter:
+    return Parameter(description, {"dist": "normal", "mean": mean, "sd": sd})

@@ -1,0 +1,126 @@
+"""A window reduced to its cross-spectrum, averaged in narrow bins. Its size does not grow with the window.
+
+Each stretch without a gap is tapered and transformed by itself. Tapers and bins blur the spectrum, so each
+bin also records its blur, for the model's spectrum to be blurred alike.
+"""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import digamma
+
+from shm_daemon.arrays import Indices
+from shm_daemon.plugin import Array
+from shm_plugins.signals.windows import Window, detrended, runs
+
+Complex: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+
+_RAMP = 0.1
+"""The share of a stretch that is tapered at each end."""
+_SHORTEST_STRETCH = 50
+_LEAST_BINS = 12
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    sensors: Indices
+    """Those that the window had."""
+    scales: Array
+    """(sensors,): the readings were divided by these."""
+    frequencies: Array
+    """(bins,), in rad/s."""
+    counts: Array
+    """The number of independent periodograms that each bin is worth."""
+    blur_variance: Array
+    """Of the blurring kernel, in (rad/s)²."""
+    blur_width: Array
+    """One over the kernel's peak, in rad/s."""
+    density: Complex
+    """(bins, sensors, sensors)."""
+
+    def expected_deviance(self) -> float:
+        """The mean of Σ n (tr S⁻¹Ŝ − log det S⁻¹Ŝ − sensors) when Ŝ is complex Wishart about S."""
+        counts = self.counts[:, None]
+        return float(np.sum(counts * (np.log(counts) - digamma(counts - np.arange(len(self.sensors))))))
+
+    def flat(self) -> Array:
+        bins = self.frequencies, self.counts, self.blur_variance, self.blur_width
+        table = np.column_stack([*bins, real_form(self.density).reshape(len(self.counts), -1)])
+        return np.concatenate([[len(self.sensors)], self.sensors, self.scales, table.ravel()])
+
+    @classmethod
+    def from_flat(cls, data: Array) -> "Spectrum":
+        size = int(data[0])
+        table = data[1 + 2 * size :].reshape(-1, 4 + size**2)
+        both = table[:, 4:].reshape(-1, size, size)
+        frequencies, counts, variance, width = np.ascontiguousarray(table[:, :4].T)
+        sensors, scales = data[1 : 1 + size].astype(int), data[1 + size : 1 + 2 * size]
+        density = (both + both.mT) / 2 + 0.5j * (both - both.mT)
+        return cls(sensors, scales, frequencies, counts, variance, width, density)
+
+
+def real_form(hermitian: Complex) -> Array:
+    """The symmetric real part plus the antisymmetric imaginary part, which loses nothing."""
+    return np.asarray(hermitian.real + hermitian.imag)
+
+
+def measure(window: Window, band: tuple[float, float], resolution: float) -> Spectrum | None:
+    """Over a `band` in Hz, in bins as wide as `resolution` times their frequency. None if too little is there."""
+    sensors, stretches = _usable(window.samples)
+    if not stretches:
+        return None
+    length, size = window.samples.shape[1], len(sensors)
+    tapers = [_taper(stretch.stop - stretch.start) for stretch in stretches]
+    joined = np.concatenate(tapers)
+    energy, spacing = joined @ joined, 2 * np.pi * window.rate / length
+    worth = energy**2 / np.sum(joined**4) / length
+    taper_width = 2 * np.pi * window.rate * energy / sum(taper.sum() ** 2 for taper in tapers)
+    taper_variance = window.rate**2 * np.sum(np.diff(joined) ** 2) / energy
+    lowest, highest = max(2 * np.pi * band[0], 3 * taper_width), 2 * np.pi * band[1]
+    narrowest = max((size + 1) / worth, taper_width / spacing)
+    edges = [int(np.ceil(lowest / spacing))]
+    while (edge := edges[-1] + int(np.ceil(max(narrowest, resolution * edges[-1])))) * spacing <= highest:
+        edges.append(edge)
+    if len(edges) <= _LEAST_BINS:
+        return None
+    starts, widths = np.array(edges[:-1]), np.diff(edges)
+    density = np.zeros((len(starts), size, size), complex)
+    for stretch, taper in zip(stretches, tapers, strict=True):
+        transform = np.fft.rfft(detrended(window.samples[sensors, stretch]) * taper, length)[:, : edges[-1]]
+        for row, own in enumerate(transform):
+            density[:, row] += np.add.reduceat(own * transform.conj(), starts, axis=1).T
+    density /= (widths * energy * window.rate)[:, None, None]
+    scales = np.sqrt(density.diagonal(0, 1, 2).real.mean(axis=0))
+    if not np.all((scales > 0) & (scales < np.inf)):
+        return None
+    density /= np.outer(scales, scales)
+    return Spectrum(
+        sensors=sensors,
+        scales=scales,
+        frequencies=(starts + (widths - 1) / 2) * spacing,
+        counts=widths * worth,
+        blur_variance=taper_variance + (widths**2 - 1) * spacing**2 / 12,
+        blur_width=np.sqrt(taper_width**2 + (widths**2 - 1) * spacing**2),
+        density=density + 1e-10 * np.eye(size),  # two channels may be copies of each other
+    )
+
+
+def _usable(samples: Array) -> tuple[Indices, list[slice]]:
+    """The sensors, and the stretches that all of them have, that make the most readings."""
+    present = np.isfinite(samples)
+    best_first = np.argsort(-present.sum(axis=1), kind="stable")
+    options = [
+        (
+            np.sort(best_first[:count]),
+            [run for run in runs(shared) if run.stop - run.start >= _SHORTEST_STRETCH],
+        )
+        for count, shared in enumerate(np.logical_and.accumulate(present[best_first]), 1)
+    ]
+    return max(options, key=lambda option: len(option[0]) * sum(run.stop - run.start for run in option[1]))
+
+
+def _taper(length: int) -> Array:
+    along = (np.arange(length) + 0.5) / length
+    return np.asarray(np.sin(np.pi / 2 * np.minimum(np.minimum(along, 1 - along) / _RAMP, 1)) ** 2)

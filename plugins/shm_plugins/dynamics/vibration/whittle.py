@@ -1,0 +1,61 @@
+"""The likelihood of a measured spectrum Ŝ, with the levels of excitation and noise unknown.
+
+The model is S(ω) = q(ω) G(ω) + diag(r): G is the particle's response to white excitation, q is linear
+between knots an octave apart, and r is each sensor's white noise. Every particle gets the q and r that suit
+it best. What remains is Whittle's deviance, d = Σ n (tr S⁻¹Ŝ − log det S⁻¹Ŝ − sensors), over bins of n
+periodograms. It equals minus the Kalman filter's log-likelihood, but for a constant and the window's ends.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.arrays import Indices
+from shm_daemon.plugin import Array
+from shm_plugins.dynamics.vibration.density import Fractions
+from shm_plugins.dynamics.vibration.spectrum import Spectrum
+
+ROUNDS = 6
+"""Updates of the levels. A fixed number keeps the likelihood a smooth function of the parameters."""
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Where the knots of q lie, and the noise that fitting starts from."""
+
+    knot: Indices
+    """(bins,): the knot below."""
+    along: Array
+    """(bins,): the share of the way to the next."""
+    noise: Array
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> "Levels":
+        octaves = np.log2(spectrum.frequencies / spectrum.frequencies[0])
+        spans = max(round(octaves[-1]), 1)
+        place = octaves * spans / octaves[-1]
+        knot = np.minimum(place.astype(int), spans - 1)
+        unexplained = 1 / np.linalg.inv(spectrum.density).diagonal(0, 1, 2).real
+        return cls(knot, place - knot, np.quantile(unexplained, 0.1, axis=0))
+
+
+def deviance(spectrum: Spectrum, model: Fractions) -> Array:
+    """(particles,)."""
+    from shm_plugins.dynamics.vibration.whittle_loop import fit_levels
+
+    traces, determinants = fit_levels(spectrum, model, Levels.of(spectrum), ROUNDS)
+    own = np.linalg.slogdet(spectrum.density).logabsdet + len(spectrum.sensors)
+    return np.asarray(
+        (traces + np.log(np.where(determinants > 0, determinants, np.nan)) - own) @ spectrum.counts
+    )
+
+
+def log_likelihood(spectrum: Spectrum, deviances: Array) -> Array:
+    """Zero for a fit as good as chance allows.
+
+    A deviance above that is scaled down by its own excess, as for an unknown variance. A window that no
+    particle explains, such as one with an impact in it, then counts for little.
+    """
+    expected = spectrum.expected_deviance()
+    ratio = deviances / expected
+    return np.where(ratio > 1, -expected * np.log(np.maximum(ratio, 1)), expected * (1 - ratio))

@@ -1,0 +1,1 @@
+"""Evenly sampled signals: from blocks as they arrive to aligned windows."""
