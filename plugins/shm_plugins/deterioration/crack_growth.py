@@ -14,16 +14,26 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy.special import exprel
 
 from shm_daemon.plugin import Array, InputError, Output, Parameter, Positive, Scope
 from shm_plugins.deterioration.cyclic import Cyclic, CyclicSettings
 from shm_plugins.deterioration.priors import lognormal, normal
 
-_WIDEST = {"centre": 0.475, "edge": 0.6}
+_WIDEST = {"centre": 0.475, "edge": 0.95}
 """The largest size over the width for which each formula holds."""
-_EDGE = (30.39, -21.72, 10.55, -0.231, 1.12)
 _SMALLEST = 1e-9
+
+
+def _centre(share: Array) -> Array:
+    """Feddersen's Y, from half of the crack's length over the plate's width."""
+    return np.asarray(np.cos(np.pi * share) ** -0.5)
+
+
+def _edge(share: Array) -> Array:
+    """Tada's Y, from the crack's depth over the plate's width."""
+    angle = np.pi / 2 * share
+    fit = 0.752 + 2.02 * share + 0.37 * (1 - np.sin(angle)) ** 3
+    return np.asarray(np.sqrt(np.tan(angle) / angle) * fit / np.cos(angle))
 
 
 class CrackGrowthSettings(CyclicSettings):
@@ -125,9 +135,8 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
         """The logarithm of Y √(π a)."""
         settings, result = self.settings, 0.5 * (np.log(np.pi) + log_sizes)
         if settings.width:
-            share = np.exp(log_sizes) / settings.width
-            centred = settings.geometry == "centre"
-            result += -0.5 * np.log(np.cos(np.pi * share)) if centred else np.log(np.polyval(_EDGE, share))
+            plate = _centre if settings.geometry == "centre" else _edge
+            result += np.log(plate(np.exp(log_sizes) / settings.width))
         if settings.geometry_table:
             result += np.interp(log_sizes, *np.log(settings.geometry_table).T)
         return np.asarray(result)
@@ -151,10 +160,11 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
         log_sizes = first + step * np.arange(count + 1)[:, None, None]
         log_densities = log_sizes - scope["exponent"] * self._log_intensity(log_sizes)
         rises = np.diff(log_densities, axis=0)
+        rises[rises == 0] = 1e-30  # an exponent of 2
         densities = np.exp(log_densities[:-1] - (self._scatter(scope, step) if settings.path_sd else 0))
-        pieces = densities * (step * exprel(rises))
+        slopes = rises / step
+        pieces = densities * np.expm1(rises) / slopes
         sums = np.cumsum(pieces, axis=0)
-        slopes = np.where(np.abs(rises) < 1e-12, 1e-12, rises) / step
         return _Path(
             log_sizes[:-1], densities, slopes, sums - pieces, sums[-1], densities[-1] * np.exp(rises[-1])
         )

@@ -1,0 +1,48 @@
+"""What the tests of the deterioration plugins share."""
+
+import numpy as np
+
+from shm_daemon import api
+from shm_daemon.plugin import YEAR, Record
+
+
+def session(text, seed=1):
+    return api.loads('built = 2000-01-01\nassess_every = "1000 years"\n' + text, seed)
+
+
+def latest(structure, limit, horizon=0):
+    rows = structure.monitor.latest["reliability"]
+    found = [row for row in rows if (row.limit_state, row.horizon_years) == (limit, horizon)]
+    assert found, structure.table("alerts").to_pylist()
+    return found[0]
+
+
+def assert_probability(row, expected, printed=0.0):
+    """Within four of the estimate's own errors, which must be small, and the reference's last digit."""
+    assert row.cov < 0.15 or row.below_floor
+    assert abs(row.probability - expected) <= 4 * row.cov * row.probability + printed + 1e-12, (row, expected)
+
+
+def outputs(structure, age, **parameters):
+    """The model's scope at an age, on draws from its priors unless `parameters` gives the values."""
+    structure = session(structure) if isinstance(structure, str) else structure
+    (model,) = structure.monitor.pipeline.models.values()
+    generator = np.random.default_rng(0)
+    known = {
+        name: prior.marginal().value(generator.normal(size=5000)) for name, prior in model.spec.priors.items()
+    }
+    known |= {name: np.array([[value]]) for name, value in model.plugin.recall(age).items()}
+    known |= {
+        "age": np.array([[age]]),
+        "service_age": np.array([[age - model.binding.layout.last_repair(age)]]),
+    }
+    return model.binding.vocabulary.scope(known | parameters, {}.__getitem__)
+
+
+def feed_block(structure, age, samples, channel="stress"):
+    time = structure.monitor.structure.settings.built + round(age * YEAR)
+    structure.monitor.feed(Record(time, {channel: np.asarray(samples, dtype=float)}))
+
+
+def alerts(structure):
+    return [row["name"] for row in structure.table("alerts").to_pylist() if row["state"] == "firing"]

@@ -1,0 +1,123 @@
+import gzip
+
+import numpy as np
+import pyarrow.dataset
+import pytest
+import rainflow
+from deterioration.helpers import session
+from hypothesis import given
+from hypothesis import strategies as st
+from support import command, shared
+
+from shm_daemon.api import InputError
+from shm_daemon.plugin import SECOND, ChannelInfo, Context, Record
+from shm_daemon.storage import checkpoint
+from shm_plugins.features.rainflow import Rainflow, RainflowSettings
+from shm_plugins.features.rainflow_counting import close, count
+
+CUBED, CYCLES = 101_041.9, 3784
+
+
+def counter(rate=20, **settings):
+    settings = RainflowSettings(channel="x", moments={"cubed": 3, "number": 0}, **settings)
+    return Rainflow(settings, Context("c", channels={"x": ChannelInfo("MPa", rate)}))
+
+
+def run(feature, records):
+    made = [row for record in records for row in feature.process(record).records]
+    return made + feature.finish().records
+
+
+def total(rows, channel):
+    return sum(row.values.get(channel, 0) for row in rows)
+
+
+@pytest.fixture(scope="module")
+def strain():
+    with gzip.open(shared("data/footbridge-strain.txt.gz"), "rt") as file:
+        header, *rows = (line.split("\t") for line in file)
+    return np.array([float(row[header.index("B-S-04")]) for row in rows])
+
+
+def test_the_standards_own_example():
+    ranges, counts, residue = count(np.empty(0), np.array([-2.0, 1, -3, 5, -1, 3, -4, 4, -2]))
+    ranges, counts = np.hstack([(ranges, counts), close(residue)])
+    assert {size: counts[ranges == size].sum() for size in ranges} == {3: 0.5, 4: 1.5, 6: 0.5, 8: 1, 9: 0.5}
+
+
+@given(st.lists(st.integers(-6, 6), min_size=3, max_size=60), st.lists(st.integers(0, 60), max_size=6))
+def test_any_cut_gives_the_cycles_of_the_rainflow_package(signal, cuts):
+    residue, found = np.empty(0), []
+    for part in np.split(np.array(signal, dtype=float), sorted(cuts)):
+        ranges, counts, residue = count(residue, part)
+        found += zip(ranges, counts, strict=True)
+    found += zip(*close(residue), strict=True)
+    assert sorted(found) == sorted((c[0], c[2]) for c in rainflow.extract_cycles(signal) if c[0])
+
+
+@pytest.mark.parametrize("window", ["0.35 s", "7 s", "1 min", "1 d"])
+@pytest.mark.parametrize("size", [1, 37, 1200, 10**6])
+def test_the_footbridge_whatever_the_window_block_or_restarts(strain, window, size, tmp_path):
+    feature, rows, starts = counter(window=window), [], range(0, len(strain), size)
+    restarts = set(np.random.default_rng(size).choice(starts, 5).tolist())
+    for start in starts:
+        value = strain[start : start + size] if size > 1 else float(strain[start])
+        rows += feature.process(Record(12_345_678 + start * SECOND // 20, {"x": value})).records
+        if start in restarts:
+            checkpoint.save(tmp_path / "state.zip", feature.state())
+            feature = counter(window=window)
+            feature.restore(checkpoint.load(tmp_path / "state.zip"))
+    rows += feature.finish().records
+    assert total(rows, "cubed") == pytest.approx(CUBED, abs=0.05)
+    assert total(rows, "number") == total(rows, "c_count") == CYCLES
+    assert total(rows, "c_seconds") == pytest.approx(len(strain) / 20)
+    spectrum = sum(row.values.get("c_count", 0) * row.values.get("c_range", 0) ** 3 for row in rows)
+    assert spectrum == pytest.approx(CUBED, abs=0.05)
+
+
+def test_the_footbridge_case_as_written(tmp_path):
+    case, data = shared("cases/footbridge-fatigue.toml"), shared("data/footbridge-strain.txt.gz")
+    command("replay", case, data, "--out", tmp_path / "out")
+    readings = pyarrow.dataset.dataset(tmp_path / "out/readings").to_table().to_pandas()
+    assert readings[readings.channel == "cubed_ranges"].value.sum() == pytest.approx(CUBED, abs=0.05)
+
+
+def test_a_window_is_reported_by_its_last_sample():
+    rows = counter(window="1 s", spectrum=False).process(Record(0, {"x": np.tile([0.0, 2.0], 25)})).records
+    assert [row.time for row in rows] == [950_000, 1_950_000]
+
+
+@pytest.mark.parametrize(("gaps", "seconds"), [("unmeasured", 0.3), ("quiet", 100.2)])
+def test_missing_samples_and_gaps(gaps, seconds):
+    blocks = [Record(time * SECOND, {"x": np.array([0, np.nan, 5, 0])}) for time in (0, 100)]
+    rows = run(counter(gaps=gaps), blocks)
+    assert total(rows, "cubed") == 250
+    assert total(rows, "c_seconds") == pytest.approx(seconds)
+
+
+def test_a_channel_without_a_rate_a_bound_and_the_gate():
+    readings = [0.0, 0.5, 0.2, ">4", 0.0]
+    rows = run(counter(None, gate=1), [Record(i * 3600 * SECOND, {"x": x}) for i, x in enumerate(readings)])
+    assert (total(rows, "cubed"), total(rows, "number"), total(rows, "c_seconds")) == (64, 1, 4 * 3600)
+
+
+def test_a_late_block_is_counted_and_reported():
+    feature, block = counter(), {"x": np.array([0.0, 3, 0])}
+    assert not feature.process(Record(100 * SECOND, block)).notices
+    assert feature.process(Record(0, block)).notices[0].name == "late_samples"
+    assert total(feature.finish().records, "cubed") == 54
+    assert not feature.finish().records
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ('channel = "strian"', "Did you mean 'strain'"),
+        ('channel = "strain", window = "1 ms"', "window is shorter"),
+        ('channel = "strain", spectrum = false', "report nothing"),
+        ('channel = "strain", moments.c_count = 0', "another name"),
+    ],
+)
+def test_mistakes(keys, message):
+    with pytest.raises(InputError, match=message):
+        session(f'channels.strain.rate = 20\nfeatures.c = {{ type = "rainflow", {keys} }}')
