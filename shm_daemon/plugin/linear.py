@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -168,6 +168,23 @@ class IdentifiedMode:
     """Counted from 1, where the user has said."""
 
 
+class StateSpace(NamedTuple):
+    """Next state = `transition` · state + w, and readings = `observation` · state + v.
+
+    Matrices are (particles, rows, columns). `process`, `noise` and `cross` are Var w, Var v and Cov(w, v).
+    """
+
+    transition: Array
+    process: Array
+    observation: Array
+    noise: Array
+    cross: Array
+    start: Array
+    """The covariance of the state at the first sample. Its mean is zero."""
+    readings: Array
+    """(samples, sensors), with NaN for a missing one."""
+
+
 class LinearModel(Model[SettingsT], ABC):
     """A model whose parameters give a `System`."""
 
@@ -184,8 +201,15 @@ class LinearModel(Model[SettingsT], ABC):
         """K₀ and, by parameter θᵢ, Kᵢ in K = K₀ + Σ θᵢ Kᵢ, for the structure without a damper."""
 
     def identified_modes(self, evidence: Evidence) -> Sequence[IdentifiedMode]:
-        """The modes in one piece of the model's own evidence; none if it is of another kind."""
+        """The modes in one piece of the model's own evidence; none if it is of another kind.
+
+        Their relative errors are the parameters `frequency_cov` and `shape_cov`.
+        """
         return ()
+
+    def state_space(self, evidence: Evidence, scope: Scope) -> StateSpace | None:
+        """For evidence that holds raw samples, those and their model, with the state (x, ẋ)."""
+        return None
 
     def response(self, name: str) -> Response:
         responses = self.responses()

@@ -1,6 +1,6 @@
 """What a kind of structure must say about itself: its matrices, and the names of its places."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,13 +14,15 @@ class Sum:
 
     fixed: Array
     terms: Mapping[str, Array] = field(default_factory=dict)
+    signed: bool = False
+    """Whether a parameter may be zero or negative."""
 
     def at(self, scope: Scope) -> Array:
-        """(..., n, n), which is NaN where a parameter is not above zero."""
+        """(..., n, n), which is NaN where a parameter is out of range."""
         if not self.terms:
             return self.fixed
         values = np.stack(np.broadcast_arrays(*(scope[name] for name in self.terms)), axis=-1)
-        factors = np.where((values > 0) & (values < 1e100), values, np.nan)
+        factors = np.where(((values > 0) | self.signed) & (np.abs(values) < 1e100), values, np.nan)
         return np.asarray(self.fixed + np.tensordot(factors, np.array(list(self.terms.values())), 1))
 
 
@@ -35,11 +37,16 @@ class Assembly:
     """Rows of places. "2" gives `displacement2`, and "deck" `displacement_deck`; likewise the derivatives."""
     deformations: Mapping[str, Array]
     """Rows of what strains the structure, such as `drift1`."""
+    demands: Sequence[str] = ()
+    """The deformations that an earthquake is judged by, if not all."""
     dashpots: Array | None = None
+    trusted_modes: int | None = None
+    """How many of the lowest modes are accurate, if not all."""
 
     @property
     def mode_count(self) -> int:
-        return int(np.count_nonzero(np.diag(self.mass.fixed + sum(self.mass.terms.values()))))
+        masses = sum(np.abs(np.diag(matrix)) for matrix in (self.mass.fixed, *self.mass.terms.values()))
+        return self.trusted_modes or int(np.count_nonzero(masses))
 
     def parameters(self) -> dict[str, Parameter]:
         return {

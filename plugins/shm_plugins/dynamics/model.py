@@ -18,6 +18,7 @@ from shm_daemon.plugin import (
     Function,
     InputError,
     Likelihood,
+    Notice,
     Output,
     Parameter,
     Positive,
@@ -27,11 +28,15 @@ from shm_daemon.plugin import (
     State,
     suggest,
 )
-from shm_daemon.plugin.linear import IdentifiedMode, LinearModel, Response, System
+from shm_daemon.plugin.linear import IdentifiedMode, Response, StateSpace, System
 from shm_plugins.dynamics.assembly import Assembly
 from shm_plugins.dynamics.damper import DamperSettings, positive, with_damper
-from shm_plugins.dynamics.part import DESIGNED, MEASURED, Part
+from shm_plugins.dynamics.identified import Identified, IdentifiedSettings
+from shm_plugins.dynamics.part import DESIGNED, MEASURED, Part, Whole
+from shm_plugins.dynamics.recorded import Recorded, RecordedSettings
+from shm_plugins.dynamics.seismic import Seismic, SeismicSettings
 from shm_plugins.dynamics.stationary import Stationary
+from shm_plugins.dynamics.vibration import Vibration, VibrationSettings
 
 _DERIVATIVES = ("displacement", "velocity", "acceleration")
 _USUAL_DAMPING = 0.02
@@ -46,15 +51,28 @@ class DynamicSettings(Settings):
     """The two-sided spectral intensity of white ground acceleration, m²/s³, for the `_sd` outputs."""
     damper: DamperSettings | None = None
     """A tuned mass damper."""
+    identified: IdentifiedSettings | None = None
+    """Evidence from identified frequencies and mode shapes."""
+    recorded: RecordedSettings | None = None
+    """Evidence from the response to a measured base motion."""
+    vibration: VibrationSettings | None = None
+    """Evidence from raw ambient vibration."""
+    seismic: SeismicSettings | None = None
+    """Earthquakes, for the `seismic_failure` output and the limit `seismic`."""
 
 
-_PARTS: dict[str, type[Part[Any]]] = {}
+_PARTS: dict[str, type[Part[Any]]] = {
+    "identified": Identified,
+    "recorded": Recorded,
+    "vibration": Vibration,
+    "seismic": Seismic,
+}
 """By the setting that switches each on."""
 
 DynamicT = TypeVar("DynamicT", bound=DynamicSettings)
 
 
-class DynamicModel(LinearModel[DynamicT]):
+class DynamicModel(Whole[DynamicT]):
     """A kind of structure defines only `assemble`."""
 
     @abstractmethod
@@ -75,7 +93,7 @@ class DynamicModel(LinearModel[DynamicT]):
             deformations = {name: np.append(row, 0) for name, row in deformations.items()}
             deformations["damper_stroke"] = np.append(-self._anchor, 1)
         self.predicted = _responses(self._points, deformations)
-        """The responses of the structure with its damper, even one that is only planned."""
+        self.demands = self.assembly.demands or list(self.assembly.deformations)
         if damper and not damper.planned:
             self._responses = self.predicted
             self.mode_count += 1
@@ -115,7 +133,7 @@ class DynamicModel(LinearModel[DynamicT]):
         usual = _USUAL_DAMPING if self.assembly.dashpots is None else 0.0
         ratio = usual if settings.damping is None else settings.damping
         own["damping"] = Parameter("the share of critical damping in every mode", ratio)
-        if settings.ground_noise:
+        if settings.ground_noise or "ground_noise" in self.context.given:
             own["ground_noise"] = Parameter("the ground's spectral intensity, m²/s³", settings.ground_noise)
         if settings.damper:
             own |= settings.damper.parameters()
@@ -167,11 +185,23 @@ class DynamicModel(LinearModel[DynamicT]):
     def produces(self) -> Mapping[str, ChannelInfo]:
         return self._joined(lambda part: part.produces())
 
+    def _scorer(self, kind: str) -> Part[Any]:
+        return next(part for part in self.parts.values() if kind in part.likelihoods())
+
     def example_evidence(self, kind: str) -> Array | None:
-        return next(part for part in self.parts.values() if kind in part.likelihoods()).example_evidence(kind)
+        return self._scorer(kind).example_evidence(kind)
+
+    def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
+        return self._scorer(evidence.kind).review(evidence, scope)
 
     def identified_modes(self, evidence: Evidence) -> Sequence[IdentifiedMode]:
-        return ()
+        part = self._scorer(evidence.kind)
+        return part.decode(evidence.data) if isinstance(part, Identified) else ()
+
+    def state_space(self, evidence: Evidence, scope: Scope) -> StateSpace | None:
+        part = self._scorer(evidence.kind)
+        space = part.state_space(evidence.data, scope) if isinstance(part, Vibration) else None
+        return space and StateSpace(*space)
 
     def consumes(self) -> frozenset[str]:
         return frozenset().union(*self._consumed.values())
@@ -181,6 +211,9 @@ class DynamicModel(LinearModel[DynamicT]):
             key for key, channels in self._consumed.items() if not channels.isdisjoint(record.values)
         ]
         return _merged([self.parts[key].process(record) for key in concerned])
+
+    def tick(self, time: int) -> Findings:
+        return _merged([part.tick(time) for part in self.parts.values()])
 
     def finish(self) -> Findings:
         return _merged([part.finish() for part in self.parts.values()])

@@ -1,8 +1,11 @@
 """An optional table of a dynamic model's settings, such as a kind of evidence, and what it adds."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from shm_daemon.plugin import Context, Model
 from shm_daemon.plugin.base import SettingsT
-from shm_daemon.plugin.linear import AnyLinearModel
+from shm_daemon.plugin.linear import LinearModel, Response
 
 MEASURED = "_system"
 """The name in the scope of the `System` that sensors see, so that its modes are found only once."""
@@ -11,12 +14,23 @@ DESIGNED = "_designed"
 """The same with any planned damper, for predictions."""
 
 
+class Whole(LinearModel[SettingsT]):
+    """What a part may ask of the model that holds it."""
+
+    mode_count: int
+    """How many of the lowest modes of the measured structure are accurate."""
+    predicted: Mapping[str, Response]
+    """The responses of the structure with its damper, even one that is only planned."""
+    demands: Sequence[str]
+    """The responses that an earthquake is usually judged by."""
+
+
 class Part(Model[SettingsT]):
     """Written like a model of its own. The whole model passes calls on to its parts, and joins the answers.
 
     A part sees only records with a channel that it `consumes`.
     """
 
-    def __init__(self, settings: SettingsT, context: Context, structure: AnyLinearModel) -> None:
+    def __init__(self, settings: SettingsT, context: Context, structure: Whole[Any]) -> None:
         super().__init__(settings, context)
         self.structure = structure

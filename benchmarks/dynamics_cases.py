@@ -1,0 +1,162 @@
+"""The papers' bridge and five-storey building as structure files, with their printed figures.
+
+Shared by `dynamics.py` and the tests. It reads the ground motions from the folder that it is given.
+"""
+
+import json
+
+import numpy as np
+from scipy.optimize import brentq
+
+from shm_daemon import api
+from shm_daemon.plugin import Record, parse_time
+from shm_simulators.bridge import measured_midspan
+from shm_simulators.five_storey import FiveStorey, identify
+
+START = parse_time("2020-01-01")
+
+# Papadimitriou, Beck and Katafygiotis, Tables 1 and 3.
+# By the nominal (left, right, clamping, deck): threshold, robust by importance sampling, updated, actual.
+BRIDGE_TABLES = {
+    "deflection": {
+        "1111": (6.86, 1.08e-3, 1.78e-4, 1.75e-4),
+        "2111": (6.85, 9.96e-4, 1.88e-4, 1.85e-4),
+        "1211": (6.85, 9.86e-4, 1.88e-4, 1.85e-4),
+        "1121": (6.73, 9.22e-4, 2.75e-4, 2.70e-4),
+        "1112": (4.14, 1.06e-3, 1.96e-1, 1.95e-1),
+        "2211": (6.83, 1.05e-3, 1.95e-4, 1.92e-4),
+        "1122": (4.10, 1.02e-3, 2.10e-1, 2.09e-1),
+        "2222": (4.08, 1.05e-3, 2.12e-1, 2.11e-1),
+    },
+    "displacement1": {
+        "1111": (0.431, 1.08e-2, 1.20e-3, 6.43e-7),
+        "2111": (0.232, 3.28e-3, 6.48e-1, 2.99e-1),
+        "1211": (0.440, 5.69e-3, 7.44e-4, 2.77e-7),
+        "1121": (0.432, 9.80e-3, 1.10e-3, 5.60e-7),
+        "1112": (0.490, 4.55e-3, 4.01e-5, 1.96e-9),
+        "2211": (0.224, 6.79e-3, 7.02e-1, 3.96e-1),
+        "1122": (0.491, 4.42e-3, 3.80e-5, 1.79e-9),
+        "2222": (0.256, 1.02e-2, 4.27e-1, 7.36e-2),
+    },
+}
+
+_BRIDGE = """\
+built = 2000-01-01
+assess_every = "1 h"
+channels.ground = { unit = "m/s^2", rate = 50 }
+channels.midspan = { unit = "m/s^2", rate = 50 }
+
+[models.bridge]
+type = "beam-bridge"
+span = 40
+masses = [8e3, 16e3, 16e3, 16e3, 8e3]
+rigidity = 1e9
+support_stiffness = 1e7
+rotational_stiffness = 1.75e6
+damping = 0.01
+ground_noise = 1
+recorded = { base = "ground", sensors = { midspan = "acceleration_midspan" }, window = "20 s" }
+"""
+_ACTUAL = {"k_left": 1.1, "k_right": 0.9, "r_left": 1.2, "r_right": 0.85}
+_ACTUAL |= {"ei1": 0.95, "ei2": 1.05, "ei3": 0.9, "ei4": 0.95}
+_TIED = (
+    'define = { ei1 = "deck", ei2 = "deck", ei3 = "deck", ei4 = "deck", '
+    'r_left = "clamping", r_right = "clamping" }\n'
+)
+
+
+def bridge(nominal=None, uncertain=False):
+    """The actual bridge; or the model with the four `nominal` values, fixed or as its priors' modes."""
+    if nominal is None:
+        return _BRIDGE + "".join(f"parameters.{name} = {value}\n" for name, value in _ACTUAL.items())
+    form = '{{ dist = "lognormal", mode = {}, cov = 0.2 }}' if uncertain else "{}"
+    given = zip(("k_left", "k_right", "clamping", "deck"), nominal, strict=True)
+    return _BRIDGE + _TIED + "".join(f"parameters.{name} = {form.format(value)}\n" for name, value in given)
+
+
+def crossing(response, threshold, duration):
+    """The line of a limit on first passage, named after its response."""
+    passage = f"first_passage({response}_sd, {response}_rate_sd, {threshold}, {duration})"
+    return f'limits.{response} = {{ probability = "{passage}" }}\n'
+
+
+def outputs(text, *names):
+    """Outputs of a model whose parameters are all fixed."""
+    (model,) = api.loads(text).monitor.pipeline.models.values()
+    scope = model.binding.vocabulary.scope({}, {}.__getitem__)
+    return [float(scope[name]) for name in names]
+
+
+def design(text, response):
+    """The threshold that a fixed model passes with probability 1e-4 in ten periods, and that duration."""
+    first, deviation, rate = outputs(text, "f1", f"{response}_sd", f"{response}_rate_sd")
+    crossings = rate / deviation / np.pi * 10 / first
+    return brentq(lambda b: -np.expm1(-crossings * np.exp(-b * b / 2)) - 1e-4, 0, 9) * deviation, 10 / first
+
+
+def el_centro(motions, seed):
+    """Twenty seconds of the ground and of the actual bridge's midspan, with 20 % noise."""
+    ground = 9.80665 * np.loadtxt(motions / "elcentro_chopra.csv", delimiter=",", skiprows=1)[:1000, 1]
+    return Record(START, {"ground": ground, "midspan": measured_midspan(ground, np.random.default_rng(seed))})
+
+
+def run(text, records=(), seed=0):
+    """The last probability by limit, and the last mean by parameter."""
+    session = api.loads(text, seed)
+    for record in records or [Record(START)]:
+        session.monitor.feed(record)
+    session.finish(forecast=False)
+    faults = [row for row in session.table("alerts").to_pylist() if row["name"].endswith("error")]
+    if faults:
+        raise RuntimeError(faults[0]["summary"])
+    return (
+        {row["limit_state"]: row["probability"] for row in session.table("reliability").to_pylist()},
+        {row["name"]: row["mean"] for row in session.table("parameters").to_pylist()},
+    )
+
+
+PATTERNS = {
+    "undamaged": (1, 1, 1, 1, 1),
+    "DP1": (0.6, 0.7, 1, 1, 1),
+    "DP2": (1, 0.5, 0.6, 0.7, 1),
+    "DP3": (0.5, 0.6, 0.7, 0.8, 0.9),
+}
+INTENSITIES = ((0.175, 0.485), (0.35, 0.334), (0.7, 0.1244), (1.4, 0.02579), (2.8, 0.00273))
+"""Peak ground accelerations in m/s², which double as the paper's demands do, and its probabilities."""
+TABLE_4 = (7.0e-4, 3.17e-3, 0.01175, 0.0359, 0.0907)
+TABLE_4_TOTAL = 4.03e-3
+
+
+def five_storeys(factors=None):
+    """With the given stiffness factors; or with wide priors, and evidence from `modal_records`."""
+    text = FiveStorey().structure()
+    head = text[: text.index("# With `jumps`")]
+    if factors is not None:
+        return head + "".join(f"parameters.k{i} = {factor}\n" for i, factor in enumerate(factors, 1))
+    modes = [
+        f'{{ frequency = "mode{mode}", shape = {{ '
+        + ", ".join(f'mode{mode}_floor{floor} = "displacement{floor}"' for floor in range(1, 6))
+        + " } }"
+        for mode in range(1, 4)
+    ]
+    return (
+        head.replace("built =", 'assess_every = "365 d"\nbuilt =')
+        + "".join(f'parameters.k{i} = {{ dist = "lognormal", mean = 0.8, sd = 0.3 }}\n' for i in range(1, 6))
+        + f"identified = {{ frequency_cov = 0.01, shape_cov = 0.03, modes = [{', '.join(modes)}] }}\n"
+    )
+
+
+def modal_records(factors, seed, count=40):
+    """Hourly sets of three modes; three sets in ten lack one."""
+    generator = np.random.default_rng(seed)
+    return [Record(START + hour * 3_600_000_000, identify(factors, generator)) for hour in range(count)]
+
+
+def seismic(motions=None):
+    """Lines for `five_storeys`: the suite in that folder, or else Table 4's own lognormal demands."""
+    levels = ", ".join(f"{{ level = {level}, probability = {chance} }}" for level, chance in INTENSITIES)
+    text = f"seismic.intensities = [{levels}]\nseismic.capacity = {1 / 550}\n"
+    if motions is None:
+        log_mean = -11.07661 - np.log(INTENSITIES[0][0])
+        return text + f"parameters.seismic_log_mean = {log_mean}\nparameters.seismic_log_sd = 1.49238\n"
+    return text + f"seismic.motions = [{json.dumps(str(motions / '*'))}]\nseismic.heights = 3\n"

@@ -1,0 +1,90 @@
+"""Recorded ground accelerations, from PEER files or tables of time and acceleration."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from glob import escape, glob
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from shm_daemon.plugin import Array, Context, InputError
+from shm_daemon.plugin.readers import Source
+from shm_plugins.readers.peer import Peer
+
+
+@dataclass(frozen=True)
+class Motion:
+    step: float
+    """In seconds."""
+    samples: Array
+    """In m/s²."""
+
+    def resampled(self, step: float) -> Array:
+        """Linear between the samples, and averaged first if the new step is longer, against aliasing."""
+        reach = max(round(step / self.step), 1)
+        weights = (reach - np.abs(np.arange(1 - reach, reach))) / reach**2
+        smooth = np.convolve(self.samples, weights)
+        times = np.arange(len(smooth)) * self.step
+        return np.interp(np.arange(0, times[-1] + step / 2, step), times, smooth)
+
+
+def read_motions(patterns: Sequence[str], unit: str | None, context: Context) -> list[Motion]:
+    """`unit` is for tables whose title states none."""
+    paths: dict[Path, None] = {}
+    for pattern in patterns:
+        found = sorted(map(Path, glob(str(Path(escape(str(context.folder))) / pattern))))  # noqa: PTH207
+        if not found:
+            raise InputError(f"there is no file '{pattern}' in {context.folder.resolve()}.")
+        paths |= dict.fromkeys(found)
+    motions = []
+    for path in paths:
+        try:
+            motions.append(_read(path, unit, context))
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        except ValueError as error:
+            raise InputError(f"{path.name}: {error}") from None
+    return motions
+
+
+class _File(Source):
+    def __init__(self, path: Path) -> None:
+        self.name = self._path = path
+
+    def open(self) -> BinaryIO:
+        return self._path.open("rb")
+
+    def path(self) -> Path:
+        return self._path
+
+    def knows(self, title: str) -> bool:
+        return False
+
+    def is_unit(self, text: str) -> bool:
+        return False
+
+
+def _read(path: Path, unit: str | None, context: Context) -> Motion:
+    lines = [line for line in path.read_text("utf-8-sig", errors="replace").splitlines() if line.strip()]
+    if lines and lines[0].startswith("PEER"):
+        table = next(Peer().tables(_File(path)))
+        cells = [cell for batch in table.read([0], ()) for cell in batch.cells[0].to_pylist()]
+        unit, step, samples = table.columns[0].unit, 1 / (table.rate or 1), np.array(cells, float)
+    else:
+        if lines and re.match(r"[\s#\"]*[^\W\d]", lines[0]):
+            stated = re.search(r"[,;\s].*[(\[](?!s[)\]])(.+)[)\]]\W*$", lines.pop(0))
+            unit = stated[1] if stated else unit
+        rows = [re.split(r"[,;\s]+", line.strip()) for line in lines]
+        if len(rows) < 2 or any(len(row) != 2 for row in rows):
+            raise InputError("give a PEER record, or two columns: seconds and acceleration.")
+        times, samples = np.array(rows, float).T
+        step = (times[-1] - times[0]) / (len(times) - 1)
+        if not (np.abs(np.diff(times) - step) < 0.1 * step).all():
+            raise InputError("its times are not evenly spaced.")
+    if unit is None:
+        raise InputError('it states no unit. Title its second column like "acceleration [g]", or set `unit`.')
+    if not np.isfinite(samples).all() or not samples.any():
+        raise InputError("its accelerations must be finite, and not all zero.")
+    return Motion(step, samples * context.convert(unit, "m/s^2"))

@@ -1,0 +1,212 @@
+"""Evidence from identified frequencies and mode shapes, without knowing which of the modes they are.
+
+The likelihood is summed over the ways of pairing measured modes with the model's, so a missing mode does
+not shift the others onto the wrong partners, and a doubtful pairing stays doubtful in the posterior.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pydantic import Field, PositiveInt
+from scipy.special import chdtri
+
+from shm_daemon.plugin import (
+    Array,
+    Context,
+    Duration,
+    Evidence,
+    Findings,
+    InputError,
+    Likelihood,
+    Notice,
+    Parameter,
+    Positive,
+    Record,
+    Scope,
+    Settings,
+    State,
+)
+from shm_daemon.plugin.linear import IdentifiedMode
+from shm_plugins.dynamics.damper import positive
+from shm_plugins.dynamics.part import MEASURED, Part, Whole
+
+KIND = "identified modes"
+_BY_CHANCE = 1e-7
+
+
+class ModeSettings(Settings):
+    frequency: str
+    """The channel of its frequency."""
+    shape: dict[str, str] = Field(default_factory=dict)
+    """By channel, where that part of its shape is measured, such as "displacement3"."""
+    number: PositiveInt | None = None
+    """Which of the model's modes it is, if that is certain."""
+
+
+class IdentifiedSettings(Settings):
+    modes: list[ModeSettings] = Field(min_length=1)
+    """In any order."""
+    frequency_cov: Positive = 0.01
+    """The relative error of a frequency, the model's own included."""
+    shape_cov: Positive = 0.05
+    """The error of one part of a shape, as a share of the shape's root mean square."""
+    within: Duration = Field("1 min")  # type: ignore[assignment]
+    """Values that come one at a time belong to one set if they are this close."""
+
+
+class Identified(Part[IdentifiedSettings]):
+    """`Evidence.data` has a value for each channel, in the settings' order, and NaN for a missing one."""
+
+    def __init__(self, settings: IdentifiedSettings, context: Context, structure: Whole[Any]) -> None:
+        super().__init__(settings, context, structure)
+        self._channels = [name for mode in settings.modes for name in (mode.frequency, *mode.shape)]
+        self._starts = np.cumsum([1 + len(mode.shape) for mode in settings.modes])[:-1]
+        for name in self._channels:
+            context.channel(name)
+            if self._channels.count(name) > 1:
+                raise InputError(f"the channel '{name}' is used twice.")
+        numbers = [mode.number for mode in settings.modes if mode.number]
+        if max([len(settings.modes), *numbers]) > structure.mode_count or len(set(numbers)) < len(numbers):
+            raise InputError(f"the model has {structure.mode_count} modes. Name each at most once.")
+        self._hertz = {mode.frequency: context.factor(mode.frequency, "Hz") for mode in settings.modes}
+        self._rows = [
+            np.array([structure.response(place).row for place in mode.shape.values()])
+            for mode in settings.modes
+        ]
+        self._time, self._values = 0, np.full(len(self._channels), np.nan)
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {
+            "frequency_cov": Parameter("the error of an identified frequency", self.settings.frequency_cov),
+            "shape_cov": Parameter("the error of an identified shape", self.settings.shape_cov),
+        }
+
+    def consumes(self) -> frozenset[str]:
+        return frozenset(self._channels)
+
+    def process(self, record: Record) -> Findings:
+        findings, new = Findings(), np.full(len(self._channels), np.nan)
+        for position, name in enumerate(self._channels):
+            if (value := record.values.get(name)) is None:
+                continue
+            if isinstance(value, str | np.ndarray) or (name in self._hertz and value <= 0):
+                findings.unused[name] = "an identified mode needs single numbers, and a frequency above zero"
+            else:
+                new[position] = value * self._hertz.get(name, 1.0)
+        given, held = ~np.isnan(new), ~np.isnan(self._values)
+        if abs(record.time - self._time) > self.settings.within or (given & held).any():
+            findings.evidence += self.finish().evidence
+        if np.isnan(self._values).all():
+            self._time = record.time
+        self._values = np.where(given, new, self._values)
+        modes = np.split(~np.isnan(self._values), self._starts)
+        whole = [mode.all() for mode in modes if mode.any()]
+        # A row of several values is a set of its own, unless it leaves a mode half told.
+        if all(whole) and (given.sum() > 1 or len(whole) == len(modes)):
+            findings.evidence += self.finish().evidence
+        return findings
+
+    def tick(self, time: int) -> Findings:
+        return self.finish() if time - self._time > self.settings.within else Findings()
+
+    def finish(self) -> Findings:
+        data, self._values = self._values, np.full(len(self._channels), np.nan)
+        return Findings(evidence=[Evidence(self._time, KIND, data)] if self.decode(data) else [])
+
+    def state(self) -> State:
+        return {"time": self._time, "values": self._values}
+
+    def restore(self, state: State) -> None:
+        self._time, self._values = state["time"], np.array(state["values"])
+
+    def likelihoods(self) -> Mapping[str, Likelihood]:
+        return {KIND: self._log_likelihood}
+
+    def example_evidence(self, kind: str) -> Array:
+        return np.ones(len(self._channels))
+
+    def decode(self, data: Array) -> list[IdentifiedMode]:
+        """The modes that have a frequency, the lowest first."""
+        modes = []
+        for mode, rows, values in zip(
+            self.settings.modes, self._rows, np.split(data, self._starts), strict=True
+        ):
+            known = ~np.isnan(values[1:])
+            if not np.isnan(values[0]):
+                modes.append(IdentifiedMode(float(values[0]), rows[known], values[1:][known], mode.number))
+        return sorted(modes, key=lambda mode: mode.frequency)
+
+    def _log_likelihood(self, data: Array, scope: Scope) -> Array:
+        measured = self.decode(data)
+        log_scale = sum(
+            np.log(np.sqrt(2 * np.pi) * positive(scope["frequency_cov"]) * mode.frequency)
+            + _freedom(mode)
+            * np.log(np.sqrt(2 * np.pi / (_freedom(mode) + 1)) * positive(scope["shape_cov"]))
+            for mode in measured
+        )
+        return np.asarray(self._agreement(measured, scope) - log_scale)
+
+    def _agreement(self, measured: Sequence[IdentifiedMode], scope: Scope) -> Array:
+        """Minus half the sum of squared standard errors, joined over the pairings."""
+        modes, count = scope[MEASURED].modes, self.structure.mode_count
+        hertz, fits = modes.frequencies[..., :count] / (2 * np.pi), []
+        for mode in measured:
+            fit = _softened((np.log(mode.frequency / hertz) / scope["frequency_cov"][..., None]) ** 2, 1)
+            if freedom := _freedom(mode):
+                unlike = 1 - _assurance(mode.shape, mode.rows @ modes.shapes[..., :count])
+                fit = fit + _softened((freedom + 1) * unlike / scope["shape_cov"][..., None] ** 2, freedom)
+            fits.append(np.where(np.arange(count) + 1 == mode.number, fit, -np.inf) if mode.number else fit)
+        if all(mode.number for mode in measured):
+            return np.asarray(sum(fit.max(axis=-1) for fit in fits))
+        return summed_over_pairings(fits)
+
+    def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
+        measured = self.decode(evidence.data)
+        misfit = -2 * float(np.max(self._agreement(measured, scope)))
+        poor = not misfit < chdtri(sum(1 + _freedom(mode) for mode in measured), _BY_CHANCE)
+        listed = ", ".join(f"{mode.frequency:.4g}" for mode in measured)
+        summary = (
+            f"The model does not explain the modes identified at {listed} Hz. One is spurious, the structure "
+            "has changed more than its parameters allow, or the stated errors are too small."
+            if poor
+            else "The model explains the identified modes again."
+        )
+        return [Notice("model_mismatch", poor, summary, self._channels[0])]
+
+
+def _freedom(mode: IdentifiedMode) -> int:
+    """The numbers that a shape tells, given that its scale means nothing."""
+    return len(mode.shape) - 1 if mode.shape.any() else 0
+
+
+def _assurance(measured: Array, predicted: Array) -> Array:
+    """The MAC: the share of a shape that another fits once rescaled. `predicted` is (..., sensors, modes)."""
+    sizes = (predicted**2).sum(axis=-2) * (measured @ measured)
+    return np.asarray((measured @ predicted) ** 2 / np.maximum(sizes, np.finfo(float).tiny))
+
+
+def _softened(squares: Array, freedom: int) -> Array:
+    """The normal exponent as far as chance goes, and logarithmic beyond: a spurious mode pulls little."""
+    edge = chdtri(freedom, _BY_CHANCE)
+    return np.asarray(-0.5 * (np.minimum(squares, edge) + edge * np.log(np.maximum(squares / edge, 1))))
+
+
+def summed_over_pairings(fits: Sequence[Array]) -> Array:
+    """`fits`[i] is (..., modes): the log-likelihood that the i-th lowest measured mode is each model mode.
+
+    Pairings keep the order of frequency, except that two neighbours may have crossed.
+    """
+
+    def then(before: Array, fit: Array) -> Array:
+        # Entry j sums the pairings that use only the model's j lowest modes.
+        sums = np.logaddexp.accumulate(before[..., :-1] + fit, axis=-1)
+        return np.concatenate([np.full((*sums.shape[:-1], 1), -np.inf), sums], axis=-1)
+
+    totals = [np.zeros(fits[0].shape[-1] + 1)]
+    for index, fit in enumerate(fits):
+        total = then(totals[-1], fit)
+        if index:
+            total = np.logaddexp(total, then(then(totals[-2], fit), fits[index - 1]))
+        totals.append(total)
+    return totals[-1][..., -1]

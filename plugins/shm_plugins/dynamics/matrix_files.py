@@ -1,0 +1,60 @@
+"""Reads the matrices that finite-element programs export."""
+
+import io
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+from scipy import sparse
+
+from shm_daemon.plugin import Array, InputError
+
+_MOST_ROWS = 2_000_000
+
+
+def read_matrix(path: Path) -> Any:
+    """A sparse array from Matrix Market, NumPy, a full table, or rows of `row, column, value` from 1.
+
+    The last does not state its size, and is the only one to come back in coordinate format.
+    """
+    try:
+        if path.suffix.lower() == ".npz":
+            return _real(sparse.load_npz(path))
+        if path.suffix.lower() == ".npy":
+            return _real(np.atleast_2d(np.load(path, allow_pickle=False)))
+        text = path.read_text(encoding="utf-8-sig")
+        if text.startswith("%%MatrixMarket"):
+            from scipy.io import mmread
+
+            return _real(mmread(io.StringIO(text)))
+        lines = [line for line in text.replace(",", " ").splitlines() if line.strip()[:1] not in "%#*"]
+        if not lines:
+            raise ValueError("it is empty")
+        return _from_table(np.loadtxt(lines, ndmin=2))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
+    except (ValueError, TypeError, KeyError, EOFError, OverflowError, BadZipFile) as error:
+        raise InputError(
+            f"{path.name} is not a matrix ({str(error).rstrip('.')}). Give Matrix Market, .npy, "
+            "a table of numbers without titles, or rows of `row, column, value`."
+        ) from None
+
+
+def _real(values: Any) -> Any:
+    if values.dtype.kind not in "fiu" or max(values.shape) > _MOST_ROWS:
+        raise ValueError(f"it must hold real numbers, in at most {_MOST_ROWS:,} rows")
+    return sparse.csr_array(values, dtype=float)
+
+
+def _from_table(table: Array) -> Any:
+    places = table[:, :2]
+    listed = table.shape[1] == 3 and ((places >= 1) & (places == np.rint(places))).all()
+    if not listed or (len(table) == 3 and np.allclose(table, table.T)):
+        return _real(table)
+    rows, columns = places.T.astype(np.int64) - 1
+    size = int(places.max())
+    matrix = _real(sparse.coo_array((table[:, 2], (rows, columns)), shape=(size, size)))
+    if (rows >= columns).all() or (rows <= columns).all():  # one triangle stands for both
+        matrix = matrix + matrix.T - sparse.diags_array(matrix.diagonal())
+    return matrix.tocoo()

@@ -1,0 +1,69 @@
+"""How far a recorded response is from the one that a measured base motion should have caused.
+
+The base acceleration is taken as linear between samples, for which the response is exact. The state at
+the record's start and each sensor's offset are unknown, so the errors are what is left after the best
+free vibration and constant have been fitted to each sensor.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from shm_daemon.plugin import Array
+from shm_daemon.plugin.linear import Response, System
+from shm_plugins.dynamics.poles import Complex, find_poles
+
+_RIDGE = 1e-9
+
+
+def squared_errors(
+    system: System, responses: Sequence[Response], base: Array, readings: Array, step: float
+) -> Array:
+    """(..., sensors). `base` is (samples,), `readings` (sensors, samples) with NaN for a gap, `step` in s."""
+    from shm_plugins.dynamics.kernels import error_sums
+
+    poles = find_poles(system.modes)
+    residues = poles.residues(responses)
+    batch, count = poles.values.shape[:-1], poles.values.shape[-1]
+    angles, residues = step * poles.values.reshape(-1, count), residues.reshape(-1, len(responses), count)
+    good = np.isfinite(residues).all(axis=(1, 2))
+    angles, residues = angles[good], residues[good]
+    # An absolute acceleration is the relative one, which a step in the base jolts, plus the base's own.
+    carried = np.array([response.row @ system.influence for response in responses])
+    jolted = carried + (residues / (angles / step)[:, None]).real.sum(axis=-1)
+    direct = np.where([response.order == 2 for response in responses], jolted, 0.0)
+    mean = np.expm1(angles) / angles
+    ramp = (mean - 1) / angles
+    filters = np.stack([np.exp(angles), step * (mean - ramp), step * ramp], axis=1)
+    present = ~np.isnan(readings)
+    centres = np.nansum(readings, axis=1) / np.maximum(present.sum(axis=1), 1)
+    centred = np.nan_to_num(readings.T - centres).copy(order="C")
+    sums = error_sums(filters, residues, direct, base - base.mean(), centred, present.T.copy())
+    errors = np.full((len(good), len(responses)), np.nan)
+    for sensor, mask in enumerate(present):
+        errors[good, sensor] = _unexplained(sums[:, sensor], angles, mask) if mask.any() else 0
+    return errors.reshape(*batch, -1)
+
+
+def _unexplained(sums: Array, angles: Complex, present: Array) -> Array:
+    """Least squares on 1, Re μᵏ and Im μᵏ, whose products are geometric series over each run of samples."""
+    angles = np.minimum(angles.real, -1e-9) + 1j * angles.imag
+    changes = np.diff(present.astype(float), prepend=0, append=0)
+    edges = np.flatnonzero(changes)
+    single, plain, conjugate = 0j, 0j, 0j
+    for some in np.array_split(edges, len(edges) // 32 + 1):
+        powers = np.exp(angles[..., None] * some)
+        signed = powers * changes[some]
+        single, plain = single + signed.sum(axis=-1), plain + signed @ powers.mT
+        conjugate = conjugate + signed @ powers.conj().mT
+    single = single / -np.expm1(angles)
+    plain = plain / -np.expm1(angles[..., None] + angles[:, None])
+    conjugate = conjugate / -np.expm1(angles[..., None] + angles[:, None].conj())
+    mixed = (plain - conjugate).imag
+    products = np.block([[(conjugate + plain).real, mixed], [mixed.mT, (conjugate - plain).real]]) / 2
+    count = present.sum()
+    means = np.concatenate([single.real, single.imag], axis=-1) / count
+    products += count * (_RIDGE * np.eye(means.shape[-1]) - means[..., None] * means[:, None])
+    crossed = sums[:, 2:] - means * sums[:, 1:2]
+    explained = (crossed * np.linalg.solve(products, crossed[..., None])[..., 0]).sum(axis=-1)
+    return np.asarray(sums[:, 0] - sums[:, 1] ** 2 / count - explained)

@@ -1,0 +1,160 @@
+"""Evidence from a recorded response to a measured base motion, such as an earthquake.
+
+Each sensor's errors are white and normal, with an unknown variance. Under Jeffreys' prior that integrates
+out, leaving a likelihood proportional to (sum of squared errors) ^ (−samples / 2).
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy.special import gammaln
+
+from shm_daemon.plugin import (
+    Array,
+    Context,
+    Duration,
+    Evidence,
+    Findings,
+    InputError,
+    Likelihood,
+    Notice,
+    Record,
+    Scope,
+    State,
+    format_time,
+)
+from shm_plugins.dynamics.part import MEASURED, Part, Whole
+from shm_plugins.dynamics.prediction_error import squared_errors
+from shm_plugins.signals.windows import Window, Windows, WindowSettings, runs
+
+KIND = "recorded response"
+_UNITS = ("m", "m/s", "m/s^2")
+_POOR_FIT = 0.3
+_BEST_FIT = 1e-8
+"""No model is believed to explain more than all but this share of a sensor's variance."""
+
+
+class RecordedSettings(WindowSettings):
+    base: str
+    """The channel of the ground's acceleration."""
+    sensors: dict[str, str] = Field(min_length=1)
+    """By channel, the response that it measures, such as "acceleration3"."""
+    window: Duration = Field("1 min")  # type: ignore[assignment]
+    """A longer record is used in pieces of this length."""
+    trigger: float = Field(0, ge=0)
+    """A piece is passed over unless the base's acceleration varies by more than this, in m/s²."""
+    weight: float = Field(1, gt=0, le=1)
+    """The share of the samples counted as independent. Lower it where the model itself errs."""
+
+
+class Recorded(Part[RecordedSettings]):
+    """`Evidence.data` is the base's samples and then each sensor's, in SI units, with NaN for a gap."""
+
+    def __init__(self, settings: RecordedSettings, context: Context, structure: Whole[Any]) -> None:
+        super().__init__(settings, context, structure)
+        if settings.base in settings.sensors:
+            raise InputError(f"'{settings.base}' cannot be both the base and a sensor.")
+        self._responses = [structure.response(name) for name in settings.sensors.values()]
+        channels, orders = [settings.base, *settings.sensors], [2, *(each.order for each in self._responses)]
+        self._factors = np.array(
+            [context.factor(name, _UNITS[n]) for name, n in zip(channels, orders, strict=True)]
+        )
+        self._windows = Windows(settings, context, channels, highest=None)
+        self._fewest = 10 * structure.mode_count + 10
+        if self._windows.length < self._fewest:
+            raise InputError(
+                f"window is too short. Make it at least {self._fewest / self._windows.rate:.3g} s."
+            )
+
+    def consumes(self) -> frozenset[str]:
+        return frozenset(self._windows.channels)
+
+    def process(self, record: Record) -> Findings:
+        findings = Findings()
+        return self._collect(self._windows.add(record, findings), findings)
+
+    def tick(self, time: int) -> Findings:
+        return self._collect(self._windows.tick(time), Findings())
+
+    def finish(self) -> Findings:
+        return self._collect(self._windows.finish(), Findings())
+
+    def _collect(self, windows: Iterable[Window], findings: Findings) -> Findings:
+        for window in windows:
+            present = ~np.isnan(window.samples)
+            base = window.samples[0, present[0]] * self._factors[0]
+            if present.any(axis=0).sum() < self._fewest:
+                continue  # the last few samples of a record
+            if len(base) and np.abs(base - base.mean()).max() <= self.settings.trigger > 0:
+                continue
+            evidence = self._evidence(window)
+            findings.evidence += evidence
+            summary = (
+                "Records are being used again."
+                if evidence
+                else f"The record up to {format_time(window.time)} was not used: it needs {self._fewest} "
+                f"samples in a row of {self.settings.base} moving, and as many of a sensor."
+            )
+            findings.notices.append(Notice("unusable_record", not evidence, summary, self.settings.base))
+        return findings
+
+    def _evidence(self, window: Window) -> list[Evidence]:
+        """One piece for each unbroken run of the base, since nothing can be predicted across a gap."""
+        evidence = []
+        for span in runs(~np.isnan(window.samples[0])):
+            run = window.samples[:, span] * self._factors[:, None]
+            for row in run:
+                values = row[~np.isnan(row)]
+                if len(values) < self._fewest or np.ptp(values) == 0:
+                    row[:] = np.nan
+            if not np.isnan(run[0, 0]) and not np.isnan(run[1:]).all():
+                evidence.append(Evidence(window.time, KIND, run.ravel()))
+        return evidence
+
+    def state(self) -> State:
+        return self._windows.state()
+
+    def restore(self, state: State) -> None:
+        self._windows.restore(state)
+
+    def likelihoods(self) -> Mapping[str, Likelihood]:
+        return {KIND: self._log_likelihood}
+
+    def example_evidence(self, kind: str) -> Array:
+        return np.full(len(self._factors) * self._fewest, np.nan)
+
+    def _log_likelihood(self, data: Array, scope: Scope) -> Array:
+        _, counts, variances, unexplained = self._fit(data, scope)
+        errors = np.maximum(unexplained, _BEST_FIT) * counts * variances
+        halves = (counts - 2 * self.structure.mode_count - 1) / 2
+        each = gammaln(halves) - halves * np.log(np.pi * errors)
+        return np.asarray(self.settings.weight * each.sum(axis=-1))
+
+    def _fit(self, data: Array, scope: Scope) -> tuple[list[str], Array, Array, Array]:
+        """The live sensors, their samples' count and variance, and the share of it unexplained (..., sensors)."""
+        system, rows = scope[MEASURED], data.reshape(len(self._factors), -1)
+        live = np.flatnonzero(~np.isnan(rows[1:]).all(axis=1))
+        readings, responses = rows[1:][live], [self._responses[sensor] for sensor in live]
+        counts, variances = (~np.isnan(readings)).sum(axis=1), np.nanvar(readings, axis=1)
+        # The example has no live sensor, which spares checking a structure file the compiled code.
+        errors = (
+            squared_errors(system, responses, rows[0], readings, 1 / self._windows.rate) if responses else 0
+        )
+        return (
+            [self._windows.channels[1 + sensor] for sensor in live],
+            counts,
+            variances,
+            errors / (counts * variances),
+        )
+
+    def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
+        channels, _, _, unexplained = self._fit(evidence.data, scope)
+        notices = []
+        for channel, share in zip(channels, np.ravel(unexplained).tolist(), strict=True):
+            poor = not share < _POOR_FIT
+            summary = f"The likeliest model leaves {share:.0%} of the variance of {channel} unexplained."
+            advice = " Check the sensor's sign, unit and clock, and distrust the model's numbers."
+            notices.append(Notice("model_mismatch", poor, summary + advice * poor, channel))
+        return notices
