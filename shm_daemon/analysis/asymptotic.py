@@ -1,0 +1,118 @@
+"""The method `asymptotic`: Papadimitriou and co-authors' nominal, robust and updated probabilities."""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import eigh
+
+from shm_daemon.analysis import optima
+from shm_daemon.analysis.annealed import SAMPLES
+from shm_daemon.analysis.integrals import Integrator
+from shm_daemon.analysis.opinion import Opinion, Request, Row
+from shm_daemon.analysis.optima import Peak
+from shm_daemon.analysis.problem import Belief, NotApplicableError, Problem, Question
+from shm_daemon.arrays import Array
+from shm_daemon.reliability.probability import Probability
+
+_DRAWS = 2000
+_STARTS = 24
+_FLAT = 0.5
+"""The data leave a direction flat if they do not even halve the prior's variance along it."""
+
+
+def optimal_models(belief: Belief, generator: np.random.Generator) -> list[Peak]:
+    """Climbs from the best of many draws from the prior, and from some worse ones, to find every peak."""
+    draws = generator.standard_normal((belief.size, _DRAWS))
+    heights = belief.log_density(draws)
+    ranked = np.argsort(-heights)[: np.isfinite(heights).sum()]
+    if not len(ranked):
+        raise NotApplicableError(
+            f"none of {_DRAWS} draws from the prior can give the evidence. Check the readings."
+        )
+    if not belief.size:
+        return [Peak(np.zeros(0), np.eye(0), float(heights[0]))]
+    ranks = np.unique(np.geomspace(1, len(ranked) / 4 + 1, _STARTS + 4).astype(int)) - 1
+    return optima.find_peaks(belief.log_density, draws[:, ranked[ranks]])
+
+
+def integrators(
+    problem: Problem, request: Request, generator: np.random.Generator
+) -> tuple[Integrator, Integrator]:
+    """Over the prior and over the posterior; they are one if there is no evidence."""
+    belief, count, seed = problem.belief, request.samples or SAMPLES, int(generator.integers(2**32))
+    robust = Integrator.of_prior(belief, count, seed)
+    if not problem.terms:
+        return robust, robust
+    peaks = optimal_models(belief, generator)
+    return robust, Integrator(belief, peaks, bool(flat_directions(problem, peaks[0])), count, seed)
+
+
+def flat_directions(problem: Problem, peak: Peak) -> list[Row]:
+    """Each as the change in the parameters for one prior deviation along it."""
+    if not problem.names:
+        return []
+    steps, points = 0.5 * np.eye(len(peak.position)), problem.belief.points
+    slopes = points(peak.position[:, None] + steps) - points(peak.position[:, None] - steps)
+    prior, centre = slopes @ slopes.T, points(peak.position[:, None])
+    shares, duals = eigh(slopes @ np.linalg.solve(peak.precision, slopes.T), prior)
+    rows = []
+    for share, shift in zip(shares[::-1], (prior @ duals).T[::-1], strict=True):
+        if share > _FLAT:
+            shift = shift / np.sign(shift[np.abs(shift).argmax()])
+            changes = np.diff(_values(problem, centre + np.outer(shift, [-0.5, 0.5]))).ravel()
+            involved = np.flatnonzero(np.abs(shift) > 0.2 * shift.max())
+            text = ", ".join(f"{problem.names[index]} {changes[index]:+.2g}" for index in involved)
+            rows.append({"direction": text, "share_of_prior_sd": float(np.sqrt(share))})
+    return rows
+
+
+def _values(problem: Problem, points: Array) -> Array:
+    marginals = problem.binding.layout.marginals
+    return np.array([marginals[name].value(row) for name, row in zip(problem.names, points, strict=True)])
+
+
+def nominal_probability(problem: Problem, question: Question) -> float:
+    fixed = problem.nominal().question(question.limit, question.horizon)
+    return fixed.answer(problem.belief, lambda event: Probability(np.nan)).value
+
+
+def asymptotic(problem: Problem, request: Request, generator: np.random.Generator) -> Opinion:
+    robust, updated = integrators(problem, request, generator)
+
+    @cache
+    def both(integrator: Integrator, question: Question) -> tuple[float | None, Probability]:
+        integrate = cache(integrator.integrate)
+        sampled = question.answer(integrator.belief, lambda event: integrate(event).sampled)
+        if not question.uncertain:
+            return sampled.value, sampled
+        approximate = integrate(question.failure).asymptotic
+        if approximate is not None and question.survival:
+            approximate = Probability(approximate).given(integrate(question.survival).sampled).value
+        return approximate, sampled
+
+    def answer(question: Question) -> tuple[Probability, Row]:
+        (before, sampled), (after, found) = both(robust, question), both(updated, question)
+        return found, {
+            "nominal": nominal_probability(problem, question),
+            "robust_asymptotic": before,
+            "robust_sampled": sampled.value,
+            "robust_cov": min(sampled.cov, 1.0) if question.uncertain else 0.0,
+            "updated_asymptotic": after,
+        }
+
+    tables: dict[str, list[Row]] = {}
+    if problem.terms and problem.names:
+        values = _values(
+            problem, problem.belief.points(np.array([peak.position for peak in updated.peaks]).T)
+        )
+        tables["optimal_models"] = [
+            {"weight": float(weight), "parameters": dict(zip(problem.names, column.tolist(), strict=True))}
+            for weight, column in zip(optima.weights_of(updated.peaks), values.T, strict=True)
+        ]
+        tables["flat_directions"] = flat_directions(problem, updated.peaks[0])
+    diagnostics = {
+        "integrated_by": "Markov chains" if updated.by_chains else "importance sampling",
+        "gaussian_efficiency": updated.efficiency,
+        "log_evidence_asymptotic": optima.log_total(updated.peaks),
+    }
+    return Opinion(updated.belief, updated.chains, answer, diagnostics, tables)

@@ -1,0 +1,213 @@
+"""The method `gibbs`: Pozzi and Bernal's sampler for a linear system under unknown white forces.
+
+It draws the states' whole trajectory given the parameters, then the parameters given the trajectory, which
+is a linear regression when A = A₀ + Σ θᵢ Aᵢ and C = C₀ + Σ θᵢ Cᵢ. The two are so strongly coupled that plain
+draws crawl, so both are over-relaxed (Adler, 1981): each lands on the far side of its conditional mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from shm_daemon.analysis import annealing
+from shm_daemon.analysis.chains import average
+from shm_daemon.analysis.opinion import Opinion, Request, Row
+from shm_daemon.analysis.problem import Belief, NotApplicableError, Problem, Question
+from shm_daemon.analysis.regression import CHAINS, Conditional, Quadratic, Regression
+from shm_daemon.arrays import Array
+from shm_daemon.inference.evidence import Likelihood, Term
+from shm_daemon.plugin.linear import StateSpace
+from shm_daemon.reliability.probability import Event, Probability
+
+_SAMPLES = 4000
+_STARTS = 6
+_EM_STEPS = 50
+_BURN_IN = 60
+_MEMORY = -0.9
+_HOPELESS = 10
+"""A start this far under the best in log density has found a peak of no weight."""
+_WIDEST_COV = 0.4
+_INSTEAD = "Use annealed-mcmc or asymptotic."
+
+
+@dataclass(frozen=True)
+class Window:
+    """One record's state space, scaled so that its forces and its sensors' errors are standard normal."""
+
+    transitions: Array
+    """(1 + parameters, states, states): A₀ and each Aᵢ."""
+    observations: Array
+    start: Array
+    """Taken at the prior's median: what one state says of the parameters is left out."""
+    readings: Array
+
+    def states(self, values: Array, noise: Array) -> Array:
+        from shm_daemon.analysis.trajectories import sample_states  # numba is slow to import
+
+        transition, observation = (
+            np.tensordot([1, *values], terms, 1) for terms in (self.transitions, self.observations)
+        )
+        return np.asarray(sample_states(transition, observation, self.start, self.readings, noise))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.readings), len(self.start)
+
+    def moments(self, states: Array) -> Array:
+        """With φ = (1, θ), the sum of the squared forces and errors is φᵀ moments φ plus a constant."""
+        before = states[:-1]
+        parts = [(self.transitions, before.T @ before, states[1:].T @ before)]
+        for sensor, readings in enumerate(self.readings.T):
+            if (
+                np.abs(self.observations[1:, sensor]).max()
+                > 1e-9 * np.abs(self.observations[0, sensor]).max()
+            ):
+                seen = ~np.isnan(readings)
+                parts.append(
+                    (
+                        self.observations[:, sensor, None],
+                        states[seen].T @ states[seen],
+                        readings[None, seen] @ states[seen],
+                    )
+                )
+        total = np.zeros((len(self.transitions),) * 2)
+        for terms, squares, products in parts:
+            rows = terms.reshape(len(terms), -1)
+            total += (terms @ squares).reshape(rows.shape) @ rows.T
+            total[0] -= rows @ products.ravel()
+            total[:, 0] -= rows @ products.ravel()
+        return total
+
+
+def _window(regression: Regression, space: StateSpace) -> Window:
+    count = regression.probes().shape[1]
+    transition, observation, process, noise, start = (
+        np.broadcast_to(each, (count, *each.shape[-2:]))
+        for each in (space.transition, space.observation, space.process, space.noise, space.start)
+    )
+    scales, errors = np.sqrt(np.diagonal(process[0])), np.sqrt(np.diagonal(noise[0]))
+    forces = process / np.outer(scales, scales)
+    if not np.isfinite(forces).all() or np.linalg.eigvalsh(forces[0])[0] < 1e-6 or np.any(space.cross):
+        raise NotApplicableError(
+            "it needs an independent random step in every displacement and velocity, or else the trajectory "
+            f"fixes the parameters and the chain cannot move. {_INSTEAD}"
+        )
+    root = np.linalg.cholesky(process[0])
+    transitions = regression.linear(np.linalg.solve(root, transition @ root))
+    observations = regression.linear(observation @ root / errors[:, None])
+    if transitions is None or observations is None:
+        raise NotApplicableError(
+            "its state-space matrices are not linear in the uncertain parameters. They are so with Euler "
+            f"steps, known masses, and dashpots in place of a damping ratio. {_INSTEAD}"
+        )
+    if not (
+        np.allclose(forces, forces[0]) and np.allclose(noise / np.outer(errors, errors), np.eye(len(errors)))
+    ):
+        raise NotApplicableError(
+            f"it needs the sizes of the forces and of the sensors' errors to be known. {_INSTEAD}"
+        )
+    first = np.linalg.solve(root, np.linalg.solve(root, start[0]).T) + 1e-9 * np.eye(len(root))
+    return Window(transitions, observations, first, np.ascontiguousarray(space.readings / errors))
+
+
+def _likelihood(windows: list[Window], trajectories: list[Array]) -> Quadratic:
+    total = np.sum(
+        [window.moments(states) for window, states in zip(windows, trajectories, strict=True)], axis=0
+    )
+    return Quadratic(total[1:, 1:], -total[1:, 0])
+
+
+def _maximise(regression: Regression, windows: list[Window], latent: Array) -> Array:
+    """The paper's EM burn-in: the mean trajectory, then the likeliest parameters for it."""
+    for _ in range(_EM_STEPS):
+        means = [window.states(regression.values(latent), np.zeros(window.shape)) for window in windows]
+        latent = regression.conditional(_likelihood(windows, means), latent).mean
+    return latent
+
+
+def _chain(
+    regression: Regression, windows: list[Window], start: Array, steps: int, generator: np.random.Generator
+) -> list[tuple[Array, Conditional]]:
+    # memory × old + (1 − memory) × (mean + spread × a draw's deviation) keeps the conditional distribution.
+    spread = np.sqrt((1 + _MEMORY) / (1 - _MEMORY))
+    latent, history = start, []
+    trajectories = [w.states(regression.values(latent), generator.standard_normal(w.shape)) for w in windows]
+    for _ in range(_BURN_IN + steps):
+        likelihood = _likelihood(windows, trajectories)
+        given = regression.conditional(likelihood, start)
+        latent = regression.draw(likelihood, given, latent, _MEMORY, generator)
+        history.append((latent, given))
+        for window, states in zip(windows, trajectories, strict=True):
+            fresh = window.states(regression.values(latent), spread * generator.standard_normal(window.shape))
+            states += (1 - _MEMORY) * (fresh - states)
+    return history[_BURN_IN:]
+
+
+def _conditional_chances(
+    regression: Regression, belief: Belief, event: Event, given: list[Conditional]
+) -> Array | None:
+    """Φ(−mean / deviation) of the margin given each trajectory, if it is linear and the priors normal."""
+    if event.graded or not regression.normal:
+        return None
+    means = np.pad(np.array([each.mean for each in given]).T, ((0, event.noise_size), (0, 0)))
+    size = len(means)
+    tests = np.hstack([means, np.random.default_rng(0).normal(0, 3, (size, 200))])
+    origin, *ends = belief.margin(event, np.eye(size, size + 1, 1))
+    slopes = np.array(ends) - origin
+    if not slopes.any() or not np.allclose(
+        belief.margin(event, tests), origin + slopes @ tests, 0, 1e-8 * np.abs(slopes).max()
+    ):
+        return None
+    own, rest = np.split(slopes, [belief.size])
+    variances = ((own @ np.array([each.root for each in given])) ** 2).sum(axis=1) + rest @ rest
+    return np.asarray(ndtr(-(origin + slopes @ means) / np.sqrt(variances)))
+
+
+def gibbs(problem: Problem, request: Request, generator: np.random.Generator) -> Opinion:
+    regression = Regression(problem)
+    by_term: dict[Term, Window] = {}
+    for term, evidence in regression.evidence():
+        if space := regression.plugin.state_space(evidence, regression.scope(term, regression.probes())):
+            by_term[term] = _window(regression, space)
+    if not by_term:
+        raise NotApplicableError(
+            f"it needs raw samples with known noise, as `vibration.kalman` gives. {_INSTEAD}"
+        )
+    if regression.changing and len(by_term) > 1:
+        raise NotApplicableError(
+            f"its parameters drift between {len(by_term)} windows, and this method holds them still. "
+            "Pass --last N to analyse the latest N as one state."
+        )
+    warnings, windows = regression.adopt(list(by_term)), list(by_term.values())
+    likelihood = Likelihood(problem.binding, list(by_term))
+    belief = regression.belief(lambda latent: likelihood(regression.root @ latent))
+    draws = generator.standard_normal((belief.size, 200))
+    starts = draws.T[np.argsort(-belief.log_density(draws))[:_STARTS]]
+    peaks = np.array([_maximise(regression, windows, start) for start in starts])
+    heights = belief.log_density(peaks.T)
+    peaks = peaks[np.argsort(-heights)][: (heights >= heights.max() - _HOPELESS).sum()]
+    steps = (request.samples or _SAMPLES) // CHAINS
+    runs = [
+        _chain(regression, windows, peaks[number % len(peaks)], steps, generator) for number in range(CHAINS)
+    ]
+    chains = np.array([[latent for latent, _ in run] for run in runs]).T
+    conditionals = [given for run in runs for _, given in run]
+
+    def counted(event: Event) -> Probability:
+        return annealing.counted(belief, chains, event, generator)
+
+    def integrate(event: Event) -> Probability:
+        chances = _conditional_chances(regression, belief, event, conditionals)
+        found = counted(event) if chances is None else average(annealing.by_chain(chances, chains))
+        return (
+            found
+            if found.cov < _WIDEST_COV and counted(event).value
+            else annealing.probability(belief, chains, event, generator)
+        )
+
+    def answer(question: Question) -> tuple[Probability, Row]:
+        return question.answer(belief, integrate), {"counted": question.answer(belief, counted).value}
+
+    diagnostics = {"windows": len(windows), "em_starts": _STARTS, "em_starts_near_the_best": len(peaks)}
+    return Opinion(belief, chains, answer, diagnostics, warnings=warnings)

@@ -1,0 +1,49 @@
+"""What a method is asked, and what it answers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.analysis.problem import Belief, Question
+from shm_daemon.arrays import Array
+from shm_daemon.reliability.probability import Probability
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command's options; `shm-daemon analyze --help` describes them."""
+
+    method: str
+    model: str | None = None
+    limits: tuple[str, ...] = ()
+    seed: int | None = None
+    samples: int | None = None
+    last: int | None = None
+    start: str | None = None
+    means: tuple[str, ...] = ()
+    design: Mapping[str, float] = field(default_factory=dict)
+    vary: tuple[str, Array] | None = None
+
+
+@dataclass(frozen=True)
+class Opinion:
+    belief: Belief
+    chains: Array
+    """Samples of the belief, (coordinates, steps, chains)."""
+    answer: Callable[[Question], tuple[Probability, Row]]
+    """A limit's probability, and the method's own further figures for it."""
+    diagnostics: Row
+    tables: dict[str, list[Row]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def histogram(values: Array, bins: int = 48) -> Row:
+    low, high = np.quantile(values, [0.001, 0.999])
+    counts, edges = np.histogram(
+        values, bins, (low, high) if high - low > 1e-12 * abs(high) else (low - 0.5, high + 0.5)
+    )
+    return {"edges": edges.tolist(), "shares": (counts / values.size).tolist()}

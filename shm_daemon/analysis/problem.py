@@ -1,0 +1,191 @@
+"""A model and all its evidence as one integral over independent standard normals, the latent variables."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.config.expressions import Expression, compile_expression
+from shm_daemon.config.model import CLOCKS, Limit
+from shm_daemon.config.priors import Prior
+from shm_daemon.config.schema import LimitSettings
+from shm_daemon.errors import InputError
+from shm_daemon.inference.evidence import Likelihood, Term
+from shm_daemon.monitor.binding import Binding
+from shm_daemon.monitor.inputs import KnownInputs
+from shm_daemon.monitor.limits import LimitEvents
+from shm_daemon.monitor.model import RunningModel
+from shm_daemon.monitor.scope import Vocabulary
+from shm_daemon.reliability.probability import Event, Probability
+
+_MOST_DRIFT_STEPS = 60
+_CHUNK = 4000
+
+
+class NotApplicableError(InputError):
+    """The method cannot analyse this model. The text says why, and what to do instead."""
+
+
+@dataclass(frozen=True)
+class Belief:
+    """The density φ(latent) × likelihood(latent). Latent variables are (size, count)."""
+
+    size: int
+    log_likelihood: Callable[[Array], Array]
+    points: Callable[[Array], Array]
+    """The model's coordinates, as limits take them."""
+
+    def log_density(self, latent: Array) -> Array:
+        """Rows beyond `size` are an event's noise, of which the data say nothing."""
+        log_prior = -0.5 * ((latent**2).sum(axis=0) + len(latent) * np.log(2 * np.pi))
+        return np.asarray(log_prior + self.log_likelihood(latent[: self.size]))
+
+    def value(self, event: Event, latent: Array) -> Array:
+        """The event's function of the latent variables and its noise, which follows them."""
+        parts = np.array_split(latent, -(-latent.shape[1] // _CHUNK), axis=1)
+        return np.concatenate([event.function(self.points(p[: self.size]), p[self.size :]) for p in parts])
+
+    def chance(self, event: Event, latent: Array) -> Array:
+        """The probability of failure given the latent variables. A breakdown of the model is a failure."""
+        value = self.value(event, latent)
+        return np.nan_to_num(value, nan=1.0) if event.graded else (~(value >= 0)).astype(float)
+
+    def margin(self, event: Event, latent: Array) -> Array:
+        return np.nan_to_num(self.value(event, latent), nan=-1e300, posinf=1e300, neginf=-1e300)
+
+    def without_data(self) -> "Belief":
+        return replace(self, log_likelihood=lambda latent: np.zeros(latent.shape[1]))
+
+
+@dataclass(frozen=True)
+class Question:
+    """One limit at one horizon."""
+
+    limit: str
+    period: str
+    horizon: float
+    failure: Event
+    survival: Event | None
+    uncertain: bool
+    changes: bool
+    """With the horizon."""
+
+    def answer(self, belief: Belief, integrate: Callable[[Event], Probability]) -> Probability:
+        if not self.uncertain:
+            return Probability(belief.chance(self.failure, np.zeros((belief.size, 1))).item())
+        found = integrate(self.failure)
+        return found if self.survival is None else found.given(integrate(self.survival))
+
+
+_NEVER = Event(lambda points, noise: np.ones(noise.shape[1]), 0)
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: RunningModel
+    terms: Sequence[Term]
+    inputs: KnownInputs
+    now: int
+    horizons: Sequence[float]
+    held_still: bool = False
+    """Drift between the terms is ignored."""
+    design: Mapping[str, float] = field(default_factory=dict)
+    """Values that the limits see in place of the file's. The evidence keeps the file's."""
+
+    @property
+    def binding(self) -> Binding:
+        return self.model.binding
+
+    @property
+    def names(self) -> list[str]:
+        """The parameter behind each of the model's coordinates."""
+        return [self.binding.layout.names[column] for column in self.binding.layout.tracked]
+
+    @cached_property
+    def stages(self) -> dict[float, list[Term]]:
+        """The terms, by the age of the parameters that they see. The last is the filter's present."""
+        present = self.model.learner.tape.filter.age
+        moves = {source: self.binding.moves(source) for source in {term.source for term in self.terms}}
+        stages: dict[float, list[Term]] = {present: []}
+        for term in self.terms:
+            age = min(term.age, present) if moves[term.source] and not self.held_still else present
+            stages.setdefault(age, []).append(term)
+        return dict(sorted(stages.items()))
+
+    @cached_property
+    def belief(self) -> Belief:
+        """The latent variables are the parameters when new, and then their drift from stage to stage."""
+        walk = self.binding.layout.tracked_walk
+        if (steps := walk.noise_size * len(self.stages)) > _MOST_DRIFT_STEPS and len(self.stages) > 1:
+            raise NotApplicableError(
+                f"its parameters drift between {len(self.stages)} times of evidence, which makes {steps} "
+                "more unknowns. Pass --last N to analyse the latest N times as one state."
+            )
+        root, ages = np.linalg.cholesky(walk.correlation), [0.0, *self.stages]
+        likelihoods = [Likelihood(self.binding, terms) for terms in self.stages.values()]
+
+        def path(latent: Array) -> list[Array]:
+            states: list[Array] = [root @ latent[: len(walk)]]
+            for stage, noise in enumerate(np.split(latent[len(walk) :], len(likelihoods))):
+                states.append(states[-1].copy())
+                states[-1][walk.moving] += walk.increment(ages[stage], ages[stage + 1], noise)
+            return states[1:]
+
+        def log_likelihood(latent: Array) -> Array:
+            parts = [score(points) for score, points in zip(likelihoods, path(latent), strict=True)]
+            return np.asarray(np.sum(parts, axis=0))
+
+        return Belief(len(walk) + steps, log_likelihood, lambda latent: path(latent)[-1])
+
+    def designed(self, values: Mapping[str, float]) -> "Problem":
+        return replace(self, design={**self.design, **values})
+
+    def question(self, name: str, horizon: float) -> Question:
+        limit = self._events(name, self.model.spec.limits[name])
+        settings = limit.limit.settings
+        failure, survival = limit.events(horizon if limit.changes else 0.0)
+        uncertain = bool(limit.reads.parameters)
+        if survival and (not limit.changes or (settings.survived and not horizon)):
+            failure, survival, uncertain = _NEVER, None, False  # what has not failed yet cannot start to
+        return Question(name, settings.period, horizon, failure, survival, uncertain, limit.changes)
+
+    @staticmethod
+    def compile(model: RunningModel, text: str) -> Expression:
+        spec, plugin = model.spec, model.plugin
+        names = [*spec.constants, *spec.priors, *spec.defines, *plugin.outputs(), *plugin.recall(0.0)]
+        public = [name for name in names if not name.startswith("_")]
+        return compile_expression(text, [*public, *CLOCKS, *model.input_channels], plugin.functions())
+
+    def quantity(self, text: str) -> Event:
+        """Any expression of the model, at present."""
+        limit = Limit(LimitSettings.model_validate({"margin": text}), self.compile(self.model, text))
+        return self._events("quantity", limit).events(0.0)[0]
+
+    def depends_on(self, limit: str, parameter: str) -> bool:
+        spec = self.model.spec
+        constants = {name: value for name, value in spec.constants.items() if name != parameter}
+        stand_in = Prior.model_validate(
+            {"dist": "normal", "mean": spec.constants.get(parameter, 1.0), "sd": 1}
+        )
+        unknown = replace(spec, constants=constants, priors={parameter: stand_in, **spec.priors})
+        return (
+            parameter
+            in Vocabulary(unknown, self.model.plugin).trace(spec.limits[limit].expression.evaluate).parameters
+        )
+
+    def _events(self, name: str, limit: Limit) -> LimitEvents:
+        spec = self.model.spec
+        changed = replace(spec, constants={**spec.constants, **self.design}, limits={name: limit})
+        binding = Binding(changed, self.model.plugin)
+        binding.layout = self.binding.layout
+        return LimitEvents(name, binding, self.model.learner.tape, self.inputs, self.now)
+
+    def nominal(self) -> "Problem":
+        """With each uncertain parameter fixed at the mode or mean that the file gives, else at its median."""
+        values = {}
+        for name, prior in self.model.spec.priors.items():
+            stated = prior.mean if prior.mode is None else prior.mode
+            values[name] = float(prior.marginal().value(np.zeros(1))[0]) if stated is None else stated
+        return replace(self, design={**values, **self.design})

@@ -1,0 +1,144 @@
+"""What both Gibbs samplers share: evidence that is linear in the parameters, under the file's own priors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.analysis.problem import Belief, NotApplicableError, Problem
+from shm_daemon.arrays import Array
+from shm_daemon.inference.evidence import Term
+from shm_daemon.monitor.binding import EVIDENCE
+from shm_daemon.plugin import Evidence, Scope
+from shm_daemon.plugin.linear import AnyLinearModel, LinearModel
+
+CHAINS = 4
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The log-likelihood −θᵀ `precision` θ / 2 + θᵀ `pull`."""
+
+    precision: Array
+    pull: Array
+
+    def __call__(self, values: Array) -> float:
+        return float(values @ (self.pull - self.precision @ values / 2))
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The latent variables' normal distribution under a `Quadratic`, with θ ≈ offset + slopes · latent."""
+
+    mean: Array
+    root: Array
+    offset: Array
+    slopes: Array
+
+
+class Regression:
+    """The parameters θ are constant over the evidence, and a function of standard normal latent variables."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not isinstance(plugin := problem.model.plugin, LinearModel):
+            raise NotApplicableError(
+                "it is not a linear structure with mass and stiffness, such as a shear-building. "
+                "Use annealed-mcmc or asymptotic."
+            )
+        if not problem.names:
+            raise NotApplicableError("no evidence bears on an uncertain parameter. Give a stiffness a prior.")
+        self.problem, self.size = problem, len(problem.names)
+        self.plugin: AnyLinearModel = plugin
+        walk, layout = problem.binding.layout.tracked_walk, problem.binding.layout
+        self.root = np.linalg.cholesky(walk.correlation + np.diag(walk.variance(0, max(problem.stages))))
+        self._marginals = [layout.marginals[name] for name in problem.names]
+        self.normal = all(
+            (prior := problem.model.spec.priors[name]).dist == "normal" and prior.lower is prior.upper is None
+            for name in problem.names
+        )
+
+    def evidence(self) -> list[tuple[Term, Evidence]]:
+        binding, context = self.problem.binding, self.plugin.context
+        return [
+            (term, Evidence(context.time(term.age), term.source.removeprefix(EVIDENCE), binding.data(term)))
+            for term in self.problem.terms
+            if term.source.startswith(EVIDENCE)
+        ]
+
+    @property
+    def changing(self) -> bool:
+        """Whether the parameters may have moved between pieces of evidence."""
+        return bool(len(self.problem.binding.layout.tracked_walk.moving)) and not self.problem.held_still
+
+    def adopt(self, terms: Sequence[Term]) -> list[str]:
+        """Warnings, for a method that can use these terms."""
+        if len(set(self.problem.names)) < self.size:
+            raise NotApplicableError("a repair has renewed its parameters. Use annealed-mcmc.")
+        others = len(self.problem.terms) - len(terms)
+        return [f"This method cannot use {others} other pieces of evidence, which the filter does."] * bool(
+            others
+        )
+
+    def belief(self, log_likelihood: Callable[[Array], Array]) -> Belief:
+        return Belief(self.size, log_likelihood, lambda latent: self.root @ latent)
+
+    def values(self, latent: Array) -> Array:
+        points = self.root @ latent
+        return np.array([marginal.value(row) for marginal, row in zip(self._marginals, points, strict=True)])
+
+    def scope(self, term: Term, latent: Array) -> Scope:
+        return self.problem.binding.scope(term.source, term.row[None], self.root @ latent)
+
+    def probes(self) -> Array:
+        """Latent variables at which to evaluate a function for `linear`: enough to fit it and test it."""
+        return 0.1 * np.hstack(
+            [np.zeros((self.size, 1)), np.eye(self.size), -np.eye(self.size), np.ones((self.size, 1))]
+        )
+
+    def linear(self, table: Array) -> Array | None:
+        """From F at the `probes`, (probes, ...), the terms of F = F₀ + Σ θᵢ Fᵢ; None if it has none."""
+        values = self.values(self.probes())
+        design = np.vstack([np.ones(values.shape[1]), values - values[:, :1]]).T
+        design_scale = np.abs(design).max(axis=0)
+        rows = table.reshape(len(design), -1)
+        if not np.isfinite(rows).all():
+            return None
+        terms = np.linalg.lstsq(design / design_scale, rows)[0] / design_scale[:, None]
+        if (
+            np.abs(design @ terms - rows).max()
+            > 1e-6 * np.ptp(rows, axis=0).max() + 1e-11 * np.abs(rows).max()
+        ):
+            return None
+        terms[0] -= values[:, 0] @ terms[1:]
+        return np.asarray(terms.reshape(-1, *table.shape[1:]))
+
+    def conditional(self, likelihood: Quadratic, guess: Array, rounds: int = 2) -> Conditional:
+        """Exact for normal priors. For others, Gauss-Newton steps from `guess` find where to linearise θ."""
+        for _ in range(1 if self.normal else rounds):
+            values = self.values(guess[:, None] + _STEP * np.eye(self.size, self.size + 1))
+            slopes = (values[:, :-1] - values[:, -1:]) / _STEP
+            offset = values[:, -1] - slopes @ guess
+            covariance = np.linalg.inv(np.eye(self.size) + slopes.T @ likelihood.precision @ slopes)
+            mean = covariance @ slopes.T @ (likelihood.pull - likelihood.precision @ offset)
+            guess = guess + (mean - guess) / max(np.abs(mean - guess).max(), 1)
+        return Conditional(mean, np.linalg.cholesky((covariance + covariance.T) / 2), offset, slopes)
+
+    def draw(
+        self,
+        likelihood: Quadratic,
+        given: Conditional,
+        latent: Array,
+        memory: float,
+        generator: np.random.Generator,
+    ) -> Array:
+        """The next state, correlated by `memory` with this one. Metropolis' rule corrects the linearising."""
+        noise = np.sqrt(1 - memory**2) * given.root @ generator.standard_normal(self.size)
+        candidate: Array = given.mean + memory * (latent - given.mean) + noise
+        if self.normal:
+            return candidate
+        before, after = (
+            likelihood(self.values(state)) - likelihood(given.offset + given.slopes @ state)
+            for state in (latent, candidate)
+        )
+        return candidate if after - before > -generator.exponential() else latent

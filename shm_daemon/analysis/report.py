@@ -1,0 +1,172 @@
+"""A method's opinion as plain data, with the streaming filter's answer beside each figure."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from shm_daemon.analysis import chains
+from shm_daemon.analysis.annealing import by_chain, flat, with_noise
+from shm_daemon.analysis.opinion import Opinion, Request, Row, histogram
+from shm_daemon.analysis.problem import Problem
+from shm_daemon.arrays import Array
+from shm_daemon.errors import InputError
+from shm_daemon.monitor.inputs import MissingInputError
+from shm_daemon.monitor.model import Rows
+from shm_daemon.monitor.results import ParameterRow, ReliabilityRow
+from shm_daemon.reliability.probability import FLOOR, Probability
+
+_HIGHEST_R_HAT = 1.1
+_LEAST_EFFECTIVE = 100
+_WIDEST_COV = 0.5
+
+
+class Reporter:
+    def __init__(
+        self, problem: Problem, opinion: Opinion, streaming: Rows, generator: np.random.Generator
+    ) -> None:
+        self._problem, self._opinion, self._generator = problem, opinion, generator
+        self._streaming = {
+            dataset: [row for row in rows if row.model == problem.model.name]
+            for dataset, rows in streaming.items()
+        }
+        self._warnings: list[str] = []
+        self.samples = {name: self._sample(name) for name in problem.model.spec.priors}
+        """By parameter, (steps, chains)."""
+
+    def _sample(self, text: str) -> Array:
+        event, opinion = self._problem.quantity(text), self._opinion
+        latent = flat(with_noise(opinion.chains, event, self._generator))
+        return by_chain(opinion.belief.value(event, latent), opinion.chains)
+
+    def report(self, request: Request) -> Row:
+        own = {row.name: row for row in self._streaming["parameters"]}
+        parameters = [self._parameter(name, own.get(name)) for name in self.samples]
+        means = [self._mean(text) for text in request.means]
+        reliability = self._reliability(request)
+        slowest = min((row["ess"] for row in parameters), default=None)
+        r_hat = max((row["r_hat"] for row in parameters), default=1.0)
+        converged = r_hat <= _HIGHEST_R_HAT and (slowest is None or slowest >= _LEAST_EFFECTIVE)
+        if not converged:
+            self._warnings.append(
+                f"The chains have not converged (R-hat {r_hat:.2f}, {slowest:.0f} effective samples): "
+                "distrust these numbers, and raise --samples."
+            )
+        verdicts = [row["agrees"] for row in parameters + reliability if row["agrees"] is not None]
+        diagnostics = {
+            "samples": int(np.prod(self._opinion.chains.shape[1:])),
+            "least_ess": slowest,
+            "r_hat": r_hat,
+        }
+        diagnostics |= self._opinion.diagnostics
+        for row in self._streaming["filter"]:
+            diagnostics["filter_log_evidence"] = row.log_evidence
+        return {
+            "model": self._problem.model.name,
+            "evidence_terms": len(self._problem.terms),
+            "converged": converged,
+            "agrees": all(verdicts) if verdicts else None,
+            "reliability": reliability,
+            "parameters": parameters,
+            "means": means,
+            **self._opinion.tables,
+            "diagnostics": diagnostics,
+            "warnings": self._opinion.warnings + self._warnings,
+        }
+
+    def _parameter(self, name: str, own: ParameterRow | None) -> Row:
+        values = self.samples[name]
+        mean, sd, error = float(values.mean()), float(values.std()), chains.mean_error(values)
+        low, middle, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
+        agrees = None
+        if own:  # by quantiles, since the moments of a skewed parameter are too noisy to judge by
+            allowed = (0.1 + 3 / np.sqrt(chains.effective_size(values))) * (high - low)
+            agrees = bool(max(abs(own.q05 - low), abs(own.q95 - high)) <= allowed)
+        return {
+            "name": name,
+            "mean": mean,
+            "sd": sd,
+            "q05": low,
+            "q50": middle,
+            "q95": high,
+            "mean_error": error,
+            "ess": chains.effective_size(values),
+            "r_hat": chains.r_hat(values),
+            "filter": own and {key: getattr(own, key) for key in ("mean", "sd", "q05", "q50", "q95")},
+            "agrees": agrees,
+            "histogram": histogram(values),
+        }
+
+    def _mean(self, text: str) -> Row:
+        values, event = self._sample(text), self._problem.quantity(text)
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"--mean {text}: it is not a number in {1 - np.isfinite(values).mean():.1%} of cases."
+            )
+        posterior = self._problem.model.learner.tape.filter.posterior(self._generator)
+        kept = posterior.weights > 0
+        noise = self._generator.standard_normal((event.noise_size, kept.sum()))
+        own = float(event.function(posterior.points[:, kept], noise) @ posterior.weights[kept])
+        return {
+            "expression": text,
+            "mean": float(values.mean()),
+            "sd": float(values.std()),
+            "mean_error": chains.mean_error(values),
+            "filter_mean": own if np.isfinite(own) else None,
+        }
+
+    def _reliability(self, request: Request) -> list[Row]:
+        problem, rows = self._problem, []
+        own = {(row.limit_state, row.horizon_years): row for row in self._streaming["reliability"]}
+        for name in problem.model.spec.limits:
+            if request.limits and name not in request.limits:
+                continue
+            try:
+                questions = [problem.question(name, horizon) for horizon in problem.horizons]
+            except MissingInputError as error:
+                self._warnings.append(f"{name} is not assessed: {error}.")
+                continue
+            for question in questions:
+                if question.changes or not question.horizon:
+                    found, more = self._opinion.answer(question)
+                head = {"limit_state": name, "period": question.period, "horizon_years": question.horizon}
+                beside = None if problem.design else own.get((name, question.horizon))
+                rows.append(head | _describe(found) | more | _compare(found, beside))
+                if found.cov > _WIDEST_COV and found.value + 3 * found.error > FLOOR:
+                    self._warnings.append(
+                        f"{name} at {question.horizon:g} years is too rare for this run to resolve: use its "
+                        "interval's upper end, or raise --samples."
+                    )
+        return rows
+
+
+def _describe(found: Probability) -> Row:
+    """The interval is for 95 %, and symmetric in the log odds. With no failure seen there is only a bound."""
+    if found.value <= 0 and found.error:
+        bound = Probability(3 * found.error)
+        unresolved = bound.value > FLOOR
+        return {
+            "probability": None if unresolved else FLOOR,
+            "beta": None if unresolved else bound.beta,
+            "cov": 1.0,
+            "interval": [FLOOR, bound.reported],
+            "below_floor": not unresolved,
+        }
+    value = found.reported
+    reach = 1.96 * found.error / (value * (1 - value))
+    return {
+        "probability": value,
+        "beta": found.beta,
+        "cov": min(found.cov, 1.0) if found.error else 0.0,
+        "interval": [Probability(float(expit(logit(value) + side))).reported for side in (-reach, reach)],
+        "below_floor": found.value < FLOOR,
+    }
+
+
+def _compare(found: Probability, own: ReliabilityRow | None) -> Row:
+    """They agree within four joint deviations, or within a tenth, which no decision turns on."""
+    if own is None:
+        return {"filter": None, "agrees": None}
+    allowed = max(4 * np.hypot(found.error, own.cov * own.probability), 0.1 * own.probability)
+    return {
+        "filter": {key: getattr(own, key) for key in ("probability", "beta", "cov", "below_floor")},
+        "agrees": bool(abs(found.reported - own.probability) <= allowed),
+    }
