@@ -100,3 +100,10 @@ class Trace:
         for start, stop in state["edges"].reshape(-1, 2):
             self.seen[start:stop] = True
         self.count, self.level = int(self.seen.sum()), state["level"]
+
+
+def decimated(samples: Array, factor: int) -> Array:
+    """A whole signal at once."""
+    trace = Trace.empty(len(samples) // factor, factor)
+    trace.add(0, samples[: len(trace.seen)])
+    return trace.samples()

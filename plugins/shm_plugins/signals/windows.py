@@ -6,8 +6,10 @@ full, or once blocks start well after its end. What is missing then is NaN.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from shm_daemon.arrays import Mask
@@ -25,6 +27,8 @@ from shm_daemon.plugin import (
 )
 from shm_plugins.signals.cadence import Cadence
 from shm_plugins.signals.trace import PASSBAND, Trace
+
+Complex: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 
 _LEAST_SAMPLES = 100
 _MOST_SAMPLES = 100_000_000

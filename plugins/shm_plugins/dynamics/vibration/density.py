@@ -13,7 +13,7 @@ import numpy as np
 from shm_daemon.plugin import Array
 from shm_daemon.plugin.linear import Modes, Response, finite_or_identity
 from shm_plugins.dynamics.vibration.loading import Excitation
-from shm_plugins.dynamics.vibration.spectrum import Complex
+from shm_plugins.signals.windows import Complex
 
 
 @dataclass(frozen=True)

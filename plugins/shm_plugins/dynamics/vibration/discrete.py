@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from shm_daemon.plugin import Array
-from shm_daemon.plugin.linear import Modes, Response, finite_or_identity
-from shm_plugins.dynamics.vibration.kalman import StateSpace, power_sum
+from shm_daemon.plugin.linear import Modes, Response, StateSpace, finite_or_identity
+from shm_plugins.dynamics.vibration.kalman import power_sum
 from shm_plugins.dynamics.vibration.settings import KalmanSettings
 
 _FOREVER = 2**30

@@ -19,7 +19,7 @@ from shm_daemon.plugin import (
     Scope,
     State,
 )
-from shm_daemon.plugin.linear import Modes, Response, System
+from shm_daemon.plugin.linear import Modes, Response, StateSpace, System
 from shm_plugins.dynamics.part import MEASURED, Part, Whole
 from shm_plugins.dynamics.vibration import kalman, whittle
 from shm_plugins.dynamics.vibration.density import fractions
@@ -151,7 +151,7 @@ class Vibration(Part[VibrationSettings]):
         )
         return [Notice("model_mismatch", True, summary)]
 
-    def state_space(self, data: Array, scope: Scope) -> kalman.StateSpace | None:
+    def state_space(self, data: Array, scope: Scope) -> StateSpace | None:
         """The evidence and its model for the state (x, ẋ), if it holds samples rather than a spectrum."""
         if not (settings := self.settings.kalman):
             return None
@@ -161,7 +161,7 @@ class Vibration(Part[VibrationSettings]):
     def _system(self, scope: Scope) -> System:
         return self.structure.system(_Erring(scope, self._erring)) if self._erring else scope[MEASURED]
 
-    def _modal_space(self, data: Array, system: System, settings: KalmanSettings) -> kalman.StateSpace:
+    def _modal_space(self, data: Array, system: System, settings: KalmanSettings) -> StateSpace:
         noise = settings.noise
         deviations = np.array([noise[name] if isinstance(noise, dict) else noise for name in self._channels])
         mass = system.mass.reshape(-1, *system.mass.shape[-2:])

@@ -17,27 +17,13 @@ import numpy as np
 
 from shm_daemon.arrays import Mask
 from shm_daemon.plugin import Array
-from shm_daemon.plugin.linear import finite_or_identity
+from shm_daemon.plugin.linear import StateSpace, finite_or_identity
 
 _MOST_DOUBLINGS = 40
 _CHUNK = 128
 """Particles whose matrices fit in the processor's cache together."""
 _STRIDE = 4
 """Samples taken in one step, which shares out the cost of moving the state."""
-
-
-class StateSpace(NamedTuple):
-    """Matrices are (particles, rows, columns)."""
-
-    transition: Array
-    process: Array
-    observation: Array
-    noise: Array
-    cross: Array
-    start: Array
-    """The covariance of the state at the first sample. Its mean is zero."""
-    readings: Array
-    """(samples, sensors), with NaN for a missing one."""
 
 
 class _Steady(NamedTuple):

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 
 from shm_daemon.plugin import Array
 
@@ -25,7 +26,7 @@ FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 def compiled(function: FunctionT) -> FunctionT:
     """Compiled on first use, and cached beside the source or else in the user's cache, if either is writable."""
-    options = {"error_model": "numpy", "nogil": True}
+    options = {"error_model": "numpy", "nogil": True, "forceinline": True}
     try:
         return numba.njit(cache=True, **options)(function)  # type: ignore[no-any-return]
     except RuntimeError:
@@ -82,6 +83,25 @@ def _as_lanes(typing: Any, array: Any) -> Any:
     return view(array), generate
 
 
+def _square(typing: Any, sized: Any) -> Any:
+    """Room on the stack for an (n, n) matrix, where n is the length of a tuple. It can live in registers."""
+    matrix, size = types.Array(_Lanes(), 2, "C"), len(sized)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = context.make_array(matrix)(context, builder)
+        data = builder.bitcast(cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, size**2)), result.data.type)
+        shape, strides = (
+            [context.get_constant(types.intp, each) for each in sizes]
+            for sizes in ((size, size), (8 * WIDTH * size, 8 * WIDTH))
+        )
+        context.populate_array(
+            result, data=data, shape=shape, strides=strides, itemsize=8 * WIDTH, meminfo=None
+        )
+        return result._getvalue()
+
+    return matrix(sized), generate
+
+
 def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if isinstance(kind, _Lanes):
         return value
@@ -116,6 +136,7 @@ def _define(instruction: str, *operators: Any) -> None:
 
 
 as_lanes: Callable[[Array], Any] = extending.intrinsic(_as_lanes)
+square: Callable[[tuple[float, ...]], Any] = extending.intrinsic(_square)
 in_all: Callable[[float], Any] = extending.intrinsic(_in_all)
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)

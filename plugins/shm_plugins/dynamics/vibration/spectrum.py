@@ -5,17 +5,13 @@ bin also records its blur, for the model's spectrum to be blurred alike.
 """
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import digamma
 
 from shm_daemon.arrays import Indices
 from shm_daemon.plugin import Array
-from shm_plugins.signals.windows import Window, detrended, runs
-
-Complex: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+from shm_plugins.signals.windows import Complex, Window, detrended, runs
 
 _RAMP = 0.1
 """The share of a stretch that is tapered at each end."""

@@ -15,7 +15,7 @@ from shm_daemon.plugin import Array
 from shm_plugins.dynamics.vibration.density import Fractions
 from shm_plugins.dynamics.vibration.spectrum import Spectrum
 
-ROUNDS = 6
+ROUNDS = 4
 """Updates of the levels. A fixed number keeps the likelihood a smooth function of the parameters."""
 
 

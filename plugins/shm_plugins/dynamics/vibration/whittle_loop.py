@@ -19,9 +19,11 @@ from shm_plugins.dynamics.vibration.lanes import (
     multiply,
     pack,
     pack_matrices,
+    square,
     unpack,
 )
-from shm_plugins.dynamics.vibration.spectrum import Complex, Spectrum, real_form
+from shm_plugins.dynamics.vibration.spectrum import Spectrum, real_form
+from shm_plugins.signals.windows import Complex
 
 if TYPE_CHECKING:
     from shm_plugins.dynamics.vibration.whittle import Levels
@@ -85,8 +87,7 @@ def _fit(
     results: Array,
 ) -> None:
     size, knots = len(start), knot[-1] + 2
-    matrices, sums = np.empty((2, size, size, WIDTH)), np.zeros((3, knots + size, WIDTH))
-    real, imaginary = as_lanes(matrices)[0], as_lanes(matrices)[1]
+    real, imaginary, sums = square(start), square(start), np.zeros((3, knots + size, WIDTH))
     level, above, below = as_lanes(sums)[0], as_lanes(sums)[1], as_lanes(sums)[2]
     model, result = as_lanes(response), as_lanes(results)
     predicted = in_all(0.0)
@@ -111,19 +112,19 @@ def _fit(
             # With Ŝ = L Lᴴ, the rows of W L give tr W Ŝ and the diagonal of W Ŝ W.
             trace = noise_above = noise_below = in_all(0.0)
             for i in range(size):
-                square = in_all(0.0)
+                length = in_all(0.0)
                 for k in range(size):
                     x = y = in_all(0.0)
                     for j in range(k, size):
                         root = roots[index, j, k]
                         x = x + real[i, j] * root.real - imaginary[i, j] * root.imag
                         y = y + real[i, j] * root.imag + imaginary[i, j] * root.real
-                    square = square + x * x + y * y
+                    length = length + x * x + y * y
                     if k <= i:
                         trace = trace + x * roots[index, i, k].real + y * roots[index, i, k].imag
-                above[knots + i] += count * square
+                above[knots + i] += count * length
                 below[knots + i] += count * real[i, i]
-                noise_above += level[knots + i] * square
+                noise_above += level[knots + i] * length
                 noise_below += level[knots + i] * real[i, i]
             result[0, index] = trace
             # The excitation's component is S less the noise, so its traces need no further product.
@@ -144,19 +145,24 @@ def _invert(real: Any, imaginary: Any, sensors: tuple[float, ...]) -> Any:
     for i in range(size):
         imaginary[i, i] = in_all(0.0)
         for j in range(i):
-            real[j, i], imaginary[j, i] = real[i, j], 0.0 - imaginary[i, j]
+            real[j, i], imaginary[j, i] = real[i, j], -0.0 - imaginary[i, j]
+    # Sweeping every pivot leaves minus the inverse, and the matrix stays Hermitian on the way.
     for pivot in range(size):
         determinant *= real[pivot, pivot]
         scale = 1.0 / real[pivot, pivot]
-        real[pivot, pivot], imaginary[pivot, pivot] = in_all(1.0), in_all(0.0)
-        for j in range(size):
-            real[pivot, j] *= scale
-            imaginary[pivot, j] *= scale
         for i in range(size):
-            if i != pivot:
-                x, y = real[i, pivot], imaginary[i, pivot]
-                real[i, pivot] = imaginary[i, pivot] = in_all(0.0)
-                for j in range(size):
+            if i == pivot:
+                continue
+            x, y = real[i, pivot] * scale, imaginary[i, pivot] * scale
+            real[i, i] = real[i, i] - x * real[i, pivot] - y * imaginary[i, pivot]
+            for j in range(size):
+                if j > i and j != pivot:
                     real[i, j] = real[i, j] - x * real[pivot, j] + y * imaginary[pivot, j]
                     imaginary[i, j] = imaginary[i, j] - x * imaginary[pivot, j] - y * real[pivot, j]
+                    real[j, i], imaginary[j, i] = real[i, j], -0.0 - imaginary[i, j]
+            real[i, pivot], imaginary[i, pivot], real[pivot, i], imaginary[pivot, i] = x, y, x, -0.0 - y
+        real[pivot, pivot] = -0.0 - scale
+    for i in range(size):
+        for j in range(size):
+            real[i, j], imaginary[i, j] = -0.0 - real[i, j], -0.0 - imaginary[i, j]
     return determinant

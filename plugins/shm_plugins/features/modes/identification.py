@@ -1,0 +1,104 @@
+"""Finds the modes in one window, two octaves at a time.
+
+One model over a wide band would need lags for the slowest mode and orders for all the fast ones. Thinning the
+signal fourfold for each band in turn lets the same few lags and orders serve at every frequency.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.plugin import Array
+from shm_plugins.features.modes.significance import significant
+from shm_plugins.features.modes.stabilisation import assurance, stable_clusters
+from shm_plugins.features.modes.subspace import choose_references, covariances, find_poles
+from shm_plugins.signals.trace import PASSBAND, decimated
+from shm_plugins.signals.windows import Complex, detrended
+
+_THINNING = 4
+_BAND_FLOOR = 0.9 * PASSBAND / _THINNING
+"""Of the rate. Bands overlap a little, so that no mode falls between two."""
+_SAMPLES_A_ROW = 12
+_LEAST_ROWS = 12
+
+
+@dataclass(frozen=True)
+class Mode:
+    frequency: float
+    """In Hz."""
+    damping: float
+    """As a share of critical."""
+    shape: Complex
+    """(channels,), in the channels' units, with NaN for one that was left out."""
+
+
+@dataclass(frozen=True)
+class Search:
+    band: tuple[float, float]
+    damping: tuple[float, float]
+    block_rows: int
+    order: int
+
+
+def identify(samples: Array, rate: float, search: Search) -> list[Mode]:
+    """From (channels, samples) with NaN for gaps. Slowest first."""
+    samples = detrended(samples)
+    modes: list[Mode] = []
+    while _BAND_FLOOR * rate > search.band[0] and samples.shape[1] > _THINNING * _SAMPLES_A_ROW * _LEAST_ROWS:
+        modes = _joined(identify_band(samples, rate, _BAND_FLOOR * rate, search), modes)
+        samples, rate = np.array([decimated(row, _THINNING) for row in samples]), rate / _THINNING
+    modes = _joined(identify_band(samples, rate, search.band[0], search), modes)
+    return sorted((m for m in modes if m.frequency <= search.band[1]), key=lambda mode: mode.frequency)
+
+
+def identify_band(samples: Array, rate: float, lowest: float, search: Search) -> list[Mode]:
+    """The modes from `lowest` Hz up, at this rate."""
+    count = int(np.isfinite(samples).sum(axis=1).min())
+    # A few channels need more rows to hold the same model.
+    rows = min(max(search.block_rows, 2 * search.order // len(samples)), count // _SAMPLES_A_ROW)
+    if rows < min(_LEAST_ROWS, search.block_rows):
+        return []
+    samples = _without_drift(samples, round(1.5 * rate / lowest))
+    scales = np.nanstd(samples, axis=1)
+    samples /= np.where(scales > 0, scales, np.nan)[:, None]
+    references = choose_references(samples)
+    covariance = covariances(samples, references, 2 * rows)
+    if not np.isfinite(covariance).all():
+        return []
+    most = min(search.order, rows * len(references) * 2 // 3)
+    orders = range(2, most + 1, 2)
+    values, shapes = stable_clusters(find_poles(covariance, orders), len(orders), search.damping)
+    modes = [
+        Mode(abs(values[i]) * rate / (2 * np.pi), -values[i].real / abs(values[i]), shapes[i] * scales)
+        for i in significant(values, shapes, samples)
+    ]
+    return [mode for mode in modes if lowest <= mode.frequency <= 1.1 * PASSBAND * rate]
+
+
+def _without_drift(samples: Array, span: int) -> Array:
+    """Less their local mean, by a triangular weighting of those present. A filter leaves poles in place."""
+    weights = np.bartlett(2 * min(span, samples.shape[1] // 4) + 1)
+    result = np.empty_like(samples)
+    for index, row in enumerate(samples):
+        sums, counts = (np.convolve(each, weights, "same") for each in (np.nan_to_num(row), np.isfinite(row)))
+        result[index] = row - sums / np.maximum(counts, 1)
+    return result
+
+
+def _joined(slower: list[Mode], faster: list[Mode]) -> list[Mode]:
+    """Where two bands have found the same mode, the slower one has seen more of its cycles."""
+    return slower + [mode for mode in faster if not any(_is_same(mode, other) for other in slower)]
+
+
+def _is_same(first: Mode, second: Mode) -> bool:
+    close = abs(first.frequency / second.frequency - 1) < max(first.damping + second.damping, 0.02)
+    return close and likeness(first.shape, second.shape) > 0.8
+
+
+def likeness(first: Complex, second: Complex) -> float:
+    """The modal assurance criterion over the channels that both have; 1 if there are none."""
+    shared = np.isfinite(first) & np.isfinite(second)
+    if not (first[shared].any() and second[shared].any()):
+        return 1.0
+    units = [shape[None, shared] / np.linalg.norm(shape[shared]) for shape in (first, second)]
+    return float(assurance(*units).item())

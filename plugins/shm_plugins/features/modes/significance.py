@@ -1,0 +1,55 @@
+"""Whether a mode stands out of the spectrum by more than chance allows.
+
+Noise, too, gives poles that are stable from order to order. So the signal is projected on each mode's shape,
+and its periodogram nearby is fitted with and without that mode's peak, over a smooth background and the peaks
+of the other modes. The mode stays only if Whittle's likelihood gains enough by it.
+"""
+
+import numpy as np
+
+from shm_daemon.plugin import Array
+from shm_plugins.signals.windows import Complex
+
+_LEAST_GAIN = 14
+_GAIN_A_CHANNEL = 0.8
+"""A shape is chosen to suit the data, so chance gains more with every channel."""
+_ROUNDS = 25
+_MOST_BINS = 200
+
+
+def significant(values: Complex, shapes: Complex, samples: Array) -> list[int]:
+    """Which of the poles (in radians a sample) are real. They are tried from the last, the most doubtful."""
+    transform = np.fft.rfft(np.nan_to_num(samples))  # a sum over the samples that there are
+    places = values * samples.shape[1] / (2 * np.pi)
+    kept = list(range(len(values)))
+    for index in reversed(range(len(values))):
+        others = [other for other in kept if other != index]
+        gain = _gain(transform, shapes[index], places[index], places[others])
+        if not gain > _LEAST_GAIN + _GAIN_A_CHANNEL * len(samples):
+            kept = others
+    return kept
+
+
+def _gain(transform: Complex, shape: Complex, own: complex, others: Complex) -> float:
+    """Poles are in units of the transform's spacing."""
+    reach = min(max(-15 * own.real, 0.25 * own.imag, 30), 0.6 * own.imag)
+    first, last = round(own.imag - reach), min(round(own.imag + reach), transform.shape[1])
+    pooled = -(-(last - first) // _MOST_BINS)
+    ordinates = np.arange(first, last - (last - first) % pooled)
+    power = (np.abs(shape.conj() @ transform[:, ordinates]) ** 2).reshape(-1, pooled).mean(axis=1)
+    at = ordinates.reshape(-1, pooled).mean(axis=1)
+    others = others[np.abs(others.imag - own.imag) < 2 * reach]
+    # A neighbour's damping is rough, and what it fails to cover must not count for this mode.
+    poles = np.concatenate([[own], others, others + others.real])
+    widths = np.maximum(-poles.real, pooled / 2)[:, None]
+    peaks = 1 / (1 + ((at - poles.imag[:, None]) / widths) ** 2)
+    along = np.linspace(0, 1, len(at))
+    parts = np.vstack([peaks, along**2, 2 * along * (1 - along), (1 - along) ** 2])
+    levels = np.full((2, len(parts)), np.median(power))
+    levels[0, 0] = 0
+    for _ in range(_ROUNDS):
+        inverse = 1 / (levels @ parts)
+        levels *= (power * inverse**2) @ parts.T / (inverse @ parts.T)
+    fitted = levels @ parts
+    without, including = np.sum(np.log(fitted) + power / fitted, axis=1)
+    return float(pooled * (without - including))

@@ -1,0 +1,98 @@
+"""Gives each mode the same name in window after window."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from shm_daemon.plugin import Array, State
+from shm_plugins.features.modes.identification import Mode, likeness
+
+_LEAST_LIKENESS = 0.7
+_HANDICAP = 0.03
+"""Added to an unnamed track's cost, so that a stray pole cannot take over a named mode."""
+_FORGOTTEN = 20
+"""Windows without a sighting after which an unnamed or unconfirmed track is dropped."""
+_CONFIRMED = 3
+_MOST_UNNAMED = 60
+
+
+@dataclass
+class Track:
+    name: str | None
+    frequency: float
+    shape: Array
+    """Real, and NaN where it has not been seen."""
+    seen: int = 0
+    missed: int = 0
+    """Windows since it was last seen."""
+
+
+class Tracker:
+    """Modes without a name are followed too, so that one of them is not taken for a missing neighbour."""
+
+    def __init__(
+        self, given: Mapping[str, float], spare: Sequence[str], channels: int, tolerance: float
+    ) -> None:
+        """`given` has the frequencies to start from. The `spare` names go to new modes, slowest first."""
+        self._spare, self._tolerance = spare, tolerance
+        self.tracks = [Track(name, frequency, np.full(channels, np.nan)) for name, frequency in given.items()]
+
+    def follow(self, modes: Sequence[Mode]) -> dict[str, tuple[Mode, Array]]:
+        """By name, each mode that was seen, with its shape made real and like its earlier ones."""
+        costs = np.array([[self._cost(track, mode) for mode in modes] for track in self.tracks])
+        pairs = {}
+        for index, row in enumerate(costs if modes else ()):
+            # Only a pair that prefer each other count: second best would be a guess.
+            if row[best := int(row.argmin())] < np.inf and costs[:, best].argmin() == index:
+                pairs[best] = self.tracks[index]
+        for track in self.tracks:
+            track.missed += 1
+        result = {}
+        for index, mode in enumerate(modes):
+            if index not in pairs:
+                self.tracks.append(Track(None, mode.frequency, np.full(len(mode.shape), np.nan)))
+            track = pairs.get(index, self.tracks[-1])
+            shape = _update(track, mode)
+            if track.name is None:
+                taken = {other.name for other in self.tracks}
+                track.name = next((name for name in self._spare if name not in taken), None)
+            if track.name is not None:
+                result[track.name] = (mode, shape)
+        self.tracks = [track for track in self.tracks if track.missed < _FORGOTTEN or self.is_expected(track)]
+        self.tracks.sort(key=lambda track: 0 if track.name else 1 + track.missed)
+        del self.tracks[sum(track.name is not None for track in self.tracks) + _MOST_UNNAMED :]
+        return result
+
+    def is_expected(self, track: Track) -> bool:
+        return track.name is not None and (track.name not in self._spare or track.seen >= _CONFIRMED)
+
+    def _cost(self, track: Track, mode: Mode) -> float:
+        gap, alike = abs(np.log(mode.frequency / track.frequency)), likeness(track.shape + 0j, mode.shape)
+        # A known shape vouches for a mode that has moved further.
+        known = np.isfinite(track.shape + mode.shape).sum() > 1
+        if gap > self._tolerance * (2 if known else 1) or alike < _LEAST_LIKENESS:
+            return np.inf
+        return float(gap + (1 - alike) / 2 + _HANDICAP * (not self.is_expected(track)))
+
+    def state(self) -> State:
+        return {"tracks": [asdict(track) for track in self.tracks]}
+
+    def restore(self, state: State) -> None:
+        self.tracks = [Track(**track) for track in state["tracks"]]
+
+
+def _update(track: Track, mode: Mode) -> Array:
+    """Moves the track toward the mode, and returns the mode's real shape, with a largest size of 1."""
+    shape = (mode.shape * np.exp(-0.5j * np.angle(np.nansum(mode.shape**2)))).real
+    shape = shape / shape[np.nanargmax(np.abs(shape))]
+    if agreement := np.nansum(shape * track.shape):
+        # The channel that moves most may be the one that is missing.
+        lost = np.isnan(shape[np.nanargmax(np.abs(track.shape))])
+        shape = shape * (agreement / np.nansum(shape**2 + 0 * track.shape) if lost else np.sign(agreement))
+    track.seen, track.missed = track.seen + 1, 0
+    gain = max(1 / track.seen, 0.3)
+    track.frequency += gain * (mode.frequency - track.frequency)
+    blend = track.shape + gain * (shape - track.shape)
+    track.shape = np.where(np.isnan(blend), np.fmax(track.shape, shape), blend)
+    return np.asarray(shape)
