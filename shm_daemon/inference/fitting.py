@@ -11,6 +11,7 @@ from shm_daemon.inference.weights import effective_size, moments, relative, resa
 _WORTHWHILE = 0.03
 """The gain in log density a point for which more components are worth their cost."""
 _FEW_DIMENSIONS = 5
+_SEVERAL_REGIONS = 1.5
 
 
 def fit_mixture(
@@ -33,6 +34,8 @@ def fit_mixture(
         score = candidate.log_density(subset).sum() - price * len(candidate)
         if score > best_score + _WORTHWHILE * count:
             best, best_score = candidate, score
+        elif denoise and np.linalg.eigvalsh(best.covariances).max() > _SEVERAL_REGIONS:
+            pass  # wider than the whitened posterior: many regions, which a few components do not help
         elif score < best_score - price * components / 4 or components > 2 * len(best):
             break
         components *= 2

@@ -153,10 +153,11 @@ class _Search:
     def explore(self) -> tuple[Probability, Kept | None]:
         space = self.space
         descent = descend(space, self.count // 10 + 15 * space.dimension)
-        aims = [(0.75, aim_at(space, descent.points, most=16 if descent.probability.value else 1))]
+        aims = [(0.65, aim_at(space, descent.points, most=64 if descent.probability.value else 1))]
         if (scouts := scout(space, self.count)) is not None:
-            aims.append((0.25, aim_at(space, scouts, most=8)))
-        sample, margins, found = self._draw(space, Mixture.blend(aims))
+            aims.append((0.35, aim_at(space, scouts)))
+        first_aim = Mixture.blend(aims)
+        sample, margins, found = self._draw(space, first_aim)
         # The first sample only aims the second: stopping as soon as one looked good would bias it.
         for attempt in range(4):
             if found.value < NEGLIGIBLE > descent.probability.value:
@@ -165,7 +166,8 @@ class _Search:
                 break
             if (aim := aim_again(space, sample, margins)) is None:
                 break
-            sample, margins, found = self._draw(space, aim)
+            # The first aim stays in, so that a region which drew few samples is not forgotten.
+            sample, margins, found = self._draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]))
         rough = descent.probability
         suspect = found.cov > self.slack * _POOR_COV or rough.value > found.value * np.exp(1 + 4 * rough.cov)
         if suspect and max(found.value, rough.value) > FLOOR / 10:

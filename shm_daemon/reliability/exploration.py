@@ -15,6 +15,7 @@ from shm_daemon.reliability.space import Space
 NEGLIGIBLE = FLOOR / 100
 _SCOUTS = 200
 _SENTINELS = 1000
+_NUDGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def scout(space: Space, count: int) -> Array | None:
     """
     generator = space.generator
     points = _far_and_wide(space.dimension, count, generator)
-    points = points[:, space.margin(points) < 0][:, : 2 * _SCOUTS]
+    points = points[:, space.margin(points) < 0][:, : _SCOUTS + 4 * space.dimension]
     if not points.size:
         return None
     target = _below(space, 0.0)
@@ -80,10 +81,30 @@ def scout(space: Space, count: int) -> Array | None:
     if not alive.any():
         return None
     chains = chains.select(resample(alive.astype(float), _SCOUTS + 4 * space.dimension, generator))
+    for _ in range(2):
+        chains.offer(_nearest_failures(space, chains), np.zeros(chains.points.shape[1]), target, generator)
     move = LocalMove()
-    for _ in range(8 + min(space.dimension, 28)):
-        move(chains, space.standard, target, generator)
+    for _ in range(min(2 + space.dimension // 2, 16)):  # those with no slope to follow must walk
+        before = np.median(chains.scores[0])
+        for _ in range(4):
+            move(chains, space.standard, target, generator)
+        if np.median(chains.scores[0]) < before + 0.5:
+            break
     return chains.points
+
+
+def _nearest_failures(space: Space, chains: Chains) -> Array:
+    """For each point, a likely failure if its margin were linear: one step of a design-point search."""
+    points, margins = chains.points, chains.scores[1]
+    nudged = points[:, None, :] + _NUDGE * np.eye(len(points))[:, :, None]
+    slopes = (space.margin(nudged.reshape(len(points), -1)).reshape(points.shape) - margins) / _NUDGE
+    steepness = np.linalg.norm(slopes, axis=0)
+    downhill = -slopes / steepness
+    distance = (downhill * points).sum(axis=0) + margins / steepness
+    across = space.generator.standard_normal(points.shape)
+    depth = space.generator.standard_exponential(len(margins)) / np.maximum(distance, 1)
+    proposed = across + downhill * (distance + depth - (downhill * across).sum(axis=0))
+    return np.where(np.isfinite(proposed).all(axis=0), proposed, points)
 
 
 def failing_sentinels(space: Space) -> int:

@@ -60,7 +60,7 @@ def draw(space: Space, aim: Mixture, count: int) -> Sample:
     )
 
 
-def aim_at(space: Space, white: Array, weights: Array | None = None, most: int = 16) -> Mixture:
+def aim_at(space: Space, white: Array, weights: Array | None = None, most: int = 64) -> Mixture:
     """A proposal for the region that these points fill.
 
     Failure hugs a boundary, so its fit is thin there, and thinner than the posterior's tail beyond. A
