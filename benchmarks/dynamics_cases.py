@@ -160,3 +160,28 @@ def seismic(motions=None):
         log_mean = -11.07661 - np.log(INTENSITIES[0][0])
         return text + f"parameters.seismic_log_mean = {log_mean}\nparameters.seismic_log_sd = 1.49238\n"
     return text + f"seismic.motions = [{json.dumps(str(motions / '*'))}]\nseismic.heights = 3\n"
+
+
+# Beck and Au's frame, by quadrature. By the readings' deviation (None for no data) and whether the masses
+# are uncertain: mean k1 and k2, P(k1 > 1), the drifts' deviations in mm, and their first passages.
+TWO_STOREY_TABLE = {
+    (None, False): (1.885, 1.442, 0.847, 2.99, 3.00, 0.074, 0.093),
+    (1, False): (1.382, 0.875, 0.687, 3.57, 3.95, 0.145, 0.223),
+    (0.25, False): (1.067, 0.577, 0.437, 4.42, 5.25, 0.336, 0.472),
+    (0.0625, False): (1.117, 0.593, 0.469, 5.23, 5.76, 0.528, 0.469),
+    (0.0625, True): (1.091, 0.573, 0.492, 5.08, 5.81, 0.499, 0.494),
+}
+
+
+def two_storey_row(path, sd, masses, seed):
+    """A row of that table from the streaming filter. `path` is the case's structure file."""
+    text = path.read_text().replace("0.0625", str(sd or 1))
+    if masses:
+        text += "".join(
+            f'parameters.m{i} = {{ dist = "lognormal", mode = 0.95, sd = 0.1 }}\n' for i in (1, 2)
+        )
+    # A limit's `probability` is averaged over the posterior, which gives any mean within 0 and 1.
+    text += "".join(f'limits.variance{i} = {{ probability = "drift{i}_sd**2" }}\n' for i in (1, 2))
+    limits, means = run(text, [Record(START, {"f1": 3.13, "f2": 9.83} if sd else {})], seed)
+    deviations = [1000 * np.sqrt(limits[f"variance{i}"]) for i in (1, 2)]
+    return means["k1"], means["k2"], limits["stiff_base"], *deviations, limits["drift1"], limits["drift2"]

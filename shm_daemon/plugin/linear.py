@@ -124,9 +124,10 @@ def finite_or_identity(matrices: Array) -> tuple[Array, Mask]:
 
 def _undamped_modes(mass: Array, stiffness: Array) -> tuple[Array, Array]:
     size = mass.shape[-1]
-    light = ~np.nan_to_num(np.diagonal(mass, axis1=-2, axis2=-1), nan=1).reshape(-1, size).any(axis=0)
-    if light.any():
-        return _condensed_modes(mass, stiffness, light)
+    diagonals = np.diagonal(mass, axis1=-2, axis2=-1).reshape(-1, size)
+    light = (diagonals == 0).any(axis=0) & ~np.nan_to_num(diagonals).any(axis=0)
+    if light.any() and not light.all():
+        return _condensed_modes(mass, stiffness, np.asarray(light))
     if np.nan_to_num(mass[..., ~np.eye(size, dtype=bool)]).any():
         mass, good = finite_or_identity(mass)
         values, axes = np.linalg.eigh(mass)

@@ -27,7 +27,7 @@ class Motion:
         weights = (reach - np.abs(np.arange(1 - reach, reach))) / reach**2
         smooth = np.convolve(self.samples, weights)
         times = np.arange(len(smooth)) * self.step
-        return np.interp(np.arange(0, times[-1] + step / 2, step), times, smooth)
+        return np.asarray(np.interp(np.arange(0, times[-1] + step / 2, step), times, smooth))
 
 
 def read_motions(patterns: Sequence[str], unit: str | None, context: Context) -> list[Motion]:

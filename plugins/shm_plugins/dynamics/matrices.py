@@ -59,7 +59,8 @@ class Matrices(DynamicModel[MatricesSettings]):
         }
         fixed = {kind: matrices.get(kind, sparse.csr_array((size, size))) for kind in groups}
         whole = {kind: sum(groups[kind].values(), fixed[kind]) for kind in groups}
-        influence, basis, count = self._influence(size), np.eye(min(size, _LARGEST_WHOLE)), settings.modes
+        influence, count = self._influence(size), settings.modes
+        basis: Array = np.eye(min(size, _LARGEST_WHOLE))
         if count or size > _LARGEST_WHOLE:
             from shm_plugins.dynamics.reduction import ritz_basis
 
@@ -101,7 +102,8 @@ class Matrices(DynamicModel[MatricesSettings]):
 
     def _read_all(self) -> dict[str, Any]:
         """By key, square sparse matrices of one size."""
-        settings, given = self.settings, {}
+        settings = self.settings
+        given: dict[str, Matrix | None] = {}
         for kind in "mass", "stiffness":
             terms = {
                 f"{kind}_terms.{name}": term for name, term in getattr(settings, f"{kind}_terms").items()

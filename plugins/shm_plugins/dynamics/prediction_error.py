@@ -39,7 +39,7 @@ def squared_errors(
     centres = np.nansum(readings, axis=1) / np.maximum(present.sum(axis=1), 1)
     centred = np.nan_to_num(readings.T - centres).copy(order="C")
     sums = error_sums(filters, residues, direct, base - base.mean(), centred, present.T.copy())
-    errors = np.full((len(good), len(responses)), np.nan)
+    errors = np.full((good.size, len(responses)), np.nan)
     for sensor, mask in enumerate(present):
         errors[good, sensor] = _unexplained(sums[:, sensor], angles, mask) if mask.any() else 0
     return errors.reshape(*batch, -1)
@@ -50,7 +50,7 @@ def _unexplained(sums: Array, angles: Complex, present: Array) -> Array:
     angles = np.minimum(angles.real, -1e-9) + 1j * angles.imag
     changes = np.diff(present.astype(float), prepend=0, append=0)
     edges = np.flatnonzero(changes)
-    single, plain, conjugate = 0j, 0j, 0j
+    single = plain = conjugate = np.zeros((), complex)
     for some in np.array_split(edges, len(edges) // 32 + 1):
         powers = np.exp(angles[..., None] * some)
         signed = powers * changes[some]

@@ -133,7 +133,7 @@ class Recorded(Part[RecordedSettings]):
         return np.asarray(self.settings.weight * each.sum(axis=-1))
 
     def _fit(self, data: Array, scope: Scope) -> tuple[list[str], Array, Array, Array]:
-        """The live sensors, their samples' count and variance, and the share of it unexplained (..., sensors)."""
+        """The live sensors, their counts and variances, and the shares unexplained (..., sensors)."""
         system, rows = scope[MEASURED], data.reshape(len(self._factors), -1)
         live = np.flatnonzero(~np.isnan(rows[1:]).all(axis=1))
         readings, responses = rows[1:][live], [self._responses[sensor] for sensor in live]
