@@ -1,0 +1,121 @@
+"""The `status` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from shm_daemon.cli.options import DEFAULT_HTTP, Http, Json
+from shm_daemon.errors import InputError
+
+Document = dict[str, Any]
+
+_STYLES = {
+    "alert": "bold red",
+    "missing": "magenta",
+    "stale": "magenta",
+    "distrusted": "yellow",
+    "check": "yellow",
+    "ok": "green",
+}
+
+
+def status(
+    which: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[DIR] [STRUCTURE]", help="A folder of results to read instead of a daemon; a name."
+        ),
+    ] = None,
+    http: Http = DEFAULT_HTTP,
+    as_json: Json = False,
+) -> None:
+    """Show the fleet, worst first, or one structure's numbers and alerts."""
+    from shm_daemon.views.document import to_json
+
+    names = list(which or [])
+    folder = Path(names.pop(0)) if names and _is_folder(names[0], len(names)) else None
+    if len(names) > 1:
+        raise InputError("name one structure, or none to see them all.")
+    overview, single = _from_folder(folder, names) if folder else _from_daemon(http, names)
+    if as_json:
+        print(to_json(single if names else overview))
+    elif single:
+        _show_structure(single)
+    else:
+        _show_fleet(overview)
+
+
+def _is_folder(word: str, words: int) -> bool:
+    """A structure's name has no slash, though it may well match a folder of its recordings."""
+    return words > 1 or "/" in word or (Path(word) / "structures").is_dir()
+
+
+def _from_folder(path: Path, names: list[str]) -> tuple[Document, Document | None]:
+    from shm_daemon.views.results import ResultsFolder
+    from shm_daemon.views.verdict import judged
+
+    folder = ResultsFolder(path, names)
+    return folder.overview(), judged(folder.statuses[0], folder.clock) if len(folder.statuses) == 1 else None
+
+
+def _from_daemon(address: str, names: list[str]) -> tuple[Document, Document | None]:
+    from shm_daemon.cli.client import Client
+
+    client = Client(address)
+    overview = client.get("/page/fleet")
+    names = names or [line["name"] for line in overview["structures"]]
+    return overview, client.get(f"/page/structures/{quote(names[0], safe='')}") if len(names) == 1 else None
+
+
+def _show_problems(document: Document) -> None:
+    from shm_daemon.cli.display import console, plain
+
+    for problem in document.get("problems", []):
+        console.print(f"The daemon has a problem: {plain(problem)}", style="bold red")
+
+
+def _show_structure(status: Document) -> None:
+    from shm_daemon.cli.display import console, plain, print_status
+
+    verdict = status["verdict"]
+    if "counts" in status:
+        outdated = {
+            (each["model"], each["name"]) for each in verdict["limits"] if not each["long_view_holds"]
+        }
+        print_status(
+            status
+            | {"life": [row for row in status["life"] if (row["model"], row["limit_state"]) not in outdated]}
+        )
+    console.print(plain(f"{verdict['label']}: {verdict['reason']}"), style=_STYLES.get(verdict["level"]))
+    doubts = [doubt for limit in verdict["limits"] for doubt in limit["doubts"]]
+    for doubt in dict.fromkeys([verdict["stale"], *doubts]):
+        if doubt and doubt not in verdict["reason"]:
+            console.print(plain(f"Treat these numbers with care. {doubt}"), style="yellow")
+    _show_problems(status)
+
+
+def _show_fleet(overview: Document) -> None:
+    from rich.text import Text
+
+    from shm_daemon.cli.display import moment, print_table, probability
+
+    def cells(line: Document) -> list[object]:
+        worst = line["worst"] or {"name": "", "beta": None, "level": None, "doubts": []}
+        doubt = " ?" if worst["doubts"] or line["stale"] else ""
+        known = worst["beta"] is not None
+        return [
+            line["name"],
+            Text(line["label"], _STYLES.get(line["level"], "")),
+            worst["name"],
+            probability(worst) + doubt if known else "",
+            f"{worst['beta']:.2f}{doubt}" if known else "",
+            "" if worst["level"] is None else f"{worst['level']:.2f}",
+            "" if line["now"] is None else moment(line["now"]),
+            "" if line["level"] == "ok" else line["reason"],
+        ]
+
+    headers = ["structure", "state", "worst limit", "probability", "index β", "alert under", "as of", "why"]
+    print_table(headers, map(cells, overview["structures"]))
+    _show_problems(overview)

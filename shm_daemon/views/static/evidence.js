@@ -1,0 +1,113 @@
+// What the numbers rest on: readings, parameters, sensors, events and assumptions.
+"use strict";
+
+const EVENTS_SHOWN = 12;
+
+function readingsSection(status, past) {
+  const cards = Object.entries(status.channels).flatMap(([name, channel]) => {
+    const rows = past.rows("readings", name);
+    if (!rows.length) return [];
+    const key = JSON.stringify([status.name, "channel", name]);
+    const content = { rows, channel, span: past.span };
+    return h(
+      ".card",
+      { "data-key": key },
+      h("h3", name, h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection")),
+      chart(key, `Readings of ${name} over time`, () => readingFigure(content)),
+    );
+  });
+  const predicted = status.readings.some((row) => row.predicted != null);
+  const explanation = [
+    predicted && "The band is what the model expected just before each reading. About 19 readings in 20 should fall in it. ",
+    past.saved?.thinned.includes("readings") && "Where there are too many to draw, the highest and lowest of each period are shown.",
+  ];
+  return cards.length > 0 && section(
+    "readings",
+    predicted ? "Readings against predictions" : "Readings",
+    explanation.filter(Boolean).join(""),
+    legend(["dot", "Reading"], predicted && ["band", "Expected"], ["cross", "Not used"]),
+    h(".grid", cards),
+  );
+}
+
+function parametersSection(status, past) {
+  const cards = status.parameters.map((row) => {
+    const prior = status.models[row.model]?.priors[row.name];
+    const key = JSON.stringify([status.name, "parameter", row.model, row.name]);
+    const content = { rows: past.rows("parameters", row.model, row.name), prior, span: past.span };
+    const unmoved = prior && ["q05", "q50", "q95"].every((end) => Math.abs(row[end] - prior[end]) < 0.02 * (prior.q95 - prior.q05));
+    return h(
+      ".card",
+      { "data-key": key },
+      h("h3", row.name, h("span.aside", ` · ${row.model}`)),
+      h("p", h("b", interval(row).middle), ` (${interval(row).range})`),
+      h("p.aside", unmoved ? "Still as first assumed" : prior ? `Assumed ${interval(prior).middle} (${interval(prior).range})` : "Worked out by the model"),
+      content.rows.length > 0 && chart(key, `The estimate of ${row.name} over time`, () => parameterFigure(content)),
+    );
+  });
+  return cards.length > 0 && section(
+    "parameters",
+    "What the model has learned",
+    "Each uncertain quantity's best estimate, with the range that holds it 9 times in 10.",
+    legend(["line", "Best estimate"], ["band", "Its range"], ["prior", "Assumed before any measurement"]),
+    h(".grid", cards),
+  );
+}
+
+function sensorsSection(status) {
+  const rows = Object.entries(status.channels).map(([name, channel]) => {
+    const last = status.readings.find((row) => row.channel === name);
+    const faults = status.alerts.filter((alert) => alert.channel === name);
+    const states = faults.map((alert) => badge("check", alert.name.replace(/^sensor_/, "").replaceAll("_", " ")));
+    if (last?.flag) states.push(h("small", `Last reading not used: ${last.flag}`));
+    const kind = channel.inspection ? "inspection" : channel.topic == null ? "derived" : channel.rate ? `${number(channel.rate)} Hz` : "sensor";
+    return [
+      [h("b", name), h("small", kind)],
+      states.length ? states : last ? badge("ok", "No fault seen") : badge("unrated", "No reading yet"),
+      last && reading(last, channel),
+      last?.predicted != null && expected(last),
+      last && when(last.time, status.clock),
+    ];
+  });
+  return rows.length > 0 && section("sensors", "Sensor health", null, h(".card", table("stacks", ["Channel", "State", "Last reading", "Expected", "Heard"], rows)));
+}
+
+function eventsSection(status, past) {
+  const row = (time, what, ...details) => ({ time, cells: [moment(time), what, details.filter(Boolean).map((words) => h("div", words))] });
+  const rows = [
+    ...past.inspections(status).map((each) => row(each.time, "Inspection", each.findings, each.note)),
+    ...past.events("actions").map((each) => row(each.time, `Action: ${each.action}`, [each.target, each.value].filter((part) => part != null).join(" "), each.note)),
+    ...past.events("alerts").map((each) => row(each.time, `${each.name} ${each.state === "firing" ? "fired" : "resolved"}`, each.summary)),
+    ...past.events("rejected").map((each) => row(each.time, "Input rejected", each.reason, `From ${each.source}`)),
+  ].reverse().sort((one, other) => other.time - one.time).map(({ cells }) => cells);
+  const list = (part) => table("events.stacks", ["When", "What", "Details"], part);
+  const older = rows.slice(EVENTS_SHOWN);
+  return rows.length > 0 && section(
+    "events",
+    "Inspections, actions and alerts",
+    null,
+    h(".card", list(rows.slice(0, EVENTS_SHOWN)), older.length > 0 && h("details", h("summary", `${older.length} earlier`), list(older))),
+  );
+}
+
+function assumptionsSection(status, open) {
+  const { records, rejected, assessments } = status.counts;
+  const models = Object.entries(status.models).map(([name, model]) => {
+    const filter = status.filter.find((row) => row.model === name);
+    const method = model.filter === "kalman" ? "Kalman filter" : `${plural(model.particles, "particle")}${filter?.ess ? `, ${Math.round(filter.ess).toLocaleString("en")} effective` : ""}`;
+    const rows = [
+      ...Object.entries(model.priors).map(([key, prior]) => [key, `${prior.dist}, mean ${number(prior.mean)}, deviation ${number(prior.sd, 3)}`]),
+      ...Object.entries(model.constants).map(([key, value]) => [key, `fixed at ${number(value, 7)}`]),
+      ...Object.entries(model.observes).map(([key, of]) => [key, ["measures ", h("code", of)]]),
+      ...Object.entries(model.limits).map(([key, limit]) => [key, limit.margin == null
+        ? ["has the probability ", h("code", limit.probability)] : ["is exceeded where ", h("code", limit.margin), " is negative"]]),
+    ];
+    return [h("h3", name, h("span.aside", ` · ${model.type}, ${method}`)), table("assumed", ["Name", "Assumption"], rows)];
+  });
+  return section(
+    "assumptions",
+    "Assumptions",
+    `shm-daemon ${status.version}, seed ${status.seed}. ${plural(records, "record")} taken, ${rejected} rejected, ${plural(assessments, "assessment")}.`,
+    h(".card", models, h("details", { open }, h("summary", "The structure file"), h("pre", status.text))),
+  );
+}

@@ -1,0 +1,138 @@
+// Chooses the view from the address, and keeps it fresh. A report has its data inside; the page asks the daemon.
+"use strict";
+
+const POLL_MS = 1500;
+const PATIENCE_MS = 8000;
+const HISTORY_PAUSE_MS = 4000;
+
+const report = JSON.parse(document.getElementById("report")?.textContent ?? "null");
+const contact = { at: null, failure: null };
+let view;
+
+function chosenName() {
+  try {
+    return location.hash.startsWith("#/") ? decodeURIComponent(location.hash.slice(2)) : "";
+  } catch {
+    return "";
+  }
+}
+
+function navigate() {
+  view = { name: chosenName(), search: "", span: "all", past: new Past(), asked: { at: -Infinity } };
+  figures.clear();
+  scrollTo(0, 0);
+  if (report) {
+    view.fleet = report.fleet;
+    if (report.structures.length === 1) view.name ||= report.structures[0].status.name;
+    view.reported = report.structures.find(({ status }) => status.name === view.name);
+    view.status = view.reported?.status;
+    view.unknown = view.name && !view.status && "This report has no such structure.";
+    if (view.status) view.past.load(view.reported.history.all);
+  } else refresh(view);
+  render();
+}
+
+async function ask(path, patience = PATIENCE_MS) {
+  const response = await fetch(`page/${path}`, { signal: AbortSignal.timeout(patience) });
+  if (!response.ok) throw Object.assign(new Error(`it answers with status ${response.status}`), { response });
+  return response.json();
+}
+
+async function refresh(current) {
+  if (current.refreshing) return;
+  current.refreshing = true;
+  try {
+    if (!current.name) {
+      current.fleet = await ask("fleet");
+      if (current.fleet.structures.length === 1) current.name = current.fleet.structures[0].name;
+    }
+    if (current.name) {
+      current.status = await ask(`structures/${encodeURIComponent(current.name)}`);
+      current.past.note(current.status);
+      refreshHistory(current);
+    }
+    Object.assign(contact, { at: Date.now() * 1000, failure: null });
+    current.unknown = null;
+  } catch (error) {
+    const gone = error.response?.status === 404 && (await error.response.json().catch(() => ({}))).error;
+    if (gone) Object.assign(current, { unknown: gone, status: null });
+    contact.failure = gone ? null : error.response ? error.message : "it does not answer";
+  }
+  current.refreshing = false;
+  render();
+}
+
+async function refreshHistory(current) {
+  const { asked, span, past } = current;
+  const { saved } = current.status;
+  const changed = saved !== asked.saved && performance.now() - asked.at > HISTORY_PAUSE_MS;
+  if (asked.busy || !(changed || span !== asked.span || past.saved?.unread)) return;
+  current.asked = { at: performance.now(), saved, span, busy: true };
+  try {
+    past.load(await ask(`structures/${encodeURIComponent(current.name)}/history?days=${span}`, 60000));
+    current.historyFailed = false;
+  } catch {
+    current.historyFailed = true;
+    current.asked.saved = null;
+  }
+  current.asked.busy = false;
+  render();
+  if (current === view && !current.historyFailed) refreshHistory(current);
+}
+
+function chooseSpan(span) {
+  view.span = span;
+  if (report) view.past.load(view.reported.history[span]);
+  else refreshHistory(view);
+  render();
+}
+
+function topBar() {
+  const several = (view.status?.fleet_size ?? view.fleet?.structures.length) > 1 || view.unknown;
+  const heard = contact.at && `${iso(contact.at).slice(11, 19)} UTC`;
+  const state = report ? `Report written ${moment(report.written)}` : contact.failure ? "Not live" : heard ? `Live · ${heard}` : "Connecting…";
+  const since = contact.at ? `What you see is from ${moment(contact.at)}, ${duration(Date.now() * 1000 - contact.at)} ago, and may no longer be true.` : "";
+  return [
+    h(
+      "nav",
+      h("b", "shm-daemon"),
+      view.name && several && h("a", { href: "#/" }, "All structures"),
+      document.querySelector("#inspection form") && h("button.quiet", { onclick: () => document.getElementById("inspection").scrollIntoView() }, "Inspection"),
+      h(`span.contact${!report && heard && !contact.failure ? ".live" : ""}`, state),
+    ),
+    contact.failure && h("p.banner", { role: "alert" }, h("b", `The daemon is unreachable: ${contact.failure}. `), since),
+  ];
+}
+
+function content() {
+  if (view.unknown) return h("p.notice.stale", view.unknown);
+  const problems = ((view.status ?? view.fleet)?.problems ?? []).map((problem) => h("p.notice.alert", h("b", "The daemon has a problem: "), problem));
+  if (view.historyFailed) problems.push(h("p.notice.stale", "The history could not be fetched, so the charts are incomplete."));
+  if (view.chartsFailed) problems.push(h("p.notice.stale", "The charts could not be loaded. Reload the page to try again."));
+  const onSearch = (search) => render((view.search = search));
+  if (!view.name) return view.fleet && [problems, fleetView(view.fleet, view.search, onSearch)];
+  if (!view.status) return null;
+  const form = !report && view.status.counts && inspectionForm(view.status, () => refresh(view));
+  return [problems, structureView(view.status, view.past, { span: view.span, onSpan: chooseSpan, form, isReport: Boolean(report) })];
+}
+
+function render() {
+  const worst = view.status?.verdict ?? view.fleet?.structures[0];
+  document.title = [contact.failure ? "Unreachable" : worst?.label, view.name, "shm-daemon"].filter(Boolean).join(" · ");
+  document.body.classList.toggle("unreachable", Boolean(contact.failure));
+  fill(document.getElementById("view"), content());
+  fill(document.getElementById("top"), topBar());
+  if (view.past.saved || view.historyFailed) drawCharts();
+}
+
+addEventListener("hashchange", navigate);
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", render);
+if (!report) {
+  document.getElementById("plotly").addEventListener("load", render);
+  document.getElementById("plotly").addEventListener("error", () => render((view.chartsFailed = true)));
+  // A hidden tab goes on asking, more slowly, because its title shows the state.
+  let polls = 0;
+  setInterval(() => (!document.hidden || ++polls % 10 === 0) && refresh(view), POLL_MS);
+  document.addEventListener("visibilitychange", () => refresh(view));
+}
+navigate();

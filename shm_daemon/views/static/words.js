@@ -1,0 +1,66 @@
+// Numbers and times as an engineer would say them. Times are microseconds since 1970, shown in UTC.
+"use strict";
+
+const DAY = 86400e6;
+const YEAR = 365.25 * DAY;
+
+const iso = (time) => new Date(time / 1000).toISOString().replace("T", " ").replace("Z", "");
+const date = (time) => iso(time).slice(0, 10);
+const moment = (time) => `${iso(time).slice(0, 16)} UTC`;
+const plural = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+const index = (beta) => (beta == null ? "–" : beta.toFixed(2).replace(/^-(0\.00)$/, "$1").replace("-", "−"));
+const horizon = (years) => (years ? `In ${plural(+years.toPrecision(3), "year")}` : "Now");
+
+function number(value, digits = 4) {
+  if (value == null) return "–";
+  const size = Math.abs(value);
+  const text = size && (size < 1e-3 || size >= 1e7) ? value.toExponential(digits - 1) : +value.toPrecision(digits);
+  return String(text).replace(/\.?0+e/, "e").replace(/^-/, "−");
+}
+
+/** Enough digits to tell apart values that lie this far from each other, and no more. */
+function digitsFor(value, spread) {
+  const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(spread)) + 2;
+  return Number.isFinite(digits) ? Math.min(Math.max(digits, 2), 10) : 4;
+}
+
+function interval({ q05, q50, q95 }) {
+  const say = (value) => number(value, digitsFor(value, q95 - q05));
+  return { middle: say(q50), range: `${say(q05)} to ${say(q95)}` };
+}
+
+/** "1 in 5,200", to two figures: the estimate holds no more. */
+function chance({ probability, below_floor }) {
+  if (probability == null) return "–";
+  if (below_floor || probability <= 1e-12) return "under 1 in a trillion";
+  if (probability > 0.999) return "over 99.9 %";
+  if (probability >= 0.05) return `${+(100 * probability).toPrecision(probability > 0.99 ? 3 : 2)} %`;
+  const odds = +(1 / probability).toPrecision(2);
+  const [size, word] = [[1e12, " trillion"], [1e9, " billion"], [1e6, " million"], [1, ""]].find(([size]) => odds >= size);
+  return `1 in ${(odds / size).toLocaleString("en")}${word}`;
+}
+
+function duration(length) {
+  const units = [[YEAR, "year"], [DAY, "day"], [3600e6, "hour"], [60e6, "minute"], [1e6, "second"]];
+  const [size, unit] = units.find(([size]) => length >= 2 * size) ?? units.at(-1);
+  return plural(Math.max(Math.floor(length / size), 0), unit);
+}
+
+function when(time, clock) {
+  if (time == null) return "never";
+  return clock == null || time > clock + 60e6 ? moment(time) : `${duration(clock - time)} ago`;
+}
+
+function reading(row, channel) {
+  const value = row.text ?? number(row.value, 7);
+  return channel?.unit && (row.text == null || /^[<>]/.test(row.text)) ? `${value} ${channel.unit}` : value;
+}
+
+const PERIODS = {
+  instant: "chance that the limit is exceeded at this moment",
+  cumulative: "chance that the limit has been exceeded at any time so far",
+  annual: "chance that the limit is exceeded within a year",
+};
+const SHORT_PERIODS = { instant: "now", cumulative: "so far", annual: "a year" };
+
+const badge = (level, label) => h(`span.badge.${level}`, label);

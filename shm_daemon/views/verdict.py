@@ -1,0 +1,195 @@
+"""What a status amounts to: how urgent it is, and whether its numbers can be believed."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.monitor.status import Status
+from shm_daemon.plugin import DAY, SECOND, YEAR
+
+Row = dict[str, Any]
+
+LEVELS = {
+    "alert": (0, "Alert"),
+    "missing": (1, "No number"),
+    "stale": (1, "Out of date"),
+    "distrusted": (2, "In doubt"),
+    "check": (3, "Needs a look"),
+    "unjudged": (4, "No alert level"),
+    "ok": (4, "No alert"),
+    "unrated": (5, "No limits"),
+}
+"""Each level's place in the fleet, and its label."""
+
+_HARMLESS = ("late_record", "forecast_error", "new_behaviour")
+"""A model's other alerts, those of strangers' plugins included, put its numbers in doubt."""
+_BLINDING = ("sensor_silent", "sensor_stuck")
+_USUAL_LEVEL = 3.8
+"""Places a limit that has no alert level among those that have one."""
+_ROUGH = 0.5
+_LONG_VIEW_STRAYS = 0.25
+
+
+def verdict(status: Status, clock: int | None) -> Row:
+    """`clock` is the present time, or None for a replay, which cannot be late."""
+    alerts = status.get("alerts", [])
+    limits = [
+        _limit(status, model, name)
+        for model, about in status.get("models", {}).items()
+        for name in about["limits"]
+    ]
+    limits.sort(key=lambda limit: (not limit["firing"], _room(limit)))
+    stale = _staleness(status, clock)
+    concerns = {
+        "alert": [_breach(limit) for limit in limits if limit["firing"]],
+        "missing": [f"{limit['name']} has no result." for limit in limits if limit["beta"] is None],
+        "stale": [stale] if stale else [],
+        "distrusted": [doubt for limit in limits for doubt in limit["doubts"]],
+        "check": [_title(alert) + "." for alert in alerts if not is_limit_alert(status, alert)],
+        "unjudged": [f"{limit['name']} has no alert level." for limit in limits if limit["level"] is None],
+        "ok": ["Every limit is clear of its alert level."] if limits else [],
+        "unrated": ["It is recorded, but has no limit to assess."],
+    }
+    if status.get("now") is None:
+        concerns["missing"] = [
+            stale or ("No record has arrived yet." if "counts" in status else "It is loading.")
+        ]
+    level = next(level for level in LEVELS if concerns[level])
+    return {
+        "level": level,
+        "label": LEVELS[level][1],
+        "reason": " ".join(list(dict.fromkeys(concerns[level]))[:3]),
+        "stale": stale,
+        "limits": limits,
+    }
+
+
+def judged(status: Status, clock: int | None) -> Status:
+    alerts = [
+        alert | {"title": _title(alert), "of_limit": is_limit_alert(status, alert)}
+        for alert in status.get("alerts", [])
+    ]
+    alerts.sort(key=lambda alert: not alert["of_limit"])
+    return status | {"alerts": alerts, "verdict": verdict(status, clock), "clock": clock}
+
+
+def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
+    """A line for each structure, worst first. `worst` is the limit with least room above its level."""
+    lines = []
+    for status in statuses:
+        line = verdict(status, clock)
+        line["worst"] = next(iter(line.pop("limits")), None)
+        about = {key: status.get(key) for key in ("name", "description", "now")}
+        lines.append(about | line | {"alerts": len(status.get("alerts", []))})
+    return sorted(lines, key=lambda line: (LEVELS[line["level"]][0], _room(line["worst"]), line["name"]))
+
+
+def is_limit_alert(status: Status, alert: Row) -> bool:
+    return alert["name"] in status["models"].get(alert["model"], {}).get("limits", ())
+
+
+def _room(limit: Row | None) -> float:
+    if limit is None:
+        return math.inf
+    if limit["beta"] is None:
+        return -math.inf
+    return float(limit["beta"] - (_USUAL_LEVEL if limit["level"] is None else limit["level"]))
+
+
+def _limit(status: Status, model: str, name: str) -> Row:
+    def own(dataset: str) -> list[Row]:
+        return [row for row in status[dataset] if (row["model"], row["limit_state"]) == (model, name)]
+
+    settings, rows = status["models"][model]["limits"][name], own("reliability")
+    present = next((row for row in rows if row["horizon_years"] == 0), {})
+    doubts = _doubts(status, model)
+    if present and present["cov"] > _ROUGH and not present["below_floor"]:
+        doubts.append(f"The probability of {name} is only a rough estimate.")
+    return {
+        "model": model,
+        "name": name,
+        "period": settings["period"],
+        "level": settings["alert_beta"],
+        "ahead_years": settings["alert_ahead_years"],
+        "firing": any((alert["model"], alert["name"]) == (model, name) for alert in status["alerts"]),
+        **{key: present.get(key) for key in ("beta", "probability", "below_floor")},
+        "doubts": doubts,
+        "long_view_holds": _long_view_holds(rows, own("forecasts")),
+    }
+
+
+def _doubts(status: Status, model: str) -> list[str]:
+    about = status["models"][model]
+    feeding = {*about["observes"], *about["inputs"]}
+
+    def undermines(alert: Row) -> bool:
+        if alert["model"] == model:
+            return alert["name"] not in _HARMLESS and alert["name"] not in about["limits"]
+        # A model may also be fed through its plugin or a feature, which a status does not tell.
+        unseen = not about["observes"] or any(status["channels"][name]["topic"] is None for name in feeding)
+        blinding = alert["name"] in (*_BLINDING, "feature_error")
+        return blinding and (alert["channel"] in feeding or unseen)
+
+    return [_title(alert) + "." for alert in status["alerts"] if undermines(alert)]
+
+
+def _long_view_holds(present: list[Row], long_view: list[Row]) -> bool:
+    """The long view is renewed seldom, so it counts only while the latest assessment still lies on it."""
+    if not present or not long_view:
+        return False
+    times, latest = (
+        [row["time"] + row["horizon_years"] * YEAR for row in rows] for rows in (long_view, present)
+    )
+    expected = np.interp(latest, times, [row["beta"] for row in long_view])
+    return bool(np.abs(expected - [row["beta"] for row in present]).max() < _LONG_VIEW_STRAYS)
+
+
+def _staleness(status: Status, clock: int | None) -> str | None:
+    if problem := status.get("problem"):
+        return f"It is not up to date: {problem.rstrip('.')}."
+    if clock is None or status.get("now") is None:
+        return None
+    assessed = max((row["time"] for row in status["reliability"]), default=status["now"])
+    if clock - assessed > 3 * status["assess_every"] + 120 * SECOND:
+        return f"Its last assessment is {_duration(clock - assessed)} old."
+    return None
+
+
+def _duration(length: int) -> str:
+    units = {"years": YEAR, "days": DAY, "hours": 3600 * SECOND, "minutes": 60 * SECOND}
+    return next(f"{length // size} {unit}" for unit, size in units.items() if length >= 2 * size)
+
+
+def _breach(limit: Row) -> str:
+    if limit["beta"] is None or limit["level"] is None or limit["beta"] < limit["level"]:
+        return f"{limit['name']} is past its alert level."
+    if limit["ahead_years"]:
+        years = f"{limit['ahead_years']:g} year{'' if limit['ahead_years'] == 1 else 's'}"
+        return f"{limit['name']} was forecast to pass its alert level within {years}."
+    return f"{limit['name']} passed its alert level and is not yet well clear of it."
+
+
+_TITLES = {
+    "model_mismatch": "The readings disagree with the model",
+    "held_reading": "An odd reading is held back, and would raise an alert if true",
+    "missing_input": "The model lacks an input",
+    "model_undefined": "The model often gives no number",
+    "limit_undefined": "A limit often gives no number",
+    "model_error": "The model failed on a record",
+    "assessment_error": "The assessment failed",
+    "forecast_error": "The long view failed",
+    "feature_error": "A feature failed on a record",
+    "unusable_reading": "A reading could not be used",
+    "unusable_evidence": "Evidence could not be used",
+    "late_record": "A reading came late",
+    "data_gap": "Data may have been missed",
+    "sensor_silent": "A sensor is silent",
+    "sensor_stuck": "A sensor is stuck",
+}
+
+
+def _title(alert: Row) -> str:
+    title = _TITLES.get(alert["name"]) or alert["name"].replace("_", " ").capitalize()
+    return f"{title} ({alert['channel']})" if alert["channel"] else str(title)
