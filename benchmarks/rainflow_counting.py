@@ -2,9 +2,10 @@
 
     python benchmarks/rainflow_counting.py
 
-Both count the same million samples and sum the cubed ranges. Ours is the whole feature, fed in blocks, with
-its windows and its spectrum. The package gets a list, which it counts faster than an array. Each time is the
-best of three, in CPU seconds, and leaves out loading the compiled loop.
+All count the same million samples and sum the cubed ranges. `counting` does just that, a block at a time.
+`feature` is the whole plugin, which also keeps time, cuts windows and makes a spectrum. The package gets a
+list, which it counts faster than an array. Each time is the best of three, in CPU seconds, and leaves out
+loading the compiled loop.
 """
 
 import gzip
@@ -19,18 +20,28 @@ import rainflow
 
 from shm_daemon.plugin import SECOND, ChannelInfo, Context, Record
 from shm_plugins.features.rainflow import Rainflow, RainflowSettings
+from shm_plugins.features.rainflow_counting import close, count
 
 SAMPLES, RATE = 1_000_000, 100
 SHARED = Path(os.environ.get("SHM_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
-def ours(signal: np.ndarray, block: int) -> float:
+def counting(signal: np.ndarray, block: int) -> float:
+    residue, total = np.empty(0), 0.0
+    for start in range(0, len(signal), block):
+        ranges, counts, residue = count(residue, signal[start : start + block])
+        total += (counts * ranges) @ (ranges * ranges)
+    ranges, counts = close(residue)
+    return float(total + counts @ ranges**3)
+
+
+def feature(signal: np.ndarray, block: int) -> float:
     settings = RainflowSettings(channel="x", moments={"cubed": 3})
-    feature = Rainflow(settings, Context("cycles", channels={"x": ChannelInfo(rate=RATE)}))
+    plugin = Rainflow(settings, Context("cycles", channels={"x": ChannelInfo(rate=RATE)}))
     rows = []
     for start in range(0, len(signal), block):
-        rows += feature.process(Record(start * SECOND // RATE, {"x": signal[start : start + block]})).records
-    return sum(row.values.get("cubed", 0) for row in rows + feature.finish().records)
+        rows += plugin.process(Record(start * SECOND // RATE, {"x": signal[start : start + block]})).records
+    return sum(row.values.get("cubed", 0) for row in rows + plugin.finish().records)
 
 
 def peer(signal: list[float]) -> float:
@@ -64,16 +75,15 @@ def signals() -> dict[str, np.ndarray]:
 
 
 def main() -> None:
-    ours(np.arange(10.0), 10)
-    print(f"{'signal':<20}{'block':>8}{'ours, M/s':>11}{'package, M/s':>14}{'ratio':>7}")
+    counting(np.arange(10.0), 10)
+    print(f"{'signal':<20}{'what':<10}{'block':>7}{'M samples/s':>13}{'ratio':>7}")
     for name, signal in signals().items():
         slow, expected = timed(partial(peer, signal.tolist()))
-        for block in 60_000, 1000, 100:
-            fast, found = timed(partial(ours, signal, block))
+        print(f"{name:<20}{'package':<10}{'all':>7}{SAMPLES / slow / 1e6:>13.1f}")
+        for work, block in (counting, 6000), (feature, 6000), (feature, 100):
+            fast, found = timed(partial(work, signal, block))
             assert abs(found / expected - 1) < 1e-9, (found, expected)
-            print(
-                f"{name:<20}{block:>8}{SAMPLES / fast / 1e6:>11.1f}{SAMPLES / slow / 1e6:>14.2f}{slow / fast:>7.1f}"
-            )
+            print(f"{name:<20}{work.__name__:<10}{block:>7}{SAMPLES / fast / 1e6:>13.1f}{slow / fast:>7.1f}")
 
 
 if __name__ == "__main__":

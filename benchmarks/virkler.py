@@ -110,9 +110,8 @@ def main() -> None:
         errors = np.abs(predicted / lives - 1)
         print(f"{name:<20} error of the life: mean {errors.mean():.2%}, worst {errors.max():.2%}")
     covered = np.sum((low <= lives) & (lives <= high))
-    print(
-        f"90 % intervals cover {covered} of {len(lives)} panels, and are ±{np.mean((high - low) / lives) / 2:.1%}"
-    )
+    width = np.mean((high - low) / lives) / 2
+    print(f"90 % intervals cover {covered} of {len(lives)} panels, and are ±{width:.1%} wide")
     print(f"{(time.process_time() - start) / len(lives):.1f} s of CPU a panel")
 
 

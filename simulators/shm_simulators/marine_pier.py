@@ -17,7 +17,7 @@ _DETECTION_LIMIT = 0.3
 
 _GRADES = ["I", "II", "III", "IV"]
 _BOUNDS = [0, 2.3, 5, 20]
-_TABLE = [
+_TABLE: list[list[float]] = [
     [1, 0, 0, 0],
     [0.8, 0.169, 0.031, 0],
     [0.15, 0.5, 0.313, 0.037],

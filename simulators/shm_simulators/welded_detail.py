@@ -91,7 +91,7 @@ def _burst(generator: np.random.Generator) -> Array:
 
 
 class WeldedDetail(Scenario):
-    """A welded bridge detail, with counted strain, ultrasonic inspections and a repair (illustrative priors)."""
+    """A bridge weld, with counted strain, ultrasonic inspections and a repair (illustrative priors)."""
 
     demo_seconds = 35
 

@@ -17,10 +17,10 @@ def latest(structure, limit, horizon=0):
     return found[0]
 
 
-def assert_probability(row, expected, printed=0.0):
-    """Within four of the estimate's own errors, which must be small, and the reference's last digit."""
+def assert_probability(row, expected, slack=0.0):
+    """Within four of the estimate's own errors, which must be small, and the reference's own `slack`."""
     assert row.cov < 0.15 or row.below_floor
-    assert abs(row.probability - expected) <= 4 * row.cov * row.probability + printed + 1e-12, (row, expected)
+    assert abs(row.probability - expected) <= 4 * row.cov * row.probability + slack + 1e-12, (row, expected)
 
 
 def outputs(structure, age, **parameters):

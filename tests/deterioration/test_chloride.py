@@ -54,7 +54,7 @@ def test_the_marine_pier(evidence, seed):
     pier.feed(records[-1], age=30)
     found = [latest(pier, limit, horizon) for horizon in (0, 20) for limit in LIMITS]
     for row, value in zip(found, expected, strict=True):
-        assert_probability(row, value, printed=5e-4 if 0.1 < value < 1 else 5e-5)
+        assert_probability(row, value, slack=5e-4 if 0.1 < value < 1 else 5e-5)
 
 
 @pytest.mark.parametrize("extra", ["", "parameters.ageing = 0.3\nparameters.initial_chloride = 0.4"])

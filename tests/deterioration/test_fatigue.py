@@ -120,7 +120,7 @@ def test_ranges_under_the_cutoff_still_matter_if_the_stress_is_uncertain(size, s
     low, high = (
         integrate.quad(density, 28.73 / size * shift, 2, epsabs=0)[0] for shift in (1.025, 1 / 1.025)
     )
-    assert low < latest(weld, "fatigue").probability < high
+    assert_probability(latest(weld, "fatigue"), (low + high) / 2, slack=(high - low) / 2)
 
 
 def test_a_design_load_covers_the_time_before_counting():
@@ -169,6 +169,13 @@ def test_only_unmeasured_load_is_in_doubt_and_less_so_after_a_long_record():
     assert np.std(np.log(damage(short, 100))) > 0.45
 
 
+@pytest.mark.parametrize(("unit", "scale", "size"), [("kPa", "", 71_000), ("um/m", "scale = 0.2", 355)])
+def test_other_units(unit, scale, size):
+    weld = session(LOGGED.replace("MPa", unit) + PLAIN + scale)
+    weld.feed(age=1, cycles_range=size, cycles_count=2e4, cycles_seconds=SECONDS)
+    assert damage(weld, 1) == pytest.approx(0.01)
+
+
 def test_a_range_without_its_count_is_flagged():
     weld = session(LOGGED)
     weld.feed(age=1, cycles_range=50)
@@ -180,6 +187,7 @@ def test_a_range_without_its_count_is_flagged():
     ("text", "message"),
     [
         (COUNTED.replace("MPa", "um/m"), "Set scale"),
+        (COUNTED.replace('unit = "MPa",', ""), "no stated unit"),
         (COUNTED.replace('cycles = "cycles"', 'cycles = "cycels"'), "Did you mean 'cycles'"),
         (COUNTED.replace('cycles = "cycles"', ""), "stress_range"),
         (COUNTED.replace('cycles = "cycles"', "growth = 0.1"), "applies to counted cycles"),

@@ -101,6 +101,14 @@ def test_a_channel_without_a_rate_a_bound_and_the_gate():
     assert (total(rows, "cubed"), total(rows, "number"), total(rows, "c_seconds")) == (64, 1, 4 * 3600)
 
 
+def test_silence_closes_a_window_that_is_over():
+    feature = counter(window="1 min")
+    feature.process(Record(0, {"x": np.array([0.0, 3, 0, 4])}))
+    assert not feature.tick(10 * SECOND).records + feature.tick(20 * SECOND).records
+    assert total(feature.tick(70 * SECOND).records, "cubed") == 27
+    assert total(feature.finish().records, "cubed") == 32
+
+
 def test_a_late_block_is_counted_and_reported():
     feature, block = counter(), {"x": np.array([0.0, 3, 0])}
     assert not feature.process(Record(100 * SECOND, block)).notices

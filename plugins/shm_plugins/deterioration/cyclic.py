@@ -28,7 +28,6 @@ from shm_plugins.deterioration.loading import Loading
 from shm_plugins.deterioration.priors import normal
 from shm_plugins.features.rainflow import spectrum_channels
 
-_MEGAPASCALS = {"mpa", "n/mm2", "n/mm²", "n/mm^2", "n/mm**2"}
 _STEADY = {
     "stress_range": Parameter("the equivalent stress range in MPa, while no cycles are counted"),
     "cycle_rate": Parameter("cycles a year, while none are counted"),
@@ -39,7 +38,7 @@ class CyclicSettings(Settings):
     cycles: str | None = None
     """The rainflow feature that counts the load. Without it, give stress_range and cycle_rate."""
     scale: Positive | None = None
-    """MPa for each unit of the counted channel: 0.21 for steel in µm/m. Not needed if it is in MPa."""
+    """MPa for each unit of the counted channel: 0.21 for steel in µm/m. Not needed for a stress."""
     memory: Duration = Field("2 years")  # type: ignore[assignment]
     """Gaps and the future follow the mean measured load, in which older windows fade over this time."""
     growth: float = Field(0, ge=-0.5, le=0.5)
@@ -81,13 +80,14 @@ class Cyclic(Model[CyclicT], ABC):
                 f"cycles must name a rainflow feature with its spectrum on, not '{settings.cycles}'. "
                 + suggest(settings.cycles or "", counters)
             )
-        unit = known[self._channels[0]].unit
-        if settings.scale is None and (unit or "").replace(" ", "").lower() not in _MEGAPASCALS:
+        unit = known[self._channels[0]].unit or "no stated unit"
+        try:
+            return settings.scale or self.context.convert(unit, "MPa")
+        except InputError:
             raise InputError(
-                f"the cycles are counted in {unit or 'no stated unit'}, not MPa. "
+                f"the cycles are counted in {unit}, which is not a stress. "
                 "Set scale to the MPa for each unit: 0.21 for steel in µm/m."
-            )
-        return settings.scale or 1.0
+            ) from None
 
     @abstractmethod
     def worth(self, stress_range: Any, knot: Any) -> Array:

@@ -1,7 +1,6 @@
 """Counts the cycles of a stream, and reports them a window at a time."""
 
 import math
-from array import array
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
@@ -28,7 +27,9 @@ from shm_plugins.features.rainflow_counting import close, count
 _BINS_PER_DOUBLING = 16
 _BINS = 128 * _BINS_PER_DOUBLING
 """The bins reach from 2⁻⁶⁴ to 2⁶⁴, so that no unit needs a setting."""
-_BATCH = 16_384
+_SLIGHT = 1e-4
+"""A share of a window's cubed ranges."""
+_BATCH = 8192
 """Samples counted at once: enough to hide the cost of a call, and few enough to stay in the cache."""
 
 
@@ -66,6 +67,7 @@ class Rainflow(Feature[RainflowSettings]):
         super().__init__(settings, context)
         self._source = context.channel(settings.channel)
         self._step = SECOND / self._source.rate if self._source.rate else 0.0
+        self._timed_by_samples = bool(self._step) and settings.gaps == "unmeasured"
         if settings.window < max(self._step, 1):
             raise InputError("window is shorter than the time between samples. Lengthen it.")
         if not (settings.moments or settings.spectrum):
@@ -80,8 +82,9 @@ class Rainflow(Feature[RainflowSettings]):
         self._start_window()
 
     def _start_window(self) -> None:
-        self._open = False
-        self._waiting = array("d")
+        self._open = self._quiet = False
+        self._waiting: list[Array] = []
+        self._waiting_size = 0
         self._seconds = 0.0
         self._moments = np.zeros(len(self.settings.moments))
         self._bins = np.zeros((2, _BINS))
@@ -102,15 +105,15 @@ class Rainflow(Feature[RainflowSettings]):
         return made
 
     def process(self, record: Record) -> Findings:
-        channel, window, findings = self.settings.channel, self.settings.window, Findings()
+        channel, window, step, findings = self.settings.channel, self.settings.window, self._step, Findings()
         value = record.values[channel]
         if isinstance(value, str):
             if not (bound := parse_bound(value)):
                 return Findings(unused={channel: "unusable: it is not a number"})
             value = bound[0]  # the signal went at least this far
-        samples = np.atleast_1d(np.asarray(value, dtype=float))
+        samples = value if isinstance(value, np.ndarray) else np.array([value])
         # A block's clock may run a little against the one before, so only one that ends earlier is late.
-        if self._latest is not None and self._time(record, len(samples) - 1) < self._latest:
+        if self._latest is not None and record.time + (len(samples) - 1) * step < self._latest - 1:
             summary = "Samples came out of order. They were counted as they came, which can add false cycles."
             findings.notices += [
                 Notice("late_samples", True, summary, channel),
@@ -118,38 +121,38 @@ class Rainflow(Feature[RainflowSettings]):
             ]
         first = 0
         while first < len(samples):
-            number = self._time(record, first) // window
+            number = (record.time + round(first * step)) // window
             if self._open and self._latest is not None and self._latest // window != number:
                 findings.records += self._report()
-            room = ((number + 1) * window - record.time - 0.5) / self._step if self._step else math.inf
-            end = max(math.ceil(min(room, len(samples))), first + 1)
-            self._take(samples[first:end], self._time(record, end - 1))
-            if self._step and end >= room:
+            room = ((number + 1) * window - record.time - 0.5) / step if step else math.inf
+            end = max(math.ceil(min(room, len(samples), first + _BATCH)), first + 1)
+            self._take(samples[first:end], record.time + round((end - 1) * step))
+            if end >= room:
                 findings.records += self._report()
             first = end
         return findings
 
-    def _time(self, record: Record, sample: int) -> int:
-        return record.time + round(sample * self._step)
-
     def _take(self, samples: Array, end: int) -> None:
-        if self._step and self.settings.gaps == "unmeasured":
-            self._seconds += (len(samples) - np.count_nonzero(np.isnan(samples))) * self._step / SECOND
-        elif self._reached is None:
-            self._seconds += len(samples) * self._step / SECOND
-        else:
-            self._seconds += max(end - self._reached, 0) / SECOND
-        self._open, self._latest = True, end
-        self._reached = end if self._reached is None else max(self._reached, end)
-        self._waiting.frombytes(samples.tobytes())
-        if len(self._waiting) >= _BATCH:
+        if self._reached is None:
+            self._reached = end - round(len(samples) * self._step)
+        if end > self._reached:
+            self._seconds += 0 if self._timed_by_samples else (end - self._reached) / SECOND
+            self._reached = end
+        self._open, self._quiet, self._latest = True, False, end
+        self._waiting.append(samples)
+        self._waiting_size += len(samples)
+        if self._waiting_size >= _BATCH:
             self._count_waiting()
 
     def _count_waiting(self) -> None:
-        samples, self._waiting = np.frombuffer(self._waiting), array("d")
-        for start in range(0, len(samples), _BATCH):
-            ranges, counts, self._residue = count(self._residue, samples[start : start + _BATCH])
-            self._add(ranges, counts)
+        if not self._waiting:
+            return
+        samples = self._waiting[0] if len(self._waiting) == 1 else np.concatenate(self._waiting)
+        self._waiting, self._waiting_size = [], 0
+        if self._timed_by_samples:
+            self._seconds += (len(samples) - np.count_nonzero(np.isnan(samples))) * self._step / SECOND
+        ranges, counts, self._residue = count(self._residue, samples)
+        self._add(ranges, counts)
 
     def _add(self, ranges: Array, counts: Array) -> None:
         if self.settings.gate:
@@ -159,7 +162,7 @@ class Rainflow(Feature[RainflowSettings]):
         for position, exponent in enumerate(self.settings.moments.values()):
             self._moments[position] += cubes.sum() if exponent == 3 else counts @ ranges**exponent
         if self.settings.spectrum:
-            bins = np.clip(np.log2(ranges) * _BINS_PER_DOUBLING + _BINS // 2, 0, _BINS - 1).astype(np.intp)
+            bins = (np.log2(ranges) * _BINS_PER_DOUBLING + _BINS // 2).clip(0, _BINS - 1).astype(np.intp)
             self._bins[0] += np.bincount(bins, counts, _BINS)
             self._bins[1] += np.bincount(bins, cubes, _BINS)
 
@@ -170,12 +173,23 @@ class Rainflow(Feature[RainflowSettings]):
         rows, totals = [], dict(zip(self.settings.moments, self._moments.tolist(), strict=True))
         if self.settings.spectrum:
             size, number, seconds = spectrum_channels(self.context.name)
-            counts, cubes = self._bins[:, np.flatnonzero(self._bins[0])]
-            pairs = zip(np.cbrt(cubes / counts).tolist(), counts.tolist(), strict=True)
-            rows = [{size: each, number: times} for each, times in pairs]
+            rows = [{size: each, number: times} for each, times in self._spectrum()]
             totals[seconds] = float(self._seconds)
         self._start_window()
         return [Record(self._latest, values) for values in [*rows, totals]]
+
+    def _spectrum(self) -> list[tuple[float, float]]:
+        """Ranges and counts. The smallest bins, which are many and do next to no damage, become one."""
+        bins = self._bins[:, self._bins[0] > 0]
+        if slight := int(np.searchsorted(np.cumsum(bins[1]), _SLIGHT * bins[1].sum())):
+            bins = np.column_stack([bins[:, :slight].sum(axis=1), bins[:, slight:]])
+        return list(zip(np.cbrt(bins[1] / bins[0]).tolist(), bins[0].tolist(), strict=True))
+
+    def tick(self, time: int) -> Findings:
+        """Reports a window that is over, once no sample has come between two ticks: not within a backlog."""
+        window, quiet, self._quiet = self.settings.window, self._quiet, True
+        over = self._open and self._latest is not None and time // window > self._latest // window
+        return Findings(self._report() if over and quiet else [])
 
     def finish(self) -> Findings:
         self._count_waiting()
@@ -192,7 +206,8 @@ class Rainflow(Feature[RainflowSettings]):
             "latest": self._latest,
             "reached": self._reached,
             "open": self._open,
-            "waiting": np.array(self._waiting),
+            "quiet": self._quiet,
+            "waiting": np.concatenate([np.empty(0), *self._waiting]),
             "seconds": float(self._seconds),
             "moments": self._moments,
             "occupied": occupied,
@@ -203,5 +218,6 @@ class Rainflow(Feature[RainflowSettings]):
         self._start_window()
         self._residue, self._latest, self._reached = state["residue"], state["latest"], state["reached"]
         self._open, self._seconds, self._moments = state["open"], state["seconds"], state["moments"].copy()
-        self._waiting.frombytes(state["waiting"].tobytes())
+        self._quiet, self._waiting_size = state["quiet"], len(state["waiting"])
+        self._waiting = [state["waiting"]] if self._waiting_size else []
         self._bins[:, state["occupied"]] = state["bins"]

@@ -6,6 +6,7 @@ may yet move further. That can only lengthen the newest range, so a cycle that i
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,10 @@ from shm_daemon.plugin import Array
 
 def count(residue: Array, samples: Array) -> tuple[Array, Array, Array]:
     """The ranges that `samples` close, their counts (1 or 0.5), and the new residue. NaN is passed over."""
-    size = len(residue) + len(samples)
-    stack, ranges, counts = np.empty(size), np.empty(size), np.empty(size)
-    stack[: len(residue)] = residue
-    height, found = _compiled()(np.array(samples, dtype=float), stack, len(residue), ranges, counts)
-    return ranges[:found], counts[:found], stack[:height].copy()
+    points = np.concatenate([residue, samples], dtype=float)
+    ranges, counts = np.empty(len(points)), np.empty(len(points))
+    height, found = _compiled()(points, ranges, counts)
+    return ranges[:found], counts[:found], points[:height].copy()
 
 
 def close(residue: Array) -> tuple[Array, Array]:
@@ -27,26 +27,39 @@ def close(residue: Array) -> tuple[Array, Array]:
     return ranges, np.full(len(ranges), 0.5)
 
 
-def _count(samples: Array, stack: Array, height: int, ranges: Array, counts: Array) -> tuple[int, int]:
-    found = 0
-    for sample in samples:
-        if sample != sample or (height and sample == stack[height - 1]):
-            continue
-        if height < 2 or (sample > stack[height - 1]) != (stack[height - 1] > stack[height - 2]):
-            height += 1
-        stack[height - 1] = sample
-        while height > 2:
-            previous = abs(stack[height - 2] - stack[height - 3])
-            if abs(sample - stack[height - 2]) < previous:
+def _count(points: Array, ranges: Array, counts: Array) -> tuple[Any, Any]:
+    """Works in place: the front of `points` holds first the reversals, and then the stack of open ones."""
+    first = 0
+    while first < len(points) and np.isnan(points[first]):
+        first += 1
+    if first == len(points):
+        return 0, 0
+    # Where a signal turns cannot be predicted, so this loop is written without branches. Unsigned positions
+    # spare the compiled code a test for negative ones.
+    last, direction, top = points[first], 0, np.uint64(0)
+    points[0] = last
+    for sample in points[first + 1 :]:
+        step = int(sample > last) - int(sample < last)
+        top += np.uint64((step != 0) & (step != direction))
+        direction = step if step else direction
+        last = sample if sample == sample else last
+        points[top] = last
+
+    height, found, one, two = np.uint64(0), np.uint64(0), np.uint64(1), np.uint64(2)
+    for reversal in points[: top + one]:
+        while height > one:
+            previous = abs(points[height - one] - points[height - two])
+            if abs(reversal - points[height - one]) < previous:
                 break
             ranges[found] = previous
-            if height == 3:  # the range holds the starting point
-                counts[found], stack[0], height = 0.5, stack[1], 2
+            if height == two:  # the range holds the starting point
+                counts[found], points[0], height = 0.5, points[1], one
             else:
-                counts[found], height = 1.0, height - 2
-            stack[height - 1] = sample
-            found += 1
-    return height, found
+                counts[found], height = 1.0, height - two
+            found += one
+        points[height] = reversal
+        height += one
+    return np.intp(height), np.intp(found)
 
 
 @cache
