@@ -6,13 +6,14 @@ from pydantic import Field, model_validator
 
 from shm_daemon.config.health_settings import ChannelHealth
 from shm_daemon.config.input_settings import ChannelInput, StructureInput
+from shm_daemon.config.message_settings import ChannelMessages
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import Duration, Formula, Instant, Positive, Settings
 
 Years = Annotated[float, Field(ge=0, le=1000)]
 
 
-class Channel(ChannelInput, ChannelHealth):
+class Channel(ChannelInput, ChannelMessages, ChannelHealth):
     unit: str | None = None
     rate: Positive | None = None
     """Samples a second, for an evenly sampled signal."""

@@ -1,37 +1,139 @@
 """From an MQTT topic and payload to the records of the structures that listen to it."""
 
-import json
+import gzip
+import io
+import zlib
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 from shm_daemon.config.structure import Structure
-from shm_daemon.errors import InputError
-from shm_daemon.plugin import Rejection
+from shm_daemon.config.validation import at_key
+from shm_daemon.errors import InputError, suggest
+from shm_daemon.plugin import registry
+from shm_daemon.plugin.decoders import MAX_PAYLOAD, MAX_RECORDS, Decoder, json_of
 from shm_daemon.sources.documents import Item, records_from
+from shm_daemon.sources.gateway import Gateway, Listener, Routed, refusal
+from shm_daemon.sources.topics import Filters, check_filter, without_overlap
 
-Routed = tuple[str, Item]
-"""With the structure's name."""
+_TOPICS_REMEMBERED = 20_000
+
+
+@dataclass
+class _Plan:
+    """What to do with the messages of one topic."""
+
+    own_form: list[tuple[Structure, str | None]] = field(default_factory=list)
+    gateways: list[Gateway] = field(default_factory=list)
+    stray: tuple[str, str] | None = None
+    """The structure under whose topic this one lies, and why it takes nothing from here."""
 
 
 class Router:
-    def __init__(self, structures: Sequence[Structure]) -> None:
-        self._listeners: dict[str, list[tuple[Structure, str | None]]] = {}
+    """`memory` is where decoders keep what they learn from one message for the next, by format."""
+
+    def __init__(
+        self, structures: Sequence[Structure], memory: dict[str, dict[str, Any]] | None = None
+    ) -> None:
+        self._structures = {structure.name: structure for structure in structures}
+        self._memory = {} if memory is None else memory
+        self._decoders: dict[str, Decoder] = {}
+        self._own_form: dict[str, list[tuple[Structure, str | None]]] = {}
+        self._listeners: dict[str, list[tuple[str, Listener]]] = {}
         for structure in structures:
-            self._listeners.setdefault(f"shm/{structure.name}", []).append((structure, None))
-            for channel in structure.channels:
-                self._listeners.setdefault(structure.topic(channel), []).append((structure, channel))
+            self._own_form.setdefault(f"shm/{structure.name}", []).append((structure, None))
+            sharing = Counter(map(structure.topic, structure.channels))
+            for name in structure.channels:
+                with at_key(f"{structure.path}: channels.{name}"):
+                    self._add(structure, name, sharing[structure.topic(name)] > 1)
+        self._filters = Filters()
+        for text in (*self._own_form, *self._listeners):
+            self._filters.add(text)
+        self._plan = lru_cache(_TOPICS_REMEMBERED)(self._make_plan)
+        self._gateways = lru_cache(_TOPICS_REMEMBERED)(self._make_gateways)
+
+    def _add(self, structure: Structure, name: str, shared: bool) -> None:
+        channel, topic = structure.channels[name], structure.topic(name)
+        plain = (channel.format, channel.field, channel.time_field) == (
+            None,
+            None,
+            None,
+        ) and not channel.where
+        with at_key("topic"):
+            check_filter(topic if channel.topic is None else channel.topic)
+            if topic == f"shm/{structure.name}" and not plain:
+                raise InputError(f"{topic} takes only the daemon's own form. Choose another topic.")
+        if plain and not shared:
+            self._own_form.setdefault(topic, []).append((structure, name))
+            return
+        kind = channel.format or "json"
+        with at_key("format"):
+            decoder = self._decoder(kind)
+        where = {key: str(value) for key, value in channel.where.items()}
+        path = channel.field or decoder.default_field or name
+        listener = Listener(structure, name, path, channel.time_field, where, plain)
+        with at_key("topic"):
+            for text in topic, *decoder.companions(topic):
+                self._listeners.setdefault(text, []).append((kind, listener))
+
+    def _decoder(self, kind: str) -> Decoder:
+        if kind not in self._decoders:
+            plugin = registry.load("decoders", kind)
+            if not (isinstance(plugin, type) and issubclass(plugin, Decoder)):
+                raise registry.PluginError(f"the plugin '{kind}' is not a subclass of Decoder.")
+            self._decoders[kind] = plugin(self._memory.setdefault(kind, {}))
+        return self._decoders[kind]
 
     def filters(self) -> list[str]:
         """What to subscribe to. No two overlap, since a broker may deliver once for each."""
-        return sorted(self._listeners)
+        return without_overlap([*self._filters, *(f"shm/{name}/+" for name in self._structures)])
+
+    def _make_plan(self, topic: str) -> _Plan:
+        matching = self._filters.overlapping(topic) if "+" not in topic and "#" not in topic else []
+        # A record on a structure's own topic is read whole, and not again by a channel's wildcard.
+        owner = self._structures.get(topic[4:]) if topic.startswith("shm/") else None
+        plan = _Plan(
+            [
+                (structure, channel)
+                for text in matching
+                for structure, channel in self._own_form.get(text, ())
+                if structure is not owner or channel is None
+            ],
+            self._gateways(tuple(text for text in matching if text in self._listeners), owner and owner.name),
+        )
+        match topic.split("/"):
+            case ["shm", name, channel] if not matching and name in self._structures:
+                plan.stray = name, _why_not(self._structures[name], channel)
+        return plan
+
+    def _make_gateways(self, filters: tuple[str, ...], apart_from: str | None) -> list[Gateway]:
+        by_format: dict[str, dict[Listener, None]] = {}
+        for text in filters:
+            for kind, listener in self._listeners[text]:
+                if listener.structure.name != apart_from:
+                    by_format.setdefault(kind, {})[listener] = None
+        return [Gateway(self._decoders[kind], list(listeners)) for kind, listeners in by_format.items()]
 
     def route(self, topic: str, payload: bytes, received: int, retained: bool = False) -> list[Routed]:
         """Never raises: what cannot be read comes back as a rejection. Empty if nobody listens."""
-        routed: list[Routed] = []
-        for structure, channel in self._listeners.get(topic, ()):
-            items = decode(payload, structure, topic, received, channel)
-            routed += [(structure.name, item) for item in items if item[1] or not retained]
-        return routed
+        plan = self._plan(topic)
+        routed = [
+            (structure.name, item)
+            for structure, channel in plan.own_form
+            for item in decode(payload, structure, topic, received, channel)
+        ]
+        for gateway in plan.gateways:
+            try:
+                routed += gateway.read(topic, _unpacked(payload), received)
+            except Exception as error:  # a decoder may be anyone's
+                routed += [
+                    (name, refusal(topic, _reason(error), payload, received)) for name in gateway.structures
+                ]
+        if plan.stray:
+            routed.append((plan.stray[0], refusal(topic, plan.stray[1], payload, received)))
+        return [(name, item) for name, item in routed if item[1]] if retained else routed
 
 
 def decode(
@@ -39,23 +141,32 @@ def decode(
 ) -> list[Item]:
     """A payload in the daemon's own JSON form."""
     try:
-        return records_from(_document(payload, channel), structure, source, received, channel)
-    except (InputError, RecursionError) as error:
-        return [
-            (
-                Rejection(source, str(error), payload[:10_000].decode(errors="backslashreplace"), received),
-                False,
-            )
-        ]
+        document = json_of(_unpacked(payload), or_text=channel is not None)
+        if isinstance(document, list) and len(document) > MAX_RECORDS:
+            raise InputError(f"a message holds at most {MAX_RECORDS} records. Send it in parts.")
+        return records_from(document, structure, source, received, channel)
+    except Exception as error:  # were it to escape, the broker would send the same message for ever
+        return [refusal(source, _reason(error), payload, received)]
 
 
-def _document(payload: bytes, channel: str | None) -> Any:
-    try:
-        text = payload.decode("utf-8-sig")
-        return json.loads(text)
-    except UnicodeDecodeError:
-        raise InputError("the payload is not UTF-8 text.") from None
-    except ValueError as error:
-        if channel and not text.lstrip().startswith(("{", "[")):
-            return text
-        raise InputError(f"the payload is not valid JSON: {error}.") from None
+def _unpacked(payload: bytes) -> bytes:
+    if payload[:2] == b"\x1f\x8b":
+        try:
+            payload = gzip.GzipFile(fileobj=io.BytesIO(payload)).read(MAX_PAYLOAD + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"the payload is damaged gzip: {error}.") from None
+    if len(payload) > MAX_PAYLOAD:
+        raise InputError(f"a message holds at most {MAX_PAYLOAD} bytes, once unzipped. Send it in parts.")
+    return payload
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, RecursionError):
+        return "the payload is nested too deeply."
+    return str(error) if isinstance(error, InputError) else f"the decoder failed: {error!r:.200}"
+
+
+def _why_not(structure: Structure, channel: str) -> str:
+    if channel in structure.channels:
+        return f"the channel {channel} listens on {structure.topic(channel)}, not here."
+    return f"there is no channel {channel!r:.70}. {suggest(channel[:64], structure.channels)}"

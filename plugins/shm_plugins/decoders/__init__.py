@@ -1,0 +1,1 @@
+"""Decoders of the payloads that gateways send."""
