@@ -50,7 +50,7 @@ identified.shape_cov = 0.03
 # The peak drift ratio under each motion is fitted by a lognormal, at each intensity.
 seismic.motions = ["motions/*.csv"]
 seismic.heights = 3                                 # m
-seismic.capacity = 0.01
+seismic.capacity = 0.005                            # the drift ratio that does damage
 seismic.intensities = [                             # peak m/s², and the chance of being the worst in 50 years
     {{ level = 0.175, probability = 0.485 }},
     {{ level = 0.35, probability = 0.334 }},

@@ -12,8 +12,8 @@ from shm_daemon.plugin import Array
 from shm_plugins.dynamics.ground_motions import Motion
 from shm_plugins.dynamics.poles import Complex
 
-_STEP_ANGLE = 0.16
-"""The most radians that a response typically turns in a step. Its period then errs by 0.2 %."""
+_STEP_ANGLE = 0.125
+"""The most radians that a response typically turns in a step. Its period then errs by 0.13 %."""
 _BASE_STEP = 0.01
 _LEVELS = (-4, 4)
 _STEPS_AFTER = 128
