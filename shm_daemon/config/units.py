@@ -30,6 +30,7 @@ _ALWAYS = _by_spelling({
     "year": "y yr yrs years",
 })  # fmt: skip
 _EXACTLY = {"Mm": "mm", "Nm": "N*m", "kNm": "kN*m", "MNm": "MN*m", "mG": "mg", "G": "g", "Gs": "g"}
+_EXACTLY |= {"MV": "mV", "MA": "mA", "MG": "mg", "MS": "ms"}  # capitalised, not mega
 _GRAVITY = {"g": "standard_gravity", "mg": "millistandard_gravity", "ug": "microstandard_gravity"}
 # Tried only when the unit as written does not fit: headers get capitalised.
 _RECASED = {

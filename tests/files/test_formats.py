@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import runpy
 import sys
 import zipfile
 from datetime import UTC, date, datetime, time
@@ -18,7 +19,7 @@ import pymseed
 import pytest
 import pyuff
 import scipy.io
-from support import command, shared
+from support import ROOT, command, shared
 
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import SECOND, parse_time
@@ -285,3 +286,14 @@ def test_a_missing_library_names_the_extra(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "nptdms", None)
     with pytest.raises(InputError, match=r"shm-daemon\[formats\]"):
         read("channels.a = {}", b"TDSm and so on")
+
+
+def test_the_reader_in_the_manual_works(read, tmp_path, monkeypatch):
+    (tmp_path / "raw.py").write_text(
+        (ROOT / "docs/input-files.md").read_text().split("```python")[1].strip("`\n")
+    )
+    reader = runpy.run_path(str(tmp_path / "raw.py"))["Raw"]()
+    monkeypatch.setattr("shm_daemon.sources.files.inputs._readers", lambda: [reader])
+    np.arange(5, dtype="<i2").tofile(tmp_path / "a.raw")
+    outcome = read("channels.counts = { rate = 100, scale = 0.5 }", tmp_path / "a.raw")
+    assert outcome.values("counts")[0].tolist() == [0, 0.5, 1, 1.5, 2]

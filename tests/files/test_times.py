@@ -93,6 +93,16 @@ def test_ages(read):
         read(KEYS, table(1, title="age [s]"))
 
 
+@pytest.mark.parametrize("day", ["20240325", "25.03.2024", "2024-03-25 00:00:00", "2024-03-25T00:00:00Z"])
+@pytest.mark.parametrize("hour", ["14:05", "2:05 PM"])
+def test_the_time_of_day_in_its_own_column(read, day, hour):
+    assert read(KEYS, f"Time,gap,Date\n{hour},1,{day}").times == ["2024-03-25T14:05:00Z"]
+
+
+def test_a_full_time_wins_over_an_elapsed_one(read):
+    assert read(KEYS, "time [s],timestamp,gap\n5,2024-03-25 14:05,1").times == ["2024-03-25T14:05:00Z"]
+
+
 def test_a_misspelt_time_column_is_refused(read):
     with pytest.raises(InputError, match=r"no time_column 'stmp'.*'stamp'"):
         read('time_column = "stmp"\n' + KEYS, table("2024-01-01", title="stamp"))

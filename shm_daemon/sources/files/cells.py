@@ -24,6 +24,7 @@ NO_NUMBER = NO_READING | {"none", "-", "--", "---", "–", "—"}
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,' ’])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]*)?")
 _DECIMAL = re.compile(r"[+-]?[0-9]*([.,])[0-9]+(?:[eE][+-]?[0-9]+)?")
+_SIMPLE = r"^-?\d{1,30}(\.\d*)?([eE][-+]?\d\d?)?$"
 _OTHER = {".": ",", ",": "."}
 _HINT = 'Set decimal = "." or "," in the structure file.'
 
@@ -156,7 +157,12 @@ class Numbers:
                 int(n): str(values[n]) for n in np.flatnonzero(infinite)
             }
         values, words = np.full(len(cells), math.nan), {}
-        for row, text in enumerate(texts(cells)):
+        rest = np.arange(len(cells))
+        if is_text(cells) and self.surely_plain:  # a few bad cells need not slow the others down
+            simple = pc.match_substring_regex(cells, _SIMPLE).fill_null(False).to_numpy(zero_copy_only=False)
+            values[simple] = cells.filter(simple).cast(pa.float64()).to_numpy()
+            rest = rest[~simple]
+        for row, text in zip(rest.tolist(), texts(cells.take(rest)), strict=True):
             if ":" in text:
                 words[row] = text
             elif text.lower() not in NO_READING:

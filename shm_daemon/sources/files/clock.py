@@ -1,7 +1,6 @@
-"""Finds the column that times a table's rows, and reads it."""
+"""Reads the times of a table's rows."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from shm_daemon.config.units import conversion
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import Batch, Column, Table
 from shm_daemon.plugin.times import DAY, EARLIEST, LATEST, SECOND, YEAR, from_datetime
-from shm_daemon.sources.files.cells import NO_NUMBER, Ambiguous, Numbers, is_number, is_text, texts
+from shm_daemon.sources.files.cells import NO_NUMBER, Ambiguous, Numbers, is_text, texts
 from shm_daemon.sources.files.dates import Dates, kind_of, zone_offset
 from shm_daemon.sources.files.local_time import LocalTime
-from shm_daemon.sources.files.titles import TIMES, first_match, listed, split_unit
+from shm_daemon.sources.files.time_columns import TimeColumns, date_kind, without_midnight
+from shm_daemon.sources.files.titles import split_unit
 
 NO_TIME = np.iinfo(np.int64).min
 _SMALLEST_EPOCH = 1e8  # seconds: 1973
@@ -31,78 +31,6 @@ _UNIT_HINT = (
 
 def stated_unit(column: Column) -> str | None:
     return column.unit or split_unit(column.title)[1]
-
-
-def date_kind(cells: Any) -> str | None:
-    """What most of a column's first cells are: "date", "time of day", "moment", or None of these."""
-    if is_number(cells):
-        return None
-    written = [text for text in texts(cells[:2000]) if text][:50]
-    kinds = [kind_of(text) for text in written if not text.isdigit()]
-    return max(dict.fromkeys(kinds), key=kinds.count) if 2 * len(kinds) > len(written) else None
-
-
-@dataclass(frozen=True)
-class TimeColumns:
-    main: int
-    time_of_day: int | None = None
-    age: int | None = None
-    """It times the rows that have nothing in the main column, and may be the main column itself."""
-
-    @property
-    def places(self) -> list[int]:
-        return list(
-            dict.fromkeys(place for place in (self.main, self.time_of_day, self.age) if place is not None)
-        )
-
-
-def find_time_columns(
-    table: Table, sample: Sequence[Any], named: str | None, taken: Collection[int]
-) -> TimeColumns | None:
-    """`sample` has each column's first cells, and `taken` the columns that are channels."""
-    if table.clock is not None:
-        return TimeColumns(table.clock)
-    columns = table.columns
-    time, date, age = (first_match(names, columns, taken) for names in (TIMES[:-1], ["date"], ["age"]))
-    if named is not None:
-        main = first_match([named], columns)
-        if main is None and time is None and age is None and not table.bare:
-            raise InputError(f"there is no time_column '{named}'. Found: {listed(c.title for c in columns)}.")
-    else:
-        main = None
-    if main is None:
-        dated = 0 if 0 not in taken and date_kind(sample[0]) in ("date", "moment") else None
-        if time is not None and date is not None and date_kind(sample[time]) != "moment":
-            if date_kind(sample[time]) is None and any(texts(sample[time])):
-                raise InputError("there is a date column, but `time` has no times of day. Set time_column.")
-            time = None
-        candidates = (time, date, age, dated, first_match(TIMES[-1:], columns, taken))
-        main = next((place for place in candidates if place is not None), None)
-    if main is None:
-        return None
-    if date_kind(sample[main]) == "time of day":
-        nearby = (place for place in (date, main - 1) if place is not None and place >= 0)
-        day = next((place for place in nearby if _holds_days(sample[place])), None)
-        if day is None:
-            raise InputError(f"'{columns[main].title}' has times of day, but no column has their dates.")
-        return TimeColumns(day, main, age)
-    beside = (first_match(["time"], columns, taken), main + 1) if _holds_days(sample[main]) else ()
-    hours = (place for place in beside if place is not None and place < len(columns))
-    return TimeColumns(
-        main, next((place for place in hours if date_kind(sample[place]) == "time of day"), None), age
-    )
-
-
-def _holds_days(cells: Any) -> bool:
-    return (
-        date_kind(pa.array([_without_midnight(text) for text in texts(cells[:200])], pa.string())) == "date"
-    )
-
-
-def _without_midnight(text: str) -> str:
-    """A spreadsheet's date is a moment at midnight."""
-    day, _, time = text.replace(" 00:00", "T00:00").partition("T00:00")
-    return text if time.strip(":0.") else day
 
 
 class Clock:
@@ -134,10 +62,10 @@ class Clock:
         self.numbers_are = self._meaning_of_numbers(
             sample[columns.main], structure.settings.time_unit, unit, timed=sampled or start is not None
         )
-        """ "age", "relative", "epoch", "spreadsheet" (its days since 1900) or "digits" (20240301)."""
+        """One of "age", "relative", "epoch", "spreadsheet" (its days since 1900) or "digits" (20240301)."""
         self._dates = Dates(
             structure.settings.date_order,
-            lambda: (text for batch in everything() for text in texts(batch.cells[0].unique())),
+            lambda: (text for batch in everything() for text in _distinct_days(batch.cells[0])),
         )
         self._local = LocalTime(structure.context.timezone, lambda: map(self._local_rows, everything()))
 
@@ -170,7 +98,7 @@ class Clock:
         like_days = _SPREADSHEET_DAYS[0] < values.min() and typical < _SPREADSHEET_DAYS[1]
         if like_days and "date" in self._title.lower():
             return "spreadsheet"
-        if not timed:
+        if like_days or not timed:
             raise InputError(
                 f"'{self._title}' holds numbers such as {values[0]:g}, of no stated unit. {_UNIT_HINT}"
             )
@@ -227,7 +155,7 @@ class Clock:
             pc.binary_join_element_wise("1970-01-01", pc.replace_substring(hours, ",", "."), "T")
         )
         encoded = days.dictionary_encode()
-        spellings = [_without_midnight(day) for day in texts(encoded.dictionary)]
+        spellings = [without_midnight(day) for day in texts(encoded.dictionary)]
         if since_midnight is None or since_midnight.null_count or {"date"} != set(map(kind_of, spellings)):
             return None
         if pc.min(pc.binary_length(hours)).as_py() < len("00:00"):
@@ -319,6 +247,12 @@ def _as_iso(cells: Any) -> Any:
     return None
 
 
+def _distinct_days(cells: Any) -> list[str]:
+    if not is_text(cells):
+        return []
+    return texts(pc.replace_substring_regex(cells, r"[T ,_-]+\d\d?:\d\d(:[\d.,]+)?( ?[AP]M)?$", "").unique())
+
+
 def _halves(cells: Any) -> tuple[Any, Any]:
     """What comes before the last space, and after it."""
     parts = pc.split_pattern(
@@ -330,5 +264,5 @@ def _halves(cells: Any) -> tuple[Any, Any]:
 def _side_by_side(days: Any, hours: Any) -> Any:
     pairs = zip(texts(days), texts(hours), strict=True)
     return pa.array(
-        [f"{_without_midnight(day)} {time or '?'}" if day else time for day, time in pairs], pa.string()
+        [f"{without_midnight(day)} {time or '?'}" if day else time for day, time in pairs], pa.string()
     )

@@ -21,13 +21,13 @@ from shm_daemon.plugin.readers import Table
 from shm_daemon.plugin.records import RESERVED_KEYS, Record
 from shm_daemon.plugin.times import SECOND, to_datetime
 from shm_daemon.sources.files.cells import NO_NUMBER, Numbers, is_list, is_number, texts
-from shm_daemon.sources.files.clock import date_kind, find_time_columns
 from shm_daemon.sources.files.inputs import blaming, find_files
 from shm_daemon.sources.files.layout import find_long_layout, first_cells
 from shm_daemon.sources.files.merge import merged
 from shm_daemon.sources.files.reading import open_files
 from shm_daemon.sources.files.spacing import resolution, stamps
 from shm_daemon.sources.files.streams import batches
+from shm_daemon.sources.files.time_columns import date_kind, find_time_columns
 from shm_daemon.sources.files.titles import ANNOTATIONS, Titles, first_match, listed, match, split_unit
 
 _NO_CHANNELS = ("time", "date", "record", "linenumber", "index", "row", "__index_level_0__")

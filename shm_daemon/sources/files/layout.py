@@ -17,10 +17,11 @@ from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import MAX_COLUMNS, Column, Table
 from shm_daemon.plugin.times import SECOND
 from shm_daemon.sources.files.cells import Numbers, texts
-from shm_daemon.sources.files.clock import Clock, date_kind, find_time_columns
+from shm_daemon.sources.files.clock import Clock
 from shm_daemon.sources.files.inputs import InputFile
 from shm_daemon.sources.files.spacing import RATE_TOLERANCE
 from shm_daemon.sources.files.streams import Feed, Selection, Stream, batches
+from shm_daemon.sources.files.time_columns import date_kind, find_time_columns
 from shm_daemon.sources.files.titles import (
     ANNOTATIONS,
     LABELS,
