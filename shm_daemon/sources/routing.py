@@ -3,7 +3,7 @@
 import gzip
 import io
 import zlib
-from collections import Counter
+from collections import Counter, UserDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -31,6 +31,15 @@ class _Plan:
     """The structure under whose topic this one lies, and why it takes nothing from here."""
 
 
+class _Memory(UserDict[str, Any]):
+    def __init__(self, data: dict[str, Any]) -> None:
+        self.data, self.changes = data, 0
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        changed, self.data[key] = self.data.get(key) != value, value
+        self.changes += changed
+
+
 class Router:
     """`memory` is where decoders keep what they learn from one message for the next, by format."""
 
@@ -40,6 +49,7 @@ class Router:
         self._structures = {structure.name: structure for structure in structures}
         self._memory = {} if memory is None else memory
         self._decoders: dict[str, Decoder] = {}
+        self._memories: list[_Memory] = []
         self._own_form: dict[str, list[tuple[Structure, str | None]]] = {}
         self._listeners: dict[str, list[tuple[str, Listener]]] = {}
         for structure in structures:
@@ -83,8 +93,14 @@ class Router:
             plugin = registry.load("decoders", kind)
             if not (isinstance(plugin, type) and issubclass(plugin, Decoder)):
                 raise registry.PluginError(f"the plugin '{kind}' is not a subclass of Decoder.")
-            self._decoders[kind] = plugin(self._memory.setdefault(kind, {}))
+            self._memories.append(_Memory(self._memory.setdefault(kind, {})))
+            self._decoders[kind] = plugin(self._memories[-1])
         return self._decoders[kind]
+
+    @property
+    def changes(self) -> int:
+        """Grows whenever `memory` needs saving."""
+        return sum(memory.changes for memory in self._memories)
 
     def filters(self) -> list[str]:
         """What to subscribe to. No two overlap, since a broker may deliver once for each."""
