@@ -11,35 +11,66 @@ from shm_daemon.inference.weights import effective_size, moments, relative, resa
 _WORTHWHILE = 0.03
 """The gain in log density a point for which more components are worth their cost."""
 _FEW_DIMENSIONS = 5
-_SEVERAL_REGIONS = 1.5
+_SEVERAL_REGIONS = 2.0
 
 
 def fit_mixture(
     points: Array, weights: Array, generator: np.random.Generator, most: int = 8, denoise: bool = False
 ) -> Mixture:
-    """The mixture of 1, 2, 4… components that a penalised likelihood prefers.
+    """The mixture of 1, 2, 4… components that best predicts a held-out third of the points.
 
     `denoise` suits whitened points in many dimensions: see `_denoised`.
     """
     dimension = len(points)
-    best = fit_gaussian(points, weights, denoise)
-    count = int(min(effective_size(weights), 600 + 30 * dimension))
+    count = int(min(effective_size(weights), 900 + 30 * dimension))
     subset = points[:, resample(weights, count, generator)]
-    equal = np.full(count, 1 / count)
-    price = 2 * dimension + dimension * (min(dimension + 1, 4) if denoise else dimension + 1) + 2
-    best_score, components = best.log_density(subset).sum() - price, 2
-    while components <= most and count >= components * (20 + (0 if denoise else 4 * dimension)):
-        candidate = _maximise(subset, _clusters(subset, components, generator) * equal, denoise)
-        candidate = refine(candidate, subset, equal, 3, denoise)
-        score = candidate.log_density(subset).sum() - price * len(candidate)
-        if score > best_score + _WORTHWHILE * count:
+    # Relatives sit side by side, so runs are held out rather than single points.
+    held = np.arange(count) * 24 // count % 3 == 0
+    training, test = subset[:, ~held], subset[:, held]
+    size = training.shape[1]
+    least = 10 if denoise else 15 + 3 * dimension
+    if most < 2 or size < 2 * least:
+        return fit_gaussian(points, weights, denoise)
+    equal = np.full(size, 1 / size)
+    best = fit_gaussian(training, equal, denoise)
+    best_score, components = _score(best, test), 2
+    while components <= min(most, size // least):
+        candidate = _maximise(training, _clusters(training, components, generator) * equal, denoise)
+        candidate = refine(candidate, training, equal, 3, denoise)
+        if (score := _score(candidate, test)) > best_score + _WORTHWHILE:
             best, best_score = candidate, score
-        elif denoise and np.linalg.eigvalsh(best.covariances).max() > _SEVERAL_REGIONS:
-            pass  # wider than the whitened posterior: many regions, which a few components do not help
-        elif score < best_score - price * components / 4 or components > 2 * len(best):
+        # A fit wider than the whitened posterior spans many regions, which a few components do not help.
+        elif not (denoise and np.linalg.eigvalsh(best.covariances).max() > _SEVERAL_REGIONS):
             break
         components *= 2
-    return best if len(best) == 1 else refine(best, points, weights, 1, denoise)
+    while denoise and 1 < len(best) < most and (halved := _halved(best)):
+        candidate = refine(halved, training, equal, 3, denoise)
+        if not (score := _score(candidate, test)) > best_score + _WORTHWHILE:
+            break
+        best, best_score = candidate, score
+    return (
+        refine(best, points, weights, 1, denoise) if len(best) > 1 else fit_gaussian(points, weights, denoise)
+    )
+
+
+def _halved(mixture: Mixture) -> Mixture | None:
+    """Splits each component that spans several regions along its longest axis; None if there is none."""
+    values, vectors = np.linalg.eigh(mixture.covariances)
+    wide = values[:, -1] > _SEVERAL_REGIONS
+    if not wide.any():
+        return None
+    offsets = vectors[:, :, -1] * np.sqrt(0.75 * values[:, -1:]) * wide[:, None]
+    covariances = mixture.covariances - offsets[:, :, None] * offsets[:, None, :]
+    log_weights = mixture.log_weights - np.log(2) * wide
+    return Mixture.of(
+        np.concatenate([log_weights, log_weights[wide]]),
+        np.concatenate([mixture.means + offsets, (mixture.means - offsets)[wide]]),
+        np.concatenate([covariances, covariances[wide]]),
+    )
+
+
+def _score(mixture: Mixture, points: Array) -> float:
+    return float(mixture.log_density(points).mean())
 
 
 def fit_gaussian(points: Array, weights: Array, denoise: bool = False) -> Mixture:

@@ -41,6 +41,18 @@ def independent_move(
     return chains.offer(points, log_bias, target, generator)
 
 
+def piecemeal_move(chains: Chains, target: Target, generator: np.random.Generator) -> Mask:
+    """Crank-Nicolson steps toward a standard normal, of random size and in a random few coordinates.
+
+    Where a few coordinates are pinned far out, it frees all the others, which a step in every one cannot.
+    """
+    dimension, count = chains.points.shape
+    moved = generator.random((dimension, count)) < generator.uniform(0.5 / dimension, 0.5, count)
+    steps = moved * generator.choice([1.0, 1.0, 0.5], count)
+    points = np.sqrt(1 - steps**2) * chains.points + steps * generator.standard_normal((dimension, count))
+    return chains.offer(points, 0.5 * (chains.points**2 - points**2).sum(axis=0), target, generator)
+
+
 class LocalMove:
     """A Crank-Nicolson step within a component of `reference`, chosen by its share of the density there.
 

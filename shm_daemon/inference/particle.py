@@ -38,6 +38,7 @@ class ParticleFilter:
         self._revision = self._earlier_resamples = 0
         self._history_variance = 0.0
         self._acceptance: float | None = None
+        self._view: tuple[int, Mixture, list[Term]] | None = None
         self._start(Bookmark(0.0, walk.prior(), [], 0.0))
 
     def advance(self, age: float, exactly: bool) -> None:
@@ -86,8 +87,11 @@ class ParticleFilter:
     def posterior(self, generator: np.random.Generator) -> Posterior:
         anchor, terms, revision = self._anchor, self._terms, self._revision
         if len(cheap := self._cheap_terms()) < len(terms):
-            anchor, terms = self._folded(cheap, generator)
-            revision = -1 - revision * _FRESH_TERMS - len(self._terms)
+            revision = -1 - revision * 2 * _MOST_EXACT - len(terms)
+            if self._view is None or self._view[0] != revision:
+                # Seeded from the state alone, so that having this cached never changes a result.
+                self._view = (revision, *self._folded(cheap, np.random.default_rng(-revision)))
+            _, anchor, terms = self._view
         own = self._population
         return Posterior(
             self.age, own.points, own.weights, own.families, anchor, terms, self._scorer, revision
@@ -189,4 +193,4 @@ class ParticleFilter:
         self._generator.bit_generator.state = state["generator"]
         self._compress_at, self._revision = state["compress_at"], state["revision"]
         self._earlier_resamples, self._acceptance = state["earlier_resamples"], state["acceptance"]
-        self._history_variance = state["history_variance"]
+        self._history_variance, self._view = state["history_variance"], None

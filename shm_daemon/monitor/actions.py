@@ -7,6 +7,7 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.inference.filter import UnusableError
 from shm_daemon.inference.tape import LENGTH
+from shm_daemon.monitor.assessor import Memory
 from shm_daemon.monitor.binding import SURVIVAL
 from shm_daemon.monitor.health import SensorHealth
 from shm_daemon.monitor.inputs import MissingInputError
@@ -23,6 +24,8 @@ class Actions:
     def carry_out(self, record: Record, action: Action, now: int) -> None:
         """Raises `InputError` if it cannot be done."""
         age = self._structure.context.age(record.time)
+        for model in self._pipeline.models.values():
+            model.memory = Memory()  # an action may change what a limit's samples mean
         try:
             match action.kind:
                 case "repair":

@@ -1,11 +1,13 @@
 """One model's numbers at one time. Nothing here changes the filter or uses its generator."""
 
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
 
-from shm_daemon.arrays import Array
+from shm_daemon.arrays import Array, State
 from shm_daemon.inference import marginals
 from shm_daemon.inference.filter import Posterior
 from shm_daemon.inference.tape import Tape
@@ -20,8 +22,29 @@ from shm_daemon.reliability.probability import FLOOR, Event, Probability
 _SCANNED = 400
 
 
+@dataclass
+class Memory:
+    """What one assessment leaves for the next, by limit and horizon."""
+
+    samples: dict[str, Kept] = field(default_factory=dict)
+    answers: dict[str, list[Any]] = field(default_factory=dict)
+    """For limits that time does not change: the state of the filter, and the probability then."""
+
+    def copy(self) -> "Memory":
+        return Memory(dict(self.samples), dict(self.answers))
+
+    def state(self) -> State:
+        return {"samples": {key: kept.state() for key, kept in self.samples.items()}, "answers": self.answers}
+
+    @classmethod
+    def restored(cls, state: State) -> Self:
+        return cls(
+            {key: Kept.restored(kept) for key, kept in state["samples"].items()}, dict(state["answers"])
+        )
+
+
 class Assessor:
-    """`kept` holds importance samples by limit and horizon, and is updated in place."""
+    """`memory` is updated in place."""
 
     def __init__(
         self,
@@ -30,16 +53,10 @@ class Assessor:
         inputs: KnownInputs,
         now: int,
         generator: np.random.Generator,
-        kept: dict[str, Kept],
+        memory: Memory,
     ) -> None:
-        self._binding, self._tape, self._inputs, self._generator, self._kept = (
-            binding,
-            tape,
-            inputs,
-            generator,
-            kept,
-        )
-        self.now = now
+        self._binding, self._tape, self._inputs = binding, tape, inputs
+        self.now, self._generator, self._memory = now, generator, memory
         self._found: dict[tuple[str, float], Probability] = {}
 
     @cached_property
@@ -54,7 +71,7 @@ class Assessor:
         horizon = horizon if limit.changes else 0.0
         if (limit.name, horizon) not in self._found:
             failure, survival = limit.events(horizon)
-            key = f"{limit.name}/{slot or horizon}"
+            key = f"{limit.name}/{slot}" if slot else limit.slot(horizon)
             if survival is not None and (
                 not limit.changes or (limit.limit.settings.survived and not horizon)
             ):
@@ -75,10 +92,17 @@ class Assessor:
             value = event.function(np.zeros((len(self._binding.layout.tracked), 1)), np.zeros((0, 1))).item()
             undefined = float(np.isnan(value))
             return Probability(undefined or (value if event.graded else float(value < 0)), 0.0, undefined)
-        kept = self._kept.pop(key, None)
-        found, kept = estimate(event, self._posterior, limit.age + horizon, self._generator, kept, rough)
+        memory, posterior = self._memory, self._posterior
+        basis = [posterior.revision, len(posterior.terms)]
+        if not limit.changes and memory.answers.get(key, [None])[0] == basis:
+            return Probability(*memory.answers[key][1])
+        found, kept = estimate(
+            event, posterior, limit.age + horizon, self._generator, memory.samples.pop(key, None), rough
+        )
         if kept:
-            self._kept[key] = kept
+            memory.samples[key] = kept
+        if not limit.changes:
+            memory.answers[key] = [basis, astuple(found)]
         return found
 
     def worst_ahead(self, limit: LimitEvents) -> tuple[Probability, float]:

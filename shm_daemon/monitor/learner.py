@@ -14,7 +14,7 @@ from shm_daemon.inference.kalman import KalmanFilter
 from shm_daemon.inference.particle import ParticleFilter
 from shm_daemon.inference.tape import Tape
 from shm_daemon.monitor.binding import EVIDENCE, SURVIVAL, Binding, per_point
-from shm_daemon.monitor.screening import MEMORY, WILD, Score, Watch, score_reading
+from shm_daemon.monitor.screening import MEMORY, Score, Watch, score_reading
 from shm_daemon.plugin import Evidence, Notice, Scatter
 
 _MANY_UNDEFINED = 0.05
@@ -84,13 +84,12 @@ class Learner:
         score, log_likelihood = self._score(term, late)
         watch = self._watches[channel]
         hold = score.surprise is not None and watch.see(score.surprise, inspection)
-        run = not hold and abs(score.surprise or 0) > WILD
         if hold:
             self.held.append(Held(term, ticket, watch.count))
         else:
             self._absorb(term, None if late else log_likelihood)
         if self.held:
-            self._review_held(channel, run)
+            self._review_held(channel, watch.in_run and score.surprise is not None)
         if score.surprise is not None:
             self._report_fit(channel, score.surprise)
         return score, hold

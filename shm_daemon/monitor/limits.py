@@ -1,5 +1,6 @@
 """A limit state as events: its expression along the parameters' path through a list of ages."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -44,6 +45,14 @@ class LimitEvents:
         self.changes = self.drifting or self.reads.clock or bool(self.reads.known)
         settings = self.limit.settings
         self.conditional = self.limit.is_margin and (settings.period == "annual" or settings.survived)
+
+    def slot(self, horizon: float) -> str:
+        """Names an importance sample. The chance of a jump since the last reading runs through orders of
+        magnitude again and again, so each order gets a sample of its own."""
+        jumps = any(self._binding.spec.priors[name].jumps for name in self.reads.parameters)
+        elapsed = self.age + horizon - self._tape.filter.age
+        order = math.floor(math.log(elapsed, 8)) if jumps and 0 < elapsed < 1 else ""
+        return f"{self.name}/{horizon}/{order}"
 
     def events(self, horizon: float) -> tuple[Event, Event | None]:
         """Failure at a horizon and, where the period is conditional, the survival that it is given."""

@@ -13,7 +13,7 @@ from shm_daemon.config.validation import KeyedError
 from shm_daemon.inference.filter import UnusableError
 from shm_daemon.inference.tape import Tape
 from shm_daemon.monitor.alerts import clear_of
-from shm_daemon.monitor.assessor import Assessor
+from shm_daemon.monitor.assessor import Assessor, Memory
 from shm_daemon.monitor.binding import SURVIVAL, Binding
 from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
 from shm_daemon.monitor.learner import Hooks, Learner
@@ -22,7 +22,6 @@ from shm_daemon.monitor.linearity import require_linear_gaussian
 from shm_daemon.monitor.outlook import look_ahead
 from shm_daemon.monitor.results import FilterRow, LifeRow, ParameterRow, Time
 from shm_daemon.plugin import Model, Notice, Value
-from shm_daemon.reliability.estimator import Kept
 from shm_daemon.reliability.probability import FLOOR, Probability
 
 Rows = dict[str, list[Any]]
@@ -46,7 +45,7 @@ class RunningModel:
         self._require_futures()
         self.learner = Learner(self.binding, np.random.default_rng([*self._seed, 0]), hooks)
         self._assessments = 0
-        self._kept: dict[str, Kept] = {}
+        self.memory = Memory()
         self._breached: dict[str, int] = {}
         """By limit whose alert is firing, when it was last under its level."""
 
@@ -78,9 +77,9 @@ class RunningModel:
             for channel in self.binding.reads[source].inputs
         }
 
-    def _assessor(self, tape: Tape, inputs: KnownInputs, now: int, kept: dict[str, Kept]) -> Assessor:
+    def _assessor(self, tape: Tape, inputs: KnownInputs, now: int, memory: Memory) -> Assessor:
         generator = np.random.default_rng([*self._seed, 1, self._assessments])
-        return Assessor(self.binding, tape, inputs, now, generator, kept)
+        return Assessor(self.binding, tape, inputs, now, generator, memory)
 
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
         """`deliberate`: it follows an inspection or an action, and so may clear an alert at once."""
@@ -88,7 +87,7 @@ class RunningModel:
         if reason := self.plugin.waiting():
             self._notify(Notice("missing_input", True, f"{self.name} is waiting: {reason}"))
             return {}
-        assessor = self._assessor(self.learner.tape, inputs, now, self._kept)
+        assessor = self._assessor(self.learner.tape, inputs, now, self.memory)
         reliability, undefined, missing = [], [], []
         for name, limit in self.spec.limits.items():
             events = assessor.limit(name)
@@ -150,7 +149,7 @@ class RunningModel:
             return
         term = self.learner.held[-1].term
         try:
-            assessor = self._assessor(self.learner.supposing(term), inputs, now, dict(self._kept))
+            assessor = self._assessor(self.learner.supposing(term), inputs, now, self.memory.copy())
         except UnusableError:
             return
         for name in quiet:
@@ -170,7 +169,7 @@ class RunningModel:
         """The long view of each limit whose future inputs are known."""
         if self.plugin.waiting():
             return {}
-        assessor = self._assessor(self.learner.tape, inputs, now, dict(self._kept))
+        assessor = self._assessor(self.learner.tape, inputs, now, self.memory.copy())
         rows: Rows = {"forecasts": [], "life": []}
         for name in self.spec.limits:
             limit = assessor.limit(name)
@@ -188,7 +187,7 @@ class RunningModel:
             "plugin": self.plugin.state(),
             "learner": self.learner.state(),
             "assessments": self._assessments,
-            "kept": {key: kept.state() for key, kept in self._kept.items()},
+            "memory": self.memory.state(),
             "breached": self._breached,
         }
 
@@ -196,7 +195,7 @@ class RunningModel:
         self.plugin.restore(state["plugin"])
         self.learner.restore(state["learner"])
         self._assessments, self._breached = state["assessments"], state["breached"]
-        self._kept = {key: Kept.restored(kept) for key, kept in state["kept"].items()}
+        self.memory = Memory.restored(state["memory"])
 
 
 def _describe(limit: LimitEvents, found: Probability, horizon: float) -> str:

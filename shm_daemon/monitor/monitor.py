@@ -8,9 +8,10 @@ import numpy as np
 
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
-from shm_daemon.errors import InputError, suggest
+from shm_daemon.errors import InputError
 from shm_daemon.monitor.actions import Actions
 from shm_daemon.monitor.alerts import AlertBoard
+from shm_daemon.monitor.blocks import split
 from shm_daemon.monitor.health import Screened, SensorHealth
 from shm_daemon.monitor.model import Rows, RunningModel
 from shm_daemon.monitor.pipeline import Pipeline, describe
@@ -27,6 +28,7 @@ SETTLE = Action("settle")
 
 _NOTICE = "notice"
 _LONGEST_PAYLOAD = 10_000
+_SHORTEST_PART = 30 * SECOND
 
 
 def notice_record(time: int, name: str, summary: str) -> Record:
@@ -102,42 +104,50 @@ class Monitor:
             self._assess(deliberate=True)
 
     def _take(self, record: Record) -> None:
-        channels, end = self.structure.channels, record.time
-        for name, value in record.values.items():
-            if name not in channels:
-                raise InputError(f"there is no channel '{name}'. {suggest(name, channels)}")
-            if isinstance(value, np.ndarray):
-                if not (rate := channels[name].rate):
-                    raise InputError(f"a block needs a rate. Set channels.{name}.rate.")
-                end = max(end, record.time + round((len(value) - 1) / rate * SECOND))
-        if (fault := self.health.clock_fault(record)) and not record.values:
-            if record.action == TICK:
-                return  # the structure is not built yet
-            raise InputError(f"{fault}.")
-        deliberate = record.action not in (None, TICK) or any(
-            channels[name].inspection for name in record.values
-        )
-        if record.action and record.action != TICK:
-            self._actions.carry_out(record, record.action, max(self._time, end))
-            action = record.action
-            self.results.add(
-                "actions", ActionRow(Time(end), action.kind, action.target, action.value, record.note)
-            )
-        if not fault:
-            self.now = max(self._time, end)
+        fault = self.health.clock_fault(record)
         if record.values:
-            self._pass_on(self.health.check(record))
-        elif not deliberate:
-            self.pipeline.poll(lambda plugin: plugin.tick(record.time), self._time)
+            self._take_readings(record, trusted=not fault)
+        elif not fault:
+            self._take_request(record)
+        elif record.action != TICK:  # the daemon's clock may tick before the structure is built
+            raise InputError(f"{fault}.")
+
+    def _take_request(self, record: Record) -> None:
+        """An action, or just a time."""
+        action = None if record.action == TICK else record.action
+        now = max(self._time, record.time)
+        if action:
+            self._actions.carry_out(record, action, now)
+            self.results.add(
+                "actions", ActionRow(Time(record.time), action.kind, action.target, action.value, record.note)
+            )
+        self.now = now
+        if not action:
+            self.pipeline.poll(lambda plugin: plugin.tick(record.time), now)
         self.counts["records"] += record.action != TICK
-        self.counts["inspections"] += deliberate
-        if fault:
-            return
-        self._unassessed = True
-        due = self._assessed_at is None or end - self._assessed_at >= self.structure.settings.assess_every
-        if due or deliberate or not record.values:
-            self._pass_on(self.health.review(self._time, closing=False))
-            self._assess(deliberate)
+        self.counts["inspections"] += bool(action)
+        self._review_and_assess(deliberate=bool(action))
+
+    def _take_readings(self, record: Record, trusted: bool) -> None:
+        channels, every = self.structure.channels, self.structure.settings.assess_every
+        # A long block from a file goes in by parts, so that what it reveals is assessed when it happened.
+        longest = max(every, _SHORTEST_PART) if trusted and self.pipeline.models else None
+        parts = split(record, channels, longest)
+        inspection = any(channels[name].inspection for name in record.values)
+        self.counts["records"] += 1
+        self.counts["inspections"] += inspection
+        for part, end in parts:
+            news = self.pipeline.news
+            if trusted:
+                self.now, self._unassessed = max(self._time, end), True
+            self._pass_on(self.health.check(part))
+            due = self._assessed_at is None or end - self._assessed_at >= every
+            if trusted and (due or inspection) and (part is parts[-1][0] or self.pipeline.news > news):
+                self._review_and_assess(inspection)
+
+    def _review_and_assess(self, deliberate: bool) -> None:
+        self._pass_on(self.health.review(self._time, closing=False))
+        self._assess(deliberate)
 
     def _pass_on(self, batch: list[Screened]) -> None:
         for screened in batch:

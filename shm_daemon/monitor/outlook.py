@@ -14,6 +14,7 @@ from shm_daemon.reliability.probability import Probability
 HORIZONS = (0.0, 1.0, 2.0, 5.0, 10.0, 20.0, 30.0, 50.0)
 LONGEST_LIFE = 200.0
 _LIVES = 4000
+_AVERAGED_LIVES = 400
 _NEARLY_CERTAIN = 0.99
 
 
@@ -79,7 +80,7 @@ def _failed_by(assessor: Assessor, limit: LimitEvents, years: Array) -> Array:
     ahead = [limit.moment(limit.age + year) for year in years]
     settings = limit.limit.settings
     if not limit.limit.is_margin:
-        chances = np.nan_to_num(assessor.sample(limit.series(ahead, span=False), _LIVES), nan=1)
+        chances = np.nan_to_num(assessor.sample(limit.series(ahead, span=False), _AVERAGED_LIVES), nan=1)
         if settings.period != "annual":
             return np.asarray(np.maximum.accumulate(chances, axis=0).mean(axis=1))
         hazards = -np.log1p(-np.minimum(chances, 1 - 1e-12))

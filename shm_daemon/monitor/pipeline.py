@@ -40,6 +40,8 @@ class Pipeline:
         self.inputs = KnownInputs(structure, self._input_channels)
         self._troubles: dict[tuple[str, str | None, str | None], int] = {}
         """By alert about failures, the successes that it still needs."""
+        self.news = 0
+        """Counts what may have changed a model: readings observed, evidence, and records made."""
         self.connect()
 
     def connect(self) -> None:
@@ -103,6 +105,7 @@ class Pipeline:
         return findings
 
     def follow_up(self, model: RunningModel | None, findings: Findings, now: int) -> None:
+        self.news += len(findings.evidence) + len(findings.records)
         for notice in findings.notices:
             self._notify(model.name if model else None, notice)
         for evidence in findings.evidence:
@@ -130,6 +133,7 @@ class Pipeline:
             yield replace(record, time=time, values=by_time[time])
 
     def _observe(self, record: Record, channel: str, value: float | str, remarks: Findings, now: int) -> None:
+        self.news += 1
         flag, holders = remarks.unused.get(channel), []
         prediction: tuple[float | None, float | None] = remarks.predictions.get(channel, (None, None))
         inspection = self._context.channels[channel].inspection

@@ -68,6 +68,8 @@ class Watch:
     count: int = 0
     wild_at: list[int] = field(default_factory=list)
     sums: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])
+    last: float = 0.0
+    in_run: bool = False
     mismatch: bool = False
 
     def see(self, surprise: float, inspection: bool) -> bool:
@@ -75,10 +77,12 @@ class Watch:
         self.count += 1
         if self.wild_at and self.wild_at[0] <= self.count - MEMORY:
             del self.wild_at[0]
-        if abs(surprise) > WILD:
-            run = self.count - 1 in self.wild_at or len(self.wild_at) >= 2
+        after_wild = abs(self.last) > WILD
+        wild = abs(surprise) > WILD or (after_wild and surprise * math.copysign(1, self.last) > _CLOSER_LOOK)
+        self.last, self.in_run = surprise, wild and (after_wild or len(self.wild_at) >= 2 or inspection)
+        if wild:
             self.wild_at.append(self.count)
-            if not (run or inspection):
+            if not self.in_run:
                 return True
             self.sums[2] = 1.5 * _ALARM
         else:

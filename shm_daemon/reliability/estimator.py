@@ -21,9 +21,10 @@ from shm_daemon.reliability.importance import Sample, aim_again, aim_at, draw
 from shm_daemon.reliability.probability import FLOOR, Event, Probability
 from shm_daemon.reliability.space import Space
 
+_MOST_DESCENTS = 6
 _GOOD_COV = 0.05
 _TOLERABLE_COV = 0.08
-_POOR_COV = 0.2
+_POOR_COV = 0.15
 _USUAL_PARTICLES = 4000
 """The three levels above are for this many particles, and scale with the square root of the count."""
 
@@ -76,8 +77,10 @@ def estimate(
         return direct, None
     lowest = np.inf if event.graded else float((-values if opposite else values).min())
     found, kept = search.reuse(kept, lowest) or search.explore()
-    if event.graded and rarer.cov < found.cov and abs(rarer.value - found.value) < 3 * found.error:
-        return direct, kept  # averaging a smooth probability beats counting, once nothing is known missed
+    # A search can only add to what the particles show, so if it adds nothing the closer estimate stands.
+    counted = event.graded or rarer.value * count >= 10
+    if counted and rarer.cov < found.cov and found.value < rarer.value + 3 * found.error:
+        return direct, kept
     if rarer.value - 4 * rarer.error > found.value + 4 * found.error:
         return direct, None  # the particles fail where the sample did not look
     return replace(found.complement(), undefined=direct.undefined) if opposite else found, kept
@@ -152,27 +155,43 @@ class _Search:
 
     def explore(self) -> tuple[Probability, Kept | None]:
         space = self.space
-        descent = descend(space, self.count // 10 + 15 * space.dimension)
-        aims = [(0.65, aim_at(space, descent.points, most=64 if descent.probability.value else 1))]
-        if (scouts := scout(space, self.count)) is not None:
-            aims.append((0.35, aim_at(space, scouts)))
-        first_aim = Mixture.blend(aims)
-        sample, margins, found = self._draw(space, first_aim)
-        # The first sample only aims the second: stopping as soon as one looked good would bias it.
-        for attempt in range(4):
-            if found.value < NEGLIGIBLE > descent.probability.value:
+        scouts = scout(space, self.count)
+        scouted = [] if scouts is None else [(0.35, aim_at(space, scouts))]
+        resume = None
+        for _ in range(_MOST_DESCENTS):
+            descent = descend(space, self.count // 10 + 15 * space.dimension, resume=resume)
+            arrived = descent.probability.value > 0
+            first_aim = Mixture.blend(
+                [
+                    (0.2 if descent.stalled else 0.65, aim_at(space, descent.points, 8 if arrived else 1)),
+                    *scouted,
+                ]
+            )
+            sample, margins, found = self._draw(space, first_aim)
+            # A descent that lags behind a long tail gives up too soon, and the sample shows that it did.
+            level = float(np.median(space.margin(descent.points)))
+            edge = sample.probability(margins, level).value
+            if arrived or edge < FLOOR or found.value > edge / 1000:
                 break
-            if attempt and found.cov <= self.slack * _GOOD_COV:
+            resume = (descent.points, min(edge, 1.0))
+        else:
+            return Probability(edge, edge), None  # only a bound is known, and its error says so
+        # The first sample only aims the second: stopping as soon as one looked good would bias it.
+        covs: list[float] = []
+        while len(covs) < 3 and max(found.value, descent.probability.value) >= NEGLIGIBLE:
+            if covs and (found.cov <= self.slack * _GOOD_COV or found.value < FLOOR / 10):
                 break
             if (aim := aim_again(space, sample, margins)) is None:
                 break
             # The first aim stays in, so that a region which drew few samples is not forgotten.
             sample, margins, found = self._draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]))
+            covs.append(found.cov)
         rough = descent.probability
-        suspect = found.cov > self.slack * _POOR_COV or rough.value > found.value * np.exp(1 + 4 * rough.cov)
+        erratic = np.mean(covs or [found.cov]) > self.slack * _POOR_COV
+        suspect = erratic or rough.value > found.value * np.exp(1 + 4 * rough.cov)
         if suspect and max(found.value, rough.value) > FLOOR / 10:
             long = descend(space, 2 * self.count, share=0.2, sweeps=8, adapt=False).probability
-            if long.cov < found.cov or long.value > found.value * np.exp(3 * long.cov):
+            if long.cov < max([found.cov, *covs]) or long.value > found.value * np.exp(3 * long.cov):
                 return long, None
         return found, Kept(
             sample, self.opposite, self.age, found.value, min(found.cov, 1.0), failing_sentinels(space)

@@ -7,13 +7,14 @@ import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.fitting import fit_gaussian
-from shm_daemon.inference.moves import Chains, LocalMove, Target
+from shm_daemon.inference.mixture import Mixture
+from shm_daemon.inference.moves import Chains, LocalMove, Target, piecemeal_move
 from shm_daemon.inference.weights import resample
 from shm_daemon.reliability.probability import FLOOR, Probability
 from shm_daemon.reliability.space import Space
 
 NEGLIGIBLE = FLOOR / 100
-_SCOUTS = 200
+_SCOUTS = 300
 _SENTINELS = 1000
 _NUDGE = 0.01
 
@@ -24,19 +25,28 @@ class Descent:
     """In the failure domain, or as near to it as the descent came."""
     probability: Probability
     """Zero if it did not arrive."""
+    stalled: bool = False
 
 
-def descend(space: Space, count: int, share: float = 0.12, sweeps: int = 3, adapt: bool = True) -> Descent:
+def descend(
+    space: Space,
+    count: int,
+    share: float = 0.12,
+    sweeps: int = 3,
+    adapt: bool = True,
+    resume: tuple[Array, float] | None = None,
+) -> Descent:
     """Subset simulation: keep the `share` of points with the lowest margins, multiply and move them.
 
     It follows the margin's slope into any corner, but stops on a plateau, and can lose a region whose
     margin falls late. `adapt` adds moves fitted to each level: they explore better and bias the product.
+    `resume` goes on from an earlier descent's points, with the probability of their level.
     """
     generator, equal = space.generator, np.full(count, 1 / count)
-    points = space.sample(count)
+    points, probability = resume or (space.sample(count), 1.0)
     chains = Chains(points, np.array([space.log_density(points), space.margin(points)]))
     founders = np.arange(count)
-    plain, fitted, probability = LocalMove(), LocalMove(0.8), 1.0
+    plain, fitted = LocalMove(), LocalMove(0.8)
     while probability > NEGLIGIBLE:
         margins = chains.scores[1]
         level = max(float(np.partition(margins, int(share * count))[int(share * count)]), 0.0)
@@ -45,7 +55,7 @@ def descend(space: Space, count: int, share: float = 0.12, sweeps: int = 3, adap
             level = float(margins[margins > level].min())  # the lowest points all lie on one terrace
             below = margins < level
         if not below.any():
-            break
+            return Descent(chains.points, Probability(0.0), stalled=True)
         probability *= float(below.mean())
         parents = resample(below.astype(float), count, generator)
         chains, founders = chains.select(parents), founders[parents]
@@ -53,7 +63,7 @@ def descend(space: Space, count: int, share: float = 0.12, sweeps: int = 3, adap
         for sweep in range(sweeps):
             if adapt and sweep % 2 == 0:
                 fitted(
-                    chains, fit_gaussian(chains.points, equal, denoise=True).widened(1.1), target, generator
+                    chains, _long_tailed(fit_gaussian(chains.points, equal, denoise=True)), target, generator
                 )
             else:
                 plain(chains, space.standard, target, generator)
@@ -72,7 +82,7 @@ def scout(space: Space, count: int) -> Array | None:
     """
     generator = space.generator
     points = _far_and_wide(space.dimension, count, generator)
-    points = points[:, space.margin(points) < 0][:, : _SCOUTS + 4 * space.dimension]
+    points = points[:, space.margin(points) < 0][:, : _SCOUTS + 10 * space.dimension]
     if not points.size:
         return None
     target = _below(space, 0.0)
@@ -80,15 +90,16 @@ def scout(space: Space, count: int) -> Array | None:
     alive = chains.scores[0] > -np.inf
     if not alive.any():
         return None
-    chains = chains.select(resample(alive.astype(float), _SCOUTS + 4 * space.dimension, generator))
+    chains = chains.select(resample(alive.astype(float), _SCOUTS + 10 * space.dimension, generator))
     for _ in range(2):
         chains.offer(_nearest_failures(space, chains), np.zeros(chains.points.shape[1]), target, generator)
     move = LocalMove()
-    for _ in range(min(2 + space.dimension // 2, 16)):  # those with no slope to follow must walk
+    for _ in range(min(2 + space.dimension, 20)):  # those with no slope to follow must walk
         before = np.median(chains.scores[0])
-        for _ in range(4):
-            move(chains, space.standard, target, generator)
-        if np.median(chains.scores[0]) < before + 0.5:
+        for _ in range(3):
+            piecemeal_move(chains, target, generator)
+        move(chains, space.standard, target, generator)
+        if np.median(chains.scores[0]) < before + 0.3:
             break
     return chains.points
 
@@ -105,6 +116,13 @@ def _nearest_failures(space: Space, chains: Chains) -> Array:
     depth = space.generator.standard_exponential(len(margins)) / np.maximum(distance, 1)
     proposed = across + downhill * (distance + depth - (downhill * across).sum(axis=0))
     return np.where(np.isfinite(proposed).all(axis=0), proposed, points)
+
+
+def _long_tailed(gaussian: Mixture) -> Mixture:
+    ratio = 1 + 2 / np.sqrt(gaussian.dimension)
+    return Mixture.blend(
+        [(share, gaussian.widened(1.1 * ratio**k)) for k, share in enumerate((0.65, 0.25, 0.1))]
+    )
 
 
 def failing_sentinels(space: Space) -> int:

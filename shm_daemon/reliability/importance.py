@@ -13,10 +13,12 @@ from shm_daemon.arrays import Array
 from shm_daemon.inference.evidence import Likelihood
 from shm_daemon.inference.filter import Density, Posterior
 from shm_daemon.inference.fitting import fit_mixture
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.weights import effective_size, normalise
+from shm_daemon.inference.mixture import Mixture, log_sum
+from shm_daemon.inference.weights import normalise, relative
 from shm_daemon.reliability.probability import Probability
 from shm_daemon.reliability.space import Space, log_standard
+
+_MOST_REGIONS = 128
 
 
 @dataclass(frozen=True)
@@ -60,31 +62,38 @@ def draw(space: Space, aim: Mixture, count: int) -> Sample:
     )
 
 
-def aim_at(space: Space, white: Array, weights: Array | None = None, most: int = 64) -> Mixture:
-    """A proposal for the region that these points fill.
-
-    Failure hugs a boundary, so its fit is thin there, and thinner than the posterior's tail beyond. A
-    second copy, at least as wide as the posterior in every direction, keeps the weights bounded.
-    """
-    weights = np.full(white.shape[1], 1 / white.shape[1]) if weights is None else weights
-    fitted = fit_mixture(white, weights, space.generator, most, denoise=True).evened()
-    values, vectors = np.linalg.eigh(fitted.covariances)
-    covariances = (vectors * np.maximum(values, 1)[:, None, :]) @ vectors.mT
-    margin = 1 + 0.3 / np.sqrt(space.dimension)
-    safe = Mixture.of(fitted.log_weights, fitted.means, covariances)
-    return Mixture.blend([(0.65, fitted.widened(margin)), (0.35, safe.widened(margin))])
+def aim_at(space: Space, white: Array, most: int = _MOST_REGIONS) -> Mixture:
+    """A proposal for the region that these points fill."""
+    equal = np.full(white.shape[1], 1 / white.shape[1])
+    return _cautious(fit_mixture(white, equal, space.generator, most, denoise=True))
 
 
 def aim_again(space: Space, sample: Sample, margins: Array) -> Mixture | None:
     """A better proposal from a sample's own failures (the cross-entropy method), if it has enough."""
     log_weights = sample.log_density + sample.log_correction
     failing = ~(margins >= 0) & (log_weights > -np.inf)
-    enough = 30 + 4 * space.dimension
-    if failing.sum() < 2 * enough:
+    if failing.sum() < 60 + 8 * space.dimension:
         return None
-    power = 1.0
-    while effective_size(weights := normalise(power * log_weights[failing])[0]) < enough:
-        power *= 0.7  # a few heavy draws must shift the fit, not become it
-    return aim_at(
-        space, np.vstack([space.whiten(sample.points[:, failing]), sample.noise[:, failing]]), weights
+    white = np.vstack([space.whiten(sample.points[:, failing]), sample.noise[:, failing]])
+    true = normalise(log_weights[failing])[0]
+    # Shapes are fitted with the weights capped: a few heavy draws must shift the fit, not become it.
+    capped = np.minimum(true, max(np.quantile(true, 0.8), true.max() * 1e-6))
+    capped /= capped.sum()
+    fitted = fit_mixture(white, capped, space.generator, _MOST_REGIONS, denoise=True)
+    joint = fitted.log_joint(white)
+    shares = relative(joint - log_sum(joint)) @ ((true + capped) / 2)
+    return _cautious(Mixture(np.log(shares / shares.sum() + 1e-300), fitted.means, fitted.factors))
+
+
+def _cautious(fitted: Mixture) -> Mixture:
+    """Failure hugs a boundary, so its fit is thin there, and thinner than the posterior's tail beyond.
+
+    A second copy, at least as wide as the posterior in every direction, keeps the weights bounded.
+    """
+    fitted, room = fitted.evened(), 1 + 0.3 / np.sqrt(fitted.dimension)
+    values, vectors = np.linalg.eigh(fitted.covariances)
+    safe = Mixture.of(
+        fitted.log_weights, fitted.means, (vectors * np.maximum(values, 1)[:, None, :]) @ vectors.mT
     )
+    far = Mixture.gaussian(*safe.moments()).widened(1 + 4 / fitted.dimension)
+    return Mixture.blend([(0.62, fitted.widened(room)), (0.3, safe.widened(room)), (0.08, far)])

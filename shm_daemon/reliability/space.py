@@ -57,7 +57,7 @@ class Space:
             anchor = own.anchor.evened()
             fitted = Mixture(anchor.log_weights, self.whiten(anchor.means.T).T, whitening @ anchor.factors)
         elif self.tracked:
-            fitted = fit_mixture(self.whiten(own.points), own.weights, self.generator, most=4)
+            fitted = fit_mixture(self.whiten(own.points), own.weights, self.generator, most=8)
         else:
             fitted = own.anchor
         return fitted.heavy_tailed().extended(np.eye(self.event.noise_size))

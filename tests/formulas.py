@@ -1,0 +1,64 @@
+"""Small formula models, and exact answers to hold them against."""
+
+import numpy as np
+
+from shm_daemon import api
+
+
+def normal(mean, sd, more=""):
+    return f'{{ dist = "normal", mean = {mean}, sd = {sd}{more and ", " + more} }}'
+
+
+def model_text(body, channels="y = {}", top=""):
+    return f'built = 2000-01-01\n{top}\n[channels]\n{channels}\n[models.m]\ntype = "formula"\n{body}\n'
+
+
+def session(body, channels="y = {}", top="", seed=0):
+    return api.loads(model_text(body, channels, top), seed)
+
+
+def rows(run, dataset):
+    return run.monitor.results.rows[dataset]
+
+
+def latest(run, horizon=0, limit=None):
+    found = [row for row in run.monitor.latest["reliability"] if row.horizon_years == horizon]
+    return next(row for row in found if limit in (None, row.limit_state))
+
+
+def parameter(run, name):
+    return next(row for row in run.monitor.latest["parameters"] if row.name == name)
+
+
+def alerts(run, name=None):
+    return [(row.name, row.state) for row in rows(run, "alerts") if name in (None, row.name)]
+
+
+def assert_probability(row, exact, deviations=4, approximation=0.0):
+    """Within the estimator's own error, which must itself be small."""
+    assert row.cov < 0.12
+    assert abs(row.probability - exact) <= deviations * row.cov * row.probability + approximation * exact, (
+        row,
+        exact,
+    )
+
+
+def assert_posterior(row, mean, sd, particles=4000):
+    """Within four Monte Carlo deviations at the least effective sample size, half the particles."""
+    error = 4 / np.sqrt(particles / 2)
+    assert abs(row.mean - mean) < error * sd, (row, mean, sd)
+    assert abs(row.sd / sd - 1) < error, (row, mean, sd)
+
+
+def regression(prior_mean, prior_sd, design, values, sd):
+    """The exact posterior mean and covariance of a linear Gaussian model."""
+    precision = np.diag(1 / np.square(prior_sd))
+    covariance = np.linalg.inv(precision + design.T @ design / sd**2)
+    return covariance @ (precision @ prior_mean + design.T @ values / sd**2), covariance
+
+
+def grid_moments(grid, log_density):
+    weights = np.exp(log_density - log_density.max())
+    weights /= weights.sum()
+    mean = (weights * grid).sum()
+    return mean, np.sqrt((weights * (grid - mean) ** 2).sum())
