@@ -101,11 +101,15 @@ class DelimitedText:
         spare = first.endswith(self.separator.encode()) and first.count(self.separator.encode()) == width
         names = [str(position) for position in range(width + spare)]
         included = [names[position] for position in dict.fromkeys(wanted)] + names[width:]
+        # Arrow's threads free their input after the call returns. Were it Python's, they would enter the
+        # interpreter at any moment, even as it shuts down.
+        data = pa.allocate_buffer(len(chunk))
+        memoryview(data).cast("B")[:] = chunk
         for floats in (numeric, ()) if numeric else ((),):
             kinds = {name: pa.float64() if int(name) in floats else pa.string() for name in included}
             try:
                 table = pyarrow.csv.read_csv(
-                    pa.py_buffer(chunk),
+                    data,
                     pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 18),
                     pyarrow.csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
                     pyarrow.csv.ConvertOptions(
