@@ -12,7 +12,7 @@ _SURFACE_CHLORIDE = 6.0
 _DIFFUSIVITY, _REPAIRED_DIFFUSIVITY = 1.1, 0.5
 _COVER, _THRESHOLD = 66.0, 1.9
 _CORROSION_RATE, _CRACKING_LOSS = 0.07, 0.55
-_REPAIR_AGE = 42
+_REPAIR_AGE = 33
 _DETECTION_LIMIT = 0.3
 
 _GRADES = ["I", "II", "III", "IV"]
@@ -106,7 +106,7 @@ class MarinePier(Scenario):
             if age % 5 == 0:
                 grade = generator.choice(_GRADES, p=_TABLE[int(np.searchsorted(_BOUNDS, loss))])
                 yield Record(time, {"rank": str(grade)}, note="Visual inspection")
-            if age in (18, 52):
+            if age in (12, 22):
                 for depth in 10.0, 30.0, 50.0, 70.0, 90.0:
                     found = round(generator.normal(_chloride(depth, years, diffusivity), 0.5), 1)
                     reading = found if found >= _DETECTION_LIMIT else f"<{_DETECTION_LIMIT}"

@@ -144,7 +144,7 @@ class Detection(ErrorKind[DetectionSettings]):
         reported = np.logaddexp(detected, false)
         if (code == _Report.AT_MOST).any():
             reported = np.where(code == _Report.AT_MOST, np.logaddexp(reported, silent), reported)
-        return np.where(code == _Report.NOT_FOUND, silent, reported)
+        return np.asarray(np.where(code == _Report.NOT_FOUND, silent, reported))
 
     def _log_false_size(self, comparison: Comparison) -> Array:
         mean = self.settings.false_size or self.settings.size_50
