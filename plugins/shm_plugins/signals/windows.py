@@ -61,7 +61,7 @@ class Windows:
         """`highest` is the frequency up to which the signal is wanted, in Hz. None keeps every sample."""
         self.channels, self._settings, self._name = list(channels), settings, context.name
         self._rates = channel_rates(context, channels)
-        self.rate = _common_rate(self._rates, highest)
+        self.rate = _common_rate(self._rates, highest, settings.window / SECOND)
         self.length = round(settings.window / SECOND * self.rate)
         if self.length < _LEAST_SAMPLES:
             raise InputError(f"window is too short. Make it at least {_LEAST_SAMPLES / self.rate:.3g} s.")
@@ -108,7 +108,10 @@ class Windows:
             Notice("window_incomplete", False, f"{self._name} uses {channel} again.", channel)
             if number in kept
             else Notice(
-                "window_incomplete", True, f"{self._name} had too little of {channel} to use it.", channel
+                "window_incomplete",
+                True,
+                f"{self._name} left {channel} out of a window: too little signal.",
+                channel,
             )
             for number, channel in enumerate(self.channels)
         ]
@@ -211,17 +214,22 @@ def channel_rates(context: Context, channels: Sequence[str]) -> list[float]:
     return rates
 
 
-def _common_rate(rates: list[float], highest: float | None) -> float:
-    """The lowest rate that keeps `highest` and divides all the channels' rates."""
+def _common_rate(rates: list[float], highest: float | None, seconds: float) -> float:
+    """A low rate that keeps `highest`, divides all the channels' rates and, if it can, fits the window."""
     slowest = min(rates)
     if highest is not None and highest > slowest / 2:
         raise InputError(f"{slowest:g} samples a second show nothing above {slowest / 2:g} Hz.")
     most = 1 if highest is None else max(int(PASSBAND * slowest / highest + 1e-9), 1)
-    for factor in range(most, 0, -1):
-        if all(abs(ratio - round(ratio)) < 1e-9 for ratio in np.array(rates) * factor / slowest):
-            return slowest / factor
+    options = [slowest / n for n in range(most, 0, -1) if all(_is_whole(r * n / slowest) for r in rates)]
+    if options:
+        fitting = (rate for rate in options if rate <= 2 * options[0] and _is_whole(rate * seconds))
+        return next(fitting, options[0])
     listed = " and ".join(f"{rate:g}" for rate in sorted(set(rates)))
     raise InputError(f"rates of {listed} Hz have no common grid. Use whole multiples of the slowest.")
+
+
+def _is_whole(number: float) -> bool:
+    return abs(number - round(number)) < 1e-6
 
 
 def runs(present: Mask) -> list[slice]:

@@ -26,13 +26,14 @@ from shm_plugins.dynamics.vibration.density import fractions
 from shm_plugins.dynamics.vibration.discrete import discretise, in_displacements
 from shm_plugins.dynamics.vibration.loading import Loading
 from shm_plugins.dynamics.vibration.settings import KalmanSettings, VibrationSettings
-from shm_plugins.dynamics.vibration.spectrum import Spectrum, measure
+from shm_plugins.dynamics.vibration.spectrum import Binning, Spectrum, measure
 from shm_plugins.signals.trace import PASSBAND
 from shm_plugins.signals.windows import Window, Windows, channel_rates, detrended
 
 KIND = "vibration"
 _UNITS = ("m", "m/s", "m/s^2")
 _USUAL_BAND = (0.1, 40.0)
+_USUAL_DAMPING = 0.02
 _CHUNK = 256
 """Particles scored at a time, which bounds the memory."""
 _POOR_FIT = 1.5
@@ -61,8 +62,8 @@ class Vibration(Part[VibrationSettings]):
         self._rate = min(rates)
         if settings.kalman and max(rates) > self._rate:
             raise InputError("kalman needs one rate for all the sensors.")
-        self._band = settings.band or (_USUAL_BAND[0], min(_USUAL_BAND[1], PASSBAND * self._rate))
-        self._windows = Windows(settings, context, self._channels, None if settings.kalman else self._band[1])
+        band = settings.band or (_USUAL_BAND[0], min(_USUAL_BAND[1], PASSBAND * self._rate))
+        self._windows = Windows(settings, context, self._channels, None if settings.kalman else band[1])
         responses = [structure.response(name) for name in settings.sensors.values()]
         self._sensors = [
             Response(response.row / context.factor(channel, _UNITS[response.order]), response.order)
@@ -73,12 +74,10 @@ class Vibration(Part[VibrationSettings]):
         self._loading = Loading(settings.excitation == "ground", accelerometers, self._rate)
         self._erring = list(structure.stiffness_terms()[1] if settings.model_error else ())
         self._at_rest = bool(settings.kalman and settings.kalman.start == "rest")
-        # A bin narrower than a peak's half width gains nothing.
-        self._resolution = float(np.clip(0.75 * (structure.settings.damping or 0.02), 0.003, 0.015))
-        if self.example_evidence(KIND) is None:
-            raise InputError(
-                "the window holds too few frequencies of the band. Lengthen it, or widen the band."
-            )
+        self._binning = Binning(band, structure.settings.damping or _USUAL_DAMPING)
+        spacing = 2 * np.pi * self._windows.rate / self._windows.length
+        if not settings.kalman and self._binning.edges(spacing, len(responses) + 3, 2 * spacing) is None:
+            raise InputError("the window holds too few frequencies. Lengthen it, or widen the band.")
 
     def parameters(self) -> Mapping[str, Parameter]:
         prior = {"dist": "normal", "mean": 0, "sd": self.settings.model_error}
@@ -113,7 +112,7 @@ class Vibration(Part[VibrationSettings]):
     def _reduce(self, window: Window) -> tuple[Array | None, Iterable[int]]:
         """The evidence's data, and the sensors that it comes from."""
         if not self.settings.kalman:
-            spectrum = measure(window, self._band, self._resolution)
+            spectrum = measure(window, self._binning)
             return (None, ()) if spectrum is None else (spectrum.flat(), spectrum.sensors)
         present = np.isfinite(window.samples)
         if not present.any():
@@ -122,15 +121,17 @@ class Vibration(Part[VibrationSettings]):
         readings = samples if self.settings.kalman.start == "rest" else detrended(samples)
         return np.concatenate([[self._at_rest], readings.T.ravel()]), np.flatnonzero(present.any(axis=1))
 
-    def example_evidence(self, kind: str) -> Array | None:
-        length = 4 if self.settings.kalman else self._windows.length
-        noise = np.random.default_rng(0).standard_normal((len(self._channels), length))
-        return self._reduce(Window(0, self._windows.rate, noise))[0]
+    def example_evidence(self, kind: str) -> Array:
+        """Empty, so that merely checking a structure file compiles nothing."""
+        return np.empty(0)
 
     def likelihoods(self) -> Mapping[str, Likelihood]:
         return {KIND: self._log_likelihood}
 
     def _log_likelihood(self, data: Array, scope: Scope) -> Array:
+        if not len(data):
+            self._system(scope)
+            return np.asarray(sum(0 * scope[name] for name in self.parameters()), float)
         if settings := self.settings.kalman:
             return kalman.log_likelihood(self._modal_space(data, self._system(scope), settings))
         spectrum = Spectrum.from_flat(data)

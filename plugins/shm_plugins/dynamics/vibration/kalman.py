@@ -11,6 +11,7 @@ I + O Δ Oᵀ, where O stacks H Fᵗ, with F the filter's own transition and H t
 The same terms give the state at the end, so the filter carries on exactly across gaps and dead channels.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ def _filtered(model: StateSpace) -> Array:
     edges = [0, *(1 + np.flatnonzero((present[1:] != present[:-1]).any(axis=1))).tolist(), len(present)]
     mean, covariance = np.zeros(model.start.shape[:2]), model.start
     total, filters = np.zeros(len(mean)), {}
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         if not (sensors := present[start]).any():
             power, gained = power_sum(model.transition, model.process, stop - start)
             mean, covariance = _times(power, mean), power @ covariance @ power.mT + gained

@@ -25,7 +25,7 @@ FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 
 def compiled(function: FunctionT) -> FunctionT:
-    """Compiled on first use, and cached beside the source or else in the user's cache, if either is writable."""
+    """Compiled on first use. It is cached beside the source or in the user's cache, if either is writable."""
     options = {"error_model": "numpy", "nogil": True, "forceinline": True}
     try:
         return numba.njit(cache=True, **options)(function)  # type: ignore[no-any-return]

@@ -33,7 +33,7 @@ class VibrationSettings(WindowSettings):
     sensors: dict[str, str] = Field(min_length=1, max_length=16)
     """By channel, the response that it measures, such as "acceleration3"."""
     band: tuple[NonNegativeFloat, Positive] | None = None
-    """The frequencies in which the model is trusted, in Hz: by default 0.1 to 40 % of the rate, 40 at most."""
+    """Where the model is trusted, in Hz: by default from 0.1 Hz to 0.4 times the rate, or to 40 Hz."""
     excitation: Literal["forces", "ground"] = "forces"
     """Independent forces all over the structure, as from wind, or shaking of its base."""
     model_error: float = Field(0, ge=0, le=0.5)

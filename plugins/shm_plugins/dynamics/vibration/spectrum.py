@@ -5,11 +5,13 @@ bin also records its blur, for the model's spectrum to be blurred alike.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil
 
 import numpy as np
 from scipy.special import digamma
 
-from shm_daemon.arrays import Indices
+from shm_daemon.arrays import Indices, Mask
 from shm_daemon.plugin import Array
 from shm_plugins.signals.windows import Complex, Window, detrended, runs
 
@@ -17,6 +19,7 @@ _RAMP = 0.1
 """The share of a stretch that is tapered at each end."""
 _SHORTEST_STRETCH = 50
 _LEAST_BINS = 12
+_HUM = 15
 
 
 @dataclass(frozen=True)
@@ -62,8 +65,25 @@ def real_form(hermitian: Complex) -> Array:
     return np.asarray(hermitian.real + hermitian.imag)
 
 
-def measure(window: Window, band: tuple[float, float], resolution: float) -> Spectrum | None:
-    """Over a `band` in Hz, in bins as wide as `resolution` times their frequency. None if too little is there."""
+@dataclass(frozen=True)
+class Binning:
+    band: tuple[float, float]
+    """In Hz."""
+    damping: float
+    """Roughly the modes', and so the half width of a peak as a share of its frequency."""
+
+    def edges(self, spacing: float, narrowest: float, taper_width: float) -> Indices | None:
+        """Among a transform's ordinates, `spacing` rad/s apart. None if there are too few bins."""
+        lowest, highest = max(2 * np.pi * self.band[0], 3 * taper_width), 2 * np.pi * self.band[1]
+        narrowest, edges = max(narrowest, taper_width / spacing), [ceil(lowest / spacing)]
+        resolution = min(max(0.75 * self.damping, 0.003), 0.015)
+        while (edge := edges[-1] + ceil(max(narrowest, resolution * edges[-1]))) * spacing <= highest:
+            edges.append(edge)
+        return np.array(edges) if len(edges) > _LEAST_BINS else None
+
+
+def measure(window: Window, binning: Binning) -> Spectrum | None:
+    """None if too little of the window is there, or no sensor shows a resonance."""
     sensors, stretches = _usable(window.samples)
     if not stretches:
         return None
@@ -74,33 +94,58 @@ def measure(window: Window, band: tuple[float, float], resolution: float) -> Spe
     worth = energy**2 / np.sum(joined**4) / length
     taper_width = 2 * np.pi * window.rate * energy / sum(taper.sum() ** 2 for taper in tapers)
     taper_variance = window.rate**2 * np.sum(np.diff(joined) ** 2) / energy
-    lowest, highest = max(2 * np.pi * band[0], 3 * taper_width), 2 * np.pi * band[1]
-    narrowest = max((size + 1) / worth, taper_width / spacing)
-    edges = [int(np.ceil(lowest / spacing))]
-    while (edge := edges[-1] + int(np.ceil(max(narrowest, resolution * edges[-1])))) * spacing <= highest:
-        edges.append(edge)
-    if len(edges) <= _LEAST_BINS:
+    if (edges := binning.edges(spacing, (size + 1) / worth, taper_width)) is None:
         return None
-    starts, widths = np.array(edges[:-1]), np.diff(edges)
-    density = np.zeros((len(starts), size, size), complex)
+    starts, widths = edges[:-1], np.diff(edges)
+    density, periodogram = np.zeros((len(starts), size, size), complex), np.zeros((size, edges[-1]))
     for stretch, taper in zip(stretches, tapers, strict=True):
         transform = np.fft.rfft(detrended(window.samples[sensors, stretch]) * taper, length)[:, : edges[-1]]
+        periodogram += np.abs(transform) ** 2
         for row, own in enumerate(transform):
             density[:, row] += np.add.reduceat(own * transform.conj(), starts, axis=1).T
-    density /= (widths * energy * window.rate)[:, None, None]
-    scales = np.sqrt(density.diagonal(0, 1, 2).real.mean(axis=0))
-    if not np.all((scales > 0) & (scales < np.inf)):
+    if (quiet := ~_humming(periodogram, edges, binning.damping, taper_width / spacing)).sum() < _LEAST_BINS:
         return None
-    density /= np.outer(scales, scales)
+    starts, widths = starts[quiet], widths[quiet]
+    density = density[quiet] / (widths * energy * window.rate)[:, None, None]
+    frequencies, powers = (starts + (widths - 1) / 2) * spacing, density.diagonal(0, 1, 2).real
+    live = np.flatnonzero([_resonates(frequencies, power, widths * worth) for power in powers.T])
+    if not len(live):
+        return None
+    scales = np.sqrt(powers[:, live].mean(axis=0))
+    density = density[:, live][:, :, live] / np.outer(scales, scales)
     return Spectrum(
-        sensors=sensors,
+        sensors=sensors[live],
         scales=scales,
-        frequencies=(starts + (widths - 1) / 2) * spacing,
+        frequencies=frequencies,
         counts=widths * worth,
         blur_variance=taper_variance + (widths**2 - 1) * spacing**2 / 12,
         blur_width=np.sqrt(taper_width**2 + (widths**2 - 1) * spacing**2),
-        density=density + 1e-10 * np.eye(size),  # two channels may be copies of each other
+        density=density + 1e-10 * np.eye(len(live)),  # two channels may be copies of each other
     )
+
+
+def _humming(periodogram: Array, edges: Indices, damping: float, line_width: float) -> Mask:
+    """The bins near a line that is far sharper than any mode, as from a machine. Widths are in ordinates."""
+    humming = np.zeros(len(edges) - 1, dtype=bool)
+    for start, stop in pairwise(edges.tolist()):
+        half_width = damping * start
+        reach = ceil(max(half_width, 10 * line_width, stop - start))
+        floors = np.median(periodogram[:, max(start - reach, 0) : stop + reach], axis=1)
+        height = np.max(periodogram[:, start:stop].max(axis=1) / np.maximum(floors, 1e-300))
+        if height > _HUM * (1 + (reach / half_width) ** 2):
+            skirt = line_width / _RAMP * (height / 1000) ** (1 / 6)
+            humming |= (edges[1:] > start - skirt) & (edges[:-1] < stop + skirt)
+    return humming
+
+
+def _resonates(frequencies: Array, power: Array, counts: Array) -> bool:
+    """A detached sensor still gives smooth noise, which would otherwise pass for a floor that stands still."""
+    if not np.all((power > 0) & (power < np.inf)):
+        return False
+    octaves, logs = np.log2(frequencies), np.log(power * counts) - digamma(counts)
+    weights = np.sqrt(counts - 0.5)  # one over the deviation of each logarithm
+    smooth = np.polynomial.Polynomial.fit(octaves, logs, min(ceil(np.ptp(octaves)), 4), w=weights)
+    return bool(np.mean((weights * (logs - smooth(octaves))) ** 2) > 1.2 + 6 / np.sqrt(len(logs)))
 
 
 def _usable(samples: Array) -> tuple[Indices, list[slice]]:

@@ -66,8 +66,7 @@ def identify_band(samples: Array, rate: float, lowest: float, search: Search) ->
     if not np.isfinite(covariance).all():
         return []
     most = min(search.order, rows * len(references) * 2 // 3)
-    orders = range(2, most + 1, 2)
-    values, shapes = stable_clusters(find_poles(covariance, orders), len(orders), search.damping)
+    values, shapes = stable_clusters(find_poles(covariance, range(2, most + 1, 2)), search.damping)
     modes = [
         Mode(abs(values[i]) * rate / (2 * np.pi), -values[i].real / abs(values[i]), shapes[i] * scales)
         for i in significant(values, shapes, samples)
@@ -77,12 +76,18 @@ def identify_band(samples: Array, rate: float, lowest: float, search: Search) ->
 
 def _without_drift(samples: Array, span: int) -> Array:
     """Less their local mean, by a triangular weighting of those present. A filter leaves poles in place."""
-    weights = np.bartlett(2 * min(span, samples.shape[1] // 4) + 1)
-    result = np.empty_like(samples)
-    for index, row in enumerate(samples):
-        sums, counts = (np.convolve(each, weights, "same") for each in (np.nan_to_num(row), np.isfinite(row)))
-        result[index] = row - sums / np.maximum(counts, 1)
-    return result
+    span = min(span, samples.shape[1] // 4) | 1
+
+    def smoothed(values: Array) -> Array:
+        for _ in range(2):
+            totals = np.cumsum(np.pad(values, (span // 2 + 1, span // 2)))
+            values = totals[span:] - totals[:-span]
+        return values
+
+    sums = (
+        smoothed(np.where(np.isfinite(row), row, 0)) / smoothed(np.isfinite(row)).clip(1) for row in samples
+    )
+    return np.array([row - mean for row, mean in zip(samples, sums, strict=True)])
 
 
 def _joined(slower: list[Mode], faster: list[Mode]) -> list[Mode]:
@@ -100,5 +105,5 @@ def likeness(first: Complex, second: Complex) -> float:
     shared = np.isfinite(first) & np.isfinite(second)
     if not (first[shared].any() and second[shared].any()):
         return 1.0
-    units = [shape[None, shared] / np.linalg.norm(shape[shared]) for shape in (first, second)]
+    units = [shape[shared] / np.linalg.norm(shape[shared]) for shape in (first, second)]
     return float(assurance(*units).item())

@@ -13,13 +13,13 @@ from shm_plugins.signals.windows import Complex
 _LEAST_GAIN = 14
 _GAIN_A_CHANNEL = 0.8
 """A shape is chosen to suit the data, so chance gains more with every channel."""
-_ROUNDS = 25
-_MOST_BINS = 200
+_ROUNDS = 16
+_MOST_BINS = 150
 
 
 def significant(values: Complex, shapes: Complex, samples: Array) -> list[int]:
     """Which of the poles (in radians a sample) are real. They are tried from the last, the most doubtful."""
-    transform = np.fft.rfft(np.nan_to_num(samples))  # a sum over the samples that there are
+    transform = np.fft.rfft(np.where(np.isnan(samples), 0, samples))  # sums over the samples that exist
     places = values * samples.shape[1] / (2 * np.pi)
     kept = list(range(len(values)))
     for index in reversed(range(len(values))):
@@ -35,9 +35,9 @@ def _gain(transform: Complex, shape: Complex, own: complex, others: Complex) -> 
     reach = min(max(-15 * own.real, 0.25 * own.imag, 30), 0.6 * own.imag)
     first, last = round(own.imag - reach), min(round(own.imag + reach), transform.shape[1])
     pooled = -(-(last - first) // _MOST_BINS)
-    ordinates = np.arange(first, last - (last - first) % pooled)
-    power = (np.abs(shape.conj() @ transform[:, ordinates]) ** 2).reshape(-1, pooled).mean(axis=1)
-    at = ordinates.reshape(-1, pooled).mean(axis=1)
+    last -= (last - first) % pooled
+    projected = (shape.conj() @ transform[:, first:last]).reshape(-1, pooled)
+    power, at = np.vecdot(projected, projected).real, np.arange(first, last, pooled) + (pooled - 1) / 2
     others = others[np.abs(others.imag - own.imag) < 2 * reach]
     # A neighbour's damping is rough, and what it fails to cover must not count for this mode.
     poles = np.concatenate([[own], others, others + others.real])
@@ -45,11 +45,11 @@ def _gain(transform: Complex, shape: Complex, own: complex, others: Complex) -> 
     peaks = 1 / (1 + ((at - poles.imag[:, None]) / widths) ** 2)
     along = np.linspace(0, 1, len(at))
     parts = np.vstack([peaks, along**2, 2 * along * (1 - along), (1 - along) ** 2])
-    levels = np.full((2, len(parts)), np.median(power))
+    levels = np.full((2, len(parts)), power.mean() / len(parts))
     levels[0, 0] = 0
     for _ in range(_ROUNDS):
-        inverse = 1 / (levels @ parts)
-        levels *= (power * inverse**2) @ parts.T / (inverse @ parts.T)
+        inverse = np.reciprocal(levels.dot(parts))
+        levels *= (power * inverse * inverse).dot(parts.T) / inverse.dot(parts.T)
     fitted = levels @ parts
     without, including = np.sum(np.log(fitted) + power / fitted, axis=1)
     return float(pooled * (without - including))

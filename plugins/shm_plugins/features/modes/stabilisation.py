@@ -1,7 +1,11 @@
 """Gathers the poles that come back at order after order with the same frequency, damping and shape."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
+from shm_daemon.arrays import Indices
 from shm_daemon.plugin import Array
 from shm_plugins.features.modes.subspace import Poles
 from shm_plugins.signals.windows import Complex
@@ -14,31 +18,44 @@ _LEAST_SHARE = 0.25
 
 
 def assurance(first: Complex, second: Complex) -> Array:
-    """The modal assurance criterion between each row of one and each of the other, all of unit length."""
-    return np.asarray(np.abs(first.conj() @ second.T) ** 2)
+    """The modal assurance criterion between shapes of unit length, which lie along the last axis."""
+    return np.asarray(np.abs(np.vecdot(first, second)) ** 2)
 
 
-def stable_clusters(poles: Poles, orders: int, damping: tuple[float, float]) -> tuple[Complex, Complex]:
-    """One pole and shape for each cluster, the fullest first."""
-    ratios = -poles.values.real / np.abs(poles.values)
-    kept = (ratios >= damping[0]) & (ratios <= damping[1])
-    values, shapes, ranks, ratios = poles.values[kept], poles.shapes[kept], poles.ranks[kept], ratios[kept]
-    frequencies = np.log(np.abs(values))
-    gaps, alike = np.abs(frequencies[:, None] - frequencies), assurance(shapes, shapes) > _SAME_SHAPE
-    # A well-damped mode's frequency is less sharply defined.
-    near = alike & (gaps < np.maximum(_SAME_FREQUENCY, ratios / 3)[:, None])
-    steady = np.abs(ratios[:, None] - ratios) < _SAME_DAMPING * ratios[:, None] + 0.001
-    free = (near & steady & (ranks[:, None] == ranks + 1)).any(axis=1)
-    found_values, found_shapes = [], []
+def stable_clusters(poles: Sequence[Poles], damping: tuple[float, float]) -> Poles:
+    """From the poles of rising orders, one for each cluster, the fullest first."""
+    plausible = [each.chosen((each.ratios >= damping[0]) & (each.ratios <= damping[1])) for each in poles]
+    stable = [own.chosen(_repeats(own, lower)) for lower, own in pairwise(plausible)]
+    joined = Poles(*(np.concatenate(part) for part in zip(*stable, strict=True)))
+    ranks = np.repeat(np.arange(len(stable)), [len(each.values) for each in stable])
+    frequencies, ratios = np.abs(joined.values), joined.ratios
+    rows, columns = _neighbours(joined, joined)
+    free, values, shapes = np.ones(len(ranks), dtype=bool), [], []
     while free.any():
-        members = np.flatnonzero(near[np.argmax(near[:, free].sum(axis=1) * free)] & free)
-        if len(set(ranks[members])) < max(_LEAST_SHARE * orders, 2):
+        fullest = np.bincount(rows, free[rows] & free[columns]).argmax()
+        members = columns[(rows == fullest) & free[columns]]
+        if len(set(ranks[members])) < max(_LEAST_SHARE * len(poles), 2):
             break
-        ratio, frequency = np.median(ratios[members]), np.exp(np.median(frequencies[members]))
-        found_values.append(frequency * (-ratio + 1j * np.sqrt(1 - ratio**2)))
-        found_shapes.append(np.linalg.svd(shapes[members], full_matrices=False).Vh[0])
+        ratio, frequency = np.median([ratios[members], frequencies[members]], axis=1)
+        values.append(frequency * (-ratio + 1j * np.sqrt(1 - ratio**2)))
+        shapes.append(np.linalg.svd(joined.shapes[members], full_matrices=False).Vh[0])
         # At high orders a mode splits into several, all within its own peak.
-        within = np.abs(frequencies - np.log(frequency)) < np.maximum(ratios + ratio, 2 * _SAME_FREQUENCY)
-        free &= ~(within & alike[members].any(axis=0))
+        within = np.abs(frequencies / frequency - 1) < np.maximum(ratios + ratio, 2 * _SAME_FREQUENCY)
+        free &= ~(within & (assurance(joined.shapes, shapes[-1]) > _SAME_SHAPE))
         free[members] = False
-    return np.array(found_values, complex), np.array(found_shapes, complex).reshape(-1, shapes.shape[1])
+    return Poles(np.array(values, complex), np.array(shapes, complex))
+
+
+def _neighbours(first: Poles, second: Poles) -> tuple[Indices, Indices]:
+    """The pairs that agree in frequency and shape. A well-damped mode's frequency is less sharply defined."""
+    frequencies = np.abs(first.values)[:, None]
+    reach = np.maximum(_SAME_FREQUENCY, first.ratios / 3)[:, None] * frequencies
+    rows, columns = np.nonzero(np.abs(frequencies - np.abs(second.values)) < reach)
+    alike = assurance(first.shapes[rows], second.shapes[columns]) > _SAME_SHAPE
+    return rows[alike], columns[alike]
+
+
+def _repeats(own: Poles, lower: Poles) -> Indices:
+    rows, columns = _neighbours(own, lower)
+    ratios = own.ratios[rows]
+    return np.unique(rows[np.abs(ratios - lower.ratios[columns]) < _SAME_DAMPING * ratios + 0.001])

@@ -2,32 +2,35 @@
 
 Under white excitation a linear structure's covariances are R(k) = C Aᵏ⁻¹ G, so their block Hankel matrix
 factors through [C; C A; C A²; …]. Its leading singular vectors give that factor for any model order, and
-shifting it by one block gives A. The eigenvalues of A are the poles, and C turns its eigenvectors into shapes.
+shifting it by one block gives A. The eigenvalues of A are the poles, and C makes its eigenvectors shapes.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from shm_daemon.arrays import Indices
+from shm_daemon.arrays import Indices, Mask
 from shm_daemon.plugin import Array
 from shm_plugins.signals.windows import Complex
 
 _MOST_REFERENCES = 8
 
 
-@dataclass(frozen=True)
-class Poles:
-    """Those of all the model orders together."""
-
+class Poles(NamedTuple):
     values: Complex
     """In radians a sample, with the imaginary part above zero."""
     shapes: Complex
     """(poles, channels), of unit length."""
-    ranks: Indices
-    """The position of each one's order among the orders."""
+
+    @property
+    def ratios(self) -> Array:
+        """Of critical damping."""
+        return -self.values.real / np.abs(self.values)
+
+    def chosen(self, which: Indices | Mask) -> "Poles":
+        return Poles(self.values[which], self.shapes[which])
 
 
 def choose_references(samples: Array) -> Indices:
@@ -66,8 +69,8 @@ def _lagged_sums(samples: Array, references: Indices, lags: int) -> Array:
     return np.fft.irfft(np.stack(products, axis=1), axis=0)[:lags]
 
 
-def find_poles(covariance: Array, orders: Sequence[int]) -> Poles:
-    """From an even number of lags, starting at zero. Lag zero holds the sensors' noise, and is left out."""
+def find_poles(covariance: Array, orders: Sequence[int]) -> list[Poles]:
+    """For each order, from an even number of lags, starting at zero. That one holds the noise, and is left out."""
     rows, (_, channels, references) = len(covariance) // 2, covariance.shape
     blocks = sliding_window_view(covariance[1:], rows, axis=0).swapaxes(2, 3)
     hankel = blocks.reshape(rows * channels, rows * references)
@@ -77,13 +80,19 @@ def find_poles(covariance: Array, orders: Sequence[int]) -> Poles:
     # One factorisation serves every order, as each order's columns begin the next one's.
     basis, triangle = np.linalg.qr(observability[:-channels])
     shifted, inverse = basis.T @ observability[channels:], np.linalg.inv(triangle)
-    values, shapes, ranks = [], [], []
-    for rank, order in enumerate(orders):
-        roots, vectors = np.linalg.eig(inverse[:order, :order] @ shifted[:order, :order])
-        swinging = roots.imag > 0
-        values.append(np.log(roots[swinging] + 0j))
-        shapes.append((observability[:channels, :order] @ vectors[:, swinging]).T)
-        ranks.append(np.full(swinging.sum(), rank))
-    joined = np.concatenate(shapes)
-    lengths = np.maximum(np.linalg.norm(joined, axis=1, keepdims=True), 1e-300)
-    return Poles(np.concatenate(values), joined / lengths, np.concatenate(ranks))
+    return [
+        _poles(inverse[:order, :order] @ shifted[:order, :order], observability[:channels, :order])
+        for order in orders
+    ]
+
+
+def _poles(transition: Array, output: Array) -> Poles:
+    """Single precision is faster, and its error is a thousandth of the statistical one."""
+    from scipy.linalg.lapack import sgeev
+
+    real, imaginary, _, vectors, failed = sgeev(transition, compute_vl=False, lwork=64 * len(transition))
+    first = np.flatnonzero((imaginary > 0) & (not failed))  # the next column holds the imaginary part
+    parts = (output @ vectors).T
+    shapes = parts[first] + 1j * parts[first + 1]
+    lengths = np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
+    return Poles(np.log(real[first].astype(float) + 1j * imaginary[first]), shapes / lengths)
