@@ -50,7 +50,7 @@ class Signal:
         before = float(samples[-2]) if len(samples) > 1 else self.latest
         if before is None or (jump := abs(float(samples[-1]) - before)) <= self._spike_size(rules):
             return False
-        return rules.spike_size is not None or len(samples) < 2 or jump > ABSURD * np.ptp(samples[:-1])
+        return rules.spike_size is not None or len(samples) < 2 or jump > ABSURD * float(np.ptp(samples[:-1]))
 
     def is_spike(self, sample: float, following: float) -> bool:
         """The verdict on a sample that ended a block wildly."""

@@ -1,0 +1,1 @@
+"""Learns how a structure normally behaves, and tells when it no longer does."""
