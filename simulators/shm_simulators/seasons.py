@@ -1,4 +1,4 @@
-"""A concrete bridge whose frequencies follow the seasons and stiffen in frost, with damage and sensor faults."""
+"""A concrete bridge that follows the seasons and stiffens in frost, with damage and sensor faults."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -95,7 +95,7 @@ def _lag(values: Array, hours: float) -> Array:
 
 
 class Seasons(Scenario):
-    """A bridge through two years of seasons: frost and sensor faults raise no alarm, and a settling pier does."""
+    """A bridge through two years: a settling pier is told from frost and from sensor faults."""
 
     demo_seconds = 35
 

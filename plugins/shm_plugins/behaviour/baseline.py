@@ -121,8 +121,9 @@ class Baseline(Model[BaselineSettings]):
                 fresh.append(name)
         if fresh:
             self._receive(record.time, fresh, findings)
-        for moment in self._moments.ready():
-            self._take(moment, findings)
+        forecasts = {moment.time: self._take(moment, findings) for moment in self._moments.ready()}
+        if fresh and self._detector:
+            self._predict(record.time, fresh, forecasts.get(record.time), findings)
         return findings
 
     def finish(self) -> Findings:
@@ -159,15 +160,19 @@ class Baseline(Model[BaselineSettings]):
                 f"{name} has no recent reading, so no change can be seen." if lost else f"{name} is back."
             )
             findings.notices.append(Notice("conditions_unknown", lost, summary, name))
-        if not self._detector:
-            return
+
+    def _predict(self, time: int, names: list[str], ahead: Forecast | None, findings: Findings) -> None:
+        """`ahead` is the forecast made for this time, if its moment has been taken."""
+        assert self._detector
+        tracker = self._detector.tracker
         findings.unused |= dict.fromkeys(set(names) - set(self._names), "not_learned")
-        if (conditions := self._moments.conditions(time)) is not None:
-            normal = self._detector.tracker.normal
-            ahead = self._detector.tracker.forecast(self._day(time), conditions)
-            means, sds = normal.mean + normal.unit * ahead.mean, normal.unit * np.sqrt(ahead.variance)
-            pairs = zip(self._names, means.tolist(), sds.tolist(), strict=True)
-            findings.predictions = {name: (mean, sd) for name, mean, sd in pairs if name in names}
+        if ahead is None and (conditions := self._moments.conditions(time)) is not None:
+            ahead = tracker.forecast(self._day(time), conditions)
+        if ahead is not None:
+            unit = tracker.normal.unit
+            means, sds = tracker.normal.mean + unit * ahead.mean, unit * np.sqrt(ahead.variance)
+            rows = zip(self._names, means.tolist(), sds.tolist(), strict=True)
+            findings.predictions = {name: (mean, sd) for name, mean, sd in rows if name in names}
 
     @property
     def _names(self) -> list[str]:
@@ -192,16 +197,16 @@ class Baseline(Model[BaselineSettings]):
             )
             findings.notices.append(Notice("not_learned", True, summary, name))
 
-    def _take(self, moment: Moment, findings: Findings) -> None:
+    def _take(self, moment: Moment, findings: Findings) -> Forecast | None:
         if self._archive and self._until is not None and moment.time >= self._until:
             self._learn(findings)
         if self._archive:
             self._archive.add(moment)
-            return
+            return None
         assert self._detector
         values = moment.values[self._learned]
         if np.isnan(values).all():
-            return
+            return None
         was_confirmed, tracker = self._detector.onset is not None, self._detector.tracker
         ahead = tracker.forecast(self._day(moment.time), moment.conditions)
         if ahead.outside or self._unfamiliar[0]:
@@ -211,6 +216,7 @@ class Baseline(Model[BaselineSettings]):
         if was_confirmed != (self._detector.onset is not None):
             summary = "The behaviour has returned to normal." if was_confirmed else self._describe()
             findings.notices.append(Notice("new_behaviour", not was_confirmed, summary))
+        return ahead
 
     def _judge_conditions(self, time: int, ahead: Forecast, variance: Array, findings: Findings) -> None:
         """Conditions are unfamiliar where their effect, of this variance, is less certain than a reading."""
