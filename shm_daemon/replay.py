@@ -17,9 +17,10 @@ from shm_daemon.storage.entries import Configuration
 from shm_daemon.storage.journal import FILE_NAME, Journal
 from shm_daemon.storage.parquet import STATUS_FOLDER, ParquetWriter, create_datasets, write_status
 from shm_daemon.storage.playback import Playback
+from shm_daemon.views import summaries
 
 _FLUSH_SIZE = 50_000
-_FOLDERS = (*DATASETS, STATUS_FOLDER)
+_FOLDERS = (*DATASETS, STATUS_FOLDER, summaries.FOLDER)
 
 Progress = Callable[[float], None]
 Pacer = Callable[[Iterable[Record | Rejection]], Iterable[Record | Rejection]]
@@ -36,7 +37,7 @@ class Job:
 
 def replay(job: Job, progress: Progress | None = None, pace: Pacer | None = None) -> Status:
     structure = load_structure(job.structure)
-    writer = ParquetWriter(job.out, structure.name)
+    writer, keeper = ParquetWriter(job.out, structure.name), summaries.Keeper(job.out, structure.name)
     folder = data_folder(job.inputs)
     steps = (
         _from_journal(structure, folder, job.seed, progress)
@@ -46,6 +47,7 @@ def replay(job: Job, progress: Progress | None = None, pace: Pacer | None = None
     for monitor in steps:
         if monitor.results.size >= _FLUSH_SIZE:
             writer.write(monitor.results)
+            keeper.follow(writer.state())
     writer.write(monitor.results)
     final = status(monitor) | description(monitor)
     write_status(job.out, final)
@@ -136,7 +138,9 @@ def results_folder(out: Path, overwrite: bool) -> Iterator[Path]:
     if earlier and not overwrite:
         raise InputError(f"{out} already holds results. Choose another --out, or pass --overwrite.")
     for folder in earlier:
-        ours = folder.is_dir() and all(child.suffix in (".parquet", ".json") for child in folder.iterdir())
+        ours = folder.is_dir() and all(
+            child.suffix in (".parquet", ".json", ".summary") for child in folder.iterdir()
+        )
         if not ours:
             raise InputError(f"{folder} holds files that are not results, so it is not replaced. Move it.")
     staging, new = out / ".partial", not out.exists()

@@ -21,8 +21,8 @@ class Client:
             raise InputError(f"--http {address}: write it as HOST:PORT or as an http(s) address.")
         self._base, self._token = address.rstrip("/"), token
 
-    def fleet(self) -> Any:
-        return self._ask("/api/structures")
+    def get(self, path: str) -> Any:
+        return self._ask(path)
 
     def structure(self, name: str) -> Any:
         return self._ask(f"/api/structures/{quote(name, safe='')}")

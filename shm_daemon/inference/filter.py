@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -55,8 +55,7 @@ class Posterior:
     """The anchor is the posterior itself, and a Gaussian."""
 
 
-@dataclass(frozen=True)
-class Diagnostics:
+class Diagnostics(NamedTuple):
     ess: float | None
     resamples: int
     acceptance: float | None

@@ -52,12 +52,16 @@ class Assessor:
         tape: Tape,
         inputs: KnownInputs,
         now: int,
-        generator: np.random.Generator,
+        seed: list[int],
         memory: Memory,
     ) -> None:
         self._binding, self._tape, self._inputs = binding, tape, inputs
-        self.now, self._generator, self._memory = now, generator, memory
+        self.now, self._seed, self._memory = now, seed, memory
         self._found: dict[tuple[str, float], Probability] = {}
+
+    @cached_property
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
     @cached_property
     def _posterior(self) -> Posterior:

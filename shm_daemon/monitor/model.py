@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -78,8 +77,7 @@ class RunningModel:
         }
 
     def _assessor(self, tape: Tape, inputs: KnownInputs, now: int, memory: Memory) -> Assessor:
-        generator = np.random.default_rng([*self._seed, 1, self._assessments])
-        return Assessor(self.binding, tape, inputs, now, generator, memory)
+        return Assessor(self.binding, tape, inputs, now, [*self._seed, 1, self._assessments], memory)
 
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
         """`deliberate`: it follows an inspection or an action, and so may clear an alert at once."""
@@ -107,11 +105,13 @@ class RunningModel:
         summary = f"{', '.join(undefined)}: the model often gives no valid number, which counts as failure."
         self._notify(Notice("limit_undefined", bool(undefined), summary if undefined else "All are defined."))
         summaries = {name: values.tolist() for name, values in assessor.parameters().items()}
-        summaries |= {name: astuple(estimate) for name, estimate in self.plugin.estimates().items()}
+        summaries |= {
+            name: tuple(vars(estimate).values()) for name, estimate in self.plugin.estimates().items()
+        }
         return {
             "reliability": reliability,
             "parameters": [ParameterRow(Time(now), self.name, name, *row) for name, row in summaries.items()],
-            "filter": [FilterRow(Time(now), self.name, *astuple(self.learner.tape.filter.diagnostics()))],
+            "filter": [FilterRow(Time(now), self.name, *self.learner.tape.filter.diagnostics())],
         }
 
     def _judge(

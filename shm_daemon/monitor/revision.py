@@ -7,7 +7,7 @@ from typing import Any
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.plugin import Notice, Record
 
-_DELIVERY_KEYS = {"topic", "column", "format", "field"}
+_DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where"}
 
 
 def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:

@@ -27,7 +27,6 @@ from shm_daemon.sources.routing import Router
 from shm_daemon.storage.entries import Configuration, encode
 from shm_daemon.storage.journal import FILE_NAME, Addition, Journal
 from shm_daemon.storage.outbox import Outbox
-from shm_daemon.storage.parquet import create_datasets
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +44,7 @@ class Daemon:
         self.workers: list[WorkerHandle] = []
         self.subscriber: Subscriber | None = None
         self.file_errors: dict[str, str] = {}
-        self.sessions_lost = 0
+        self.sessions_lost = self._remembered = 0
         self.stepped = self._asked_again = time.monotonic()
         self._schedule = Schedule(settings.clock)
         self._questions: dict[int, Future[Status]] = {}
@@ -61,7 +60,6 @@ class Daemon:
             self._lock = stack.enter_context(exclusive(folder))
             journal = stack.enter_context(closing(Journal(folder, writable=True)))
             Outbox(folder).close()
-            create_datasets(folder)
             self.intake = Intake(journal, Router([]), self.settings.clock, self._on_commit)
             self.intake.thread.start()
             stack.callback(self._shut_down)
@@ -115,7 +113,7 @@ class Daemon:
 
     def _adopt(self, loaded: Loaded) -> None:
         """Journals each file that has changed, and gives each new structure to a worker."""
-        router, stored = Router(loaded.structures), self._stored()
+        router, stored = Router(loaded.structures, self._memo.decoders), self._stored()
         wanted = {
             each.name: Configuration(
                 each.text, each.settings.seed if self.settings.seed is None else self.settings.seed
@@ -201,6 +199,9 @@ class Daemon:
 
     def _tend(self, subscriber: Subscriber) -> None:
         subscriber.maintain()
+        if (changes := self.intake.router.changes) != self._remembered:
+            self._remembered = changes
+            self._save_memo()
         if time.monotonic() - self._asked_again > 10:
             self._asked_again = time.monotonic()
             subscriber.ask_again()
@@ -213,8 +214,11 @@ class Daemon:
                 )
                 self._announce(list(self.members), "data_gap", summary)
             self._memo.had_session = True
-            with suppress(OSError):
-                self._memo.save(self.settings.data)
+            self._save_memo()
+
+    def _save_memo(self) -> None:
+        with suppress(OSError):  # a full disk is reported by the journal
+            self._memo.save(self.settings.data)
 
     def _announce(self, names: list[str], name: str, summary: str) -> None:
         logger.warning(summary)

@@ -6,9 +6,9 @@ import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from shm_daemon.errors import InputError
 from shm_daemon.storage.files import replacing
@@ -51,6 +51,8 @@ class Memo:
     had_session: bool = False
     names: dict[str, str] = field(default_factory=dict)
     """By structure file, the name that it last gave."""
+    decoders: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """What decoders remember, such as a sensor's metadata."""
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -63,4 +65,4 @@ class Memo:
 
     def save(self, folder: Path) -> None:
         with replacing(folder / _FILE) as file:
-            file.write(json.dumps(asdict(self), indent=1).encode())
+            file.write(json.dumps(vars(self)).encode())  # in one call, since the intake thread may write

@@ -11,6 +11,7 @@ from starlette.responses import JSONResponse
 
 from shm_daemon.errors import suggest
 from shm_daemon.plugin import Record, Rejection
+from shm_daemon.plugin.decoders import MAX_PAYLOAD
 from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.intake import JournalUnavailableError
 from shm_daemon.service.member import Member
@@ -18,7 +19,6 @@ from shm_daemon.service.settings import DaemonSettings, is_loopback
 from shm_daemon.sources.routing import decode
 from shm_daemon.storage.journal import Addition
 
-_LARGEST_BODY = 16_000_000
 _PATIENCE = 120.0
 
 
@@ -69,8 +69,8 @@ async def post_records(daemon: Daemon, request: Request) -> JSONResponse:
         raise HTTPException(400, f"Unknown parameter {unknown[0]!r:.40}. Choose from: wait, dry_run.")
     async for chunk in request.stream():
         body += chunk
-        if len(body) > _LARGEST_BODY:
-            raise HTTPException(413, f"A message holds at most {_LARGEST_BODY} bytes. Send it in parts.")
+        if len(body) > MAX_PAYLOAD:
+            raise HTTPException(413, f"A message holds at most {MAX_PAYLOAD} bytes. Send it in parts.")
     switches = _switch(request, "wait"), _switch(request, "dry_run")
     answer = await run_in_threadpool(_take, daemon, member, bytes(body), *switches)
     return JSONResponse(

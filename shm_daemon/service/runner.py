@@ -21,6 +21,7 @@ from shm_daemon.storage.journal import Journal
 from shm_daemon.storage.outbox import Outbox
 from shm_daemon.storage.parquet import ParquetWriter, write_status
 from shm_daemon.storage.playback import Playback
+from shm_daemon.views.summaries import Keeper
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ class Runner:
         self.name, self._folder = structure.name, folder
         self._path = checkpoint.checkpoint_path(folder, self.name)
         self._writer = ParquetWriter(folder, self.name)
+        self._keeper = Keeper(folder, self.name)
         self._recover(structure, seed, journal)
         self._waiting: deque[tuple[int, Entry]] = deque()
         self._unposted: deque[tuple[int, list[Any]]] = deque()
@@ -124,6 +126,7 @@ class Runner:
         write_status(self._folder, status(monitor) | description(monitor))
         checkpoint.save(self._path, {"playback": self._playback.state(), "writer": self._writer.state()})
         self._saved_position, self.problem = self._playback.position, None
+        self._keeper.follow(self._writer.state())
 
     def _store(self, write: Callable[[], None]) -> bool:
         try:

@@ -14,7 +14,7 @@ import threading
 import time
 from base64 import b64decode
 from collections import deque
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from shm_daemon.service.workers import MOST_THREADS
 from shm_daemon.storage.entries import decode
 from shm_daemon.storage.journal import Journal
 from shm_daemon.storage.outbox import Outbox
+from shm_daemon.storage.parquet import create_datasets
 
 logger = logging.getLogger("shm_daemon.worker")
 
@@ -181,6 +182,8 @@ def main() -> None:
     threading.excepthook = give_up
     sys.setswitchinterval(0.0005)
     folder, marks, threads = sys.argv[1:]
+    with suppress(OSError):  # a full disk is reported when results are first saved
+        create_datasets(Path(folder))
     Worker(Path(folder), int(marks), int(threads)).run()
     os._exit(0)
 

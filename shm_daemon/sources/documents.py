@@ -121,7 +121,7 @@ def channel_value(structure: Structure, name: str, value: Any, unit: str | None 
     if channel is None:
         raise InputError(f"there is no such channel. {suggest(name[:60], structure.channels)}")
     factor, offset = channel.scale, channel.offset
-    if unit and channel.unit and (factor, offset) == (1, 0):
+    if unit and channel.unit and not channel.calibrated:
         factor, offset = conversion(unit, channel.unit)
     if isinstance(value, list | np.ndarray):
         if channel.rate is None:

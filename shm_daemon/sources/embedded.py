@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 from shm_daemon.errors import InputError
+from shm_daemon.plugin.decoders import MAX_PAYLOAD
 from shm_daemon.sources.broker import Broker
 
 _LOOPBACK = "127.0.0.1"
-_LARGEST_MESSAGE = 16_000_000
 
 
 def is_embedded(url: str | None) -> bool:
@@ -39,7 +39,7 @@ def embedded_broker(url: str = "embedded") -> Iterator[Broker]:
     try:
         parts = urlsplit(url)
         host, port = parts.hostname or _LOOPBACK, parts.port or open_port(1883)
-        server = iotcore.Broker(listen=host, port=port, max_payload_size=_LARGEST_MESSAGE)
+        server = iotcore.Broker(listen=host, port=port, max_payload_size=MAX_PAYLOAD)
         server.start()
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot start a broker at {url}: {error}") from None

@@ -21,10 +21,13 @@ def file_stem(structure: str) -> str:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """The temporary name has both a dot and a suffix, so that no Parquet reader picks it up."""
+def replacing(path: Path, shared: bool = False) -> Iterator[BinaryIO]:
+    """The temporary name has both a dot and a suffix, so that no Parquet reader picks it up.
+
+    `shared` is for a file that several processes may write at once.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.tmp")
+    temporary = path.with_name(f".{path.name}{os.getpid() if shared else ''}.tmp")
     try:
         with temporary.open("wb") as file:
             yield file

@@ -25,7 +25,7 @@ def create_datasets(folder: Path) -> None:
     """Gives each data set a file with its columns and no rows, so that an empty one still opens."""
     for dataset in DATASETS:
         if not (path := folder / dataset / "columns.parquet").exists():
-            _write(path, schema(dataset).empty_table())
+            _write(path, schema(dataset).empty_table(), shared=True)
 
 
 def segment_paths(folder: Path, dataset: str, structure: str) -> list[Path]:
@@ -89,9 +89,9 @@ def _read(path: Path) -> pa.Table:
         return file.read(use_threads=False)
 
 
-def _write(path: Path, table: pa.Table) -> None:
+def _write(path: Path, table: pa.Table, shared: bool = False) -> None:
     texts = [field.name for field in table.schema if field.type == pa.string()]
-    with replacing(path) as file:
+    with replacing(path, shared) as file:
         pq.write_table(
             table,
             file,
