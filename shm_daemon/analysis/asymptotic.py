@@ -16,8 +16,8 @@ from shm_daemon.reliability.probability import Probability
 
 _DRAWS = 2000
 _STARTS = 24
-_FLAT = 0.5
-"""The data leave a direction flat if they do not even halve the prior's variance along it."""
+_FLAT = 0.25
+"""The data leave a direction flat if this share of the prior's variance remains: half its deviation."""
 
 
 def optimal_models(belief: Belief, generator: np.random.Generator) -> list[Peak]:

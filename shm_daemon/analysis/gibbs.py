@@ -1,17 +1,20 @@
 """The method `gibbs`: Pozzi and Bernal's sampler for a linear system under unknown white forces.
 
 It draws the states' whole trajectory given the parameters, then the parameters given the trajectory, which
-is a linear regression when A = A₀ + Σ θᵢ Aᵢ and C = C₀ + Σ θᵢ Cᵢ. The two are so strongly coupled that plain
-draws crawl, so both are over-relaxed (Adler, 1981): each lands on the far side of its conditional mean.
+is a linear regression when A = A₀ + Σ θᵢ Aᵢ and C = C₀ + Σ θᵢ Cᵢ. The two are so strongly coupled that this alone
+takes a hundred sweeps to forget its past. So each sweep starts with a Metropolis jump of the parameters,
+with the trajectory integrated out by the forward filter.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
-from shm_daemon.analysis import annealing
+from shm_daemon.analysis import annealing, optima
 from shm_daemon.analysis.chains import average
+from shm_daemon.analysis.kernels import Kernels
 from shm_daemon.analysis.opinion import Opinion, Request, Row
 from shm_daemon.analysis.problem import Belief, NotApplicableError, Problem, Question
 from shm_daemon.analysis.regression import CHAINS, Conditional, Quadratic, Regression
@@ -20,13 +23,9 @@ from shm_daemon.inference.evidence import Likelihood, Term
 from shm_daemon.plugin.linear import StateSpace
 from shm_daemon.reliability.probability import Event, Probability
 
-_SAMPLES = 4000
-_STARTS = 6
-_EM_STEPS = 50
-_BURN_IN = 60
-_MEMORY = -0.9
-_HOPELESS = 10
-"""A start this far under the best in log density has found a peak of no weight."""
+_SAMPLES = 2000
+_EM_STEPS = 30
+_BURN_IN = 20
 _WIDEST_COV = 0.4
 _INSTEAD = "Use annealed-mcmc or asymptotic."
 
@@ -39,16 +38,17 @@ class Window:
     """(1 + parameters, states, states): A₀ and each Aᵢ."""
     observations: Array
     start: Array
-    """Taken at the prior's median: what one state says of the parameters is left out."""
+    """The first state's precision at the prior's median; what it says of the parameters is left out."""
     readings: Array
 
-    def states(self, values: Array, noise: Array) -> Array:
+    def states(self, values: Array, noise: Array) -> tuple[Array, float]:
         from shm_daemon.analysis.trajectories import sample_states  # numba is slow to import
 
         transition, observation = (
             np.tensordot([1, *values], terms, 1) for terms in (self.transitions, self.observations)
         )
-        return np.asarray(sample_states(transition, observation, self.start, self.readings, noise))
+        states, log_likelihood = sample_states(transition, observation, self.start, self.readings, noise)
+        return states, log_likelihood
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -108,7 +108,9 @@ def _window(regression: Regression, space: StateSpace) -> Window:
             f"it needs the sizes of the forces and of the sensors' errors to be known. {_INSTEAD}"
         )
     first = np.linalg.solve(root, np.linalg.solve(root, start[0]).T) + 1e-9 * np.eye(len(root))
-    return Window(transitions, observations, first, np.ascontiguousarray(space.readings / errors))
+    return Window(
+        transitions, observations, np.linalg.inv(first), np.ascontiguousarray(space.readings / errors)
+    )
 
 
 def _likelihood(windows: list[Window], trajectories: list[Array]) -> Quadratic:
@@ -121,31 +123,45 @@ def _likelihood(windows: list[Window], trajectories: list[Array]) -> Quadratic:
 def _maximise(regression: Regression, windows: list[Window], latent: Array) -> Array:
     """The paper's EM burn-in: the mean trajectory, then the likeliest parameters for it."""
     for _ in range(_EM_STEPS):
-        means = [window.states(regression.values(latent), np.zeros(window.shape)) for window in windows]
-        latent = regression.conditional(_likelihood(windows, means), latent).mean
+        means = [window.states(regression.values(latent), np.zeros(window.shape))[0] for window in windows]
+        latent = regression.improve(_likelihood(windows, means), latent)
     return latent
 
 
 def _chain(
-    regression: Regression, windows: list[Window], start: Array, steps: int, generator: np.random.Generator
-) -> list[tuple[Array, Conditional]]:
-    # memory × old + (1 − memory) × (mean + spread × a draw's deviation) keeps the conditional distribution.
-    spread = np.sqrt((1 + _MEMORY) / (1 - _MEMORY))
+    regression: Regression,
+    windows: list[Window],
+    start: Array,
+    jumps: Kernels,
+    steps: int,
+    generator: np.random.Generator,
+) -> list[tuple[Array, Conditional, bool]]:
+    """For each sweep: the parameters, their distribution given the trajectory, and whether they jumped."""
     latent, history = start, []
-    trajectories = [w.states(regression.values(latent), generator.standard_normal(w.shape)) for w in windows]
-    for _ in range(_BURN_IN + steps):
-        likelihood = _likelihood(windows, trajectories)
-        given = regression.conditional(likelihood, start)
-        latent = regression.draw(likelihood, given, latent, _MEMORY, generator)
-        history.append((latent, given))
-        for window, states in zip(windows, trajectories, strict=True):
-            fresh = window.states(regression.values(latent), spread * generator.standard_normal(window.shape))
-            states += (1 - _MEMORY) * (fresh - states)
+    for candidate in jumps.draw(_BURN_IN + steps, generator).T:
+        noises, pair = (
+            [generator.standard_normal(window.shape) for window in windows],
+            np.array([latent, candidate]).T,
+        )
+        here, there = (
+            [w.states(values, noise) for w, noise in zip(windows, noises, strict=True)]
+            for values in regression.values(pair).T
+        )
+        ratios = (
+            [sum(fit for _, fit in each) for each in (here, there)]
+            - (pair**2).sum(axis=0) / 2
+            - jumps.log_density(pair)
+        )
+        jumped = bool(ratios[1] - ratios[0] > -generator.exponential())
+        likelihood = _likelihood(windows, [states for states, _ in (there if jumped else here)])
+        given = regression.conditional(likelihood, jumps.means[0])
+        latent = regression.draw(likelihood, given, candidate if jumped else latent, generator)
+        history.append((latent, given, jumped))
     return history[_BURN_IN:]
 
 
 def _conditional_chances(
-    regression: Regression, belief: Belief, event: Event, given: list[Conditional]
+    regression: Regression, belief: Belief, event: Event, given: Sequence[Conditional]
 ) -> Array | None:
     """Φ(−mean / deviation) of the margin given each trajectory, if it is linear and the priors normal."""
     if event.graded or not regression.normal:
@@ -183,16 +199,15 @@ def gibbs(problem: Problem, request: Request, generator: np.random.Generator) ->
     likelihood = Likelihood(problem.binding, list(by_term))
     belief = regression.belief(lambda latent: likelihood(regression.root @ latent))
     draws = generator.standard_normal((belief.size, 200))
-    starts = draws.T[np.argsort(-belief.log_density(draws))[:_STARTS]]
-    peaks = np.array([_maximise(regression, windows, start) for start in starts])
-    heights = belief.log_density(peaks.T)
-    peaks = peaks[np.argsort(-heights)][: (heights >= heights.max() - _HOPELESS).sum()]
-    steps = (request.samples or _SAMPLES) // CHAINS
-    runs = [
-        _chain(regression, windows, peaks[number % len(peaks)], steps, generator) for number in range(CHAINS)
+    starts = [
+        _maximise(regression, windows, draw)
+        for draw in draws.T[np.argsort(-belief.log_density(draws))[:CHAINS]]
     ]
-    chains = np.array([[latent for latent, _ in run] for run in runs]).T
-    conditionals = [given for run in runs for _, given in run]
+    peaks = optima.find_peaks(belief.log_density, np.array(starts).T)
+    jumps, steps = optima.proposal(peaks), (request.samples or _SAMPLES) // CHAINS
+    runs = [_chain(regression, windows, start, jumps, steps, generator) for start in starts]
+    latents, conditionals, jumped = zip(*(sweep for run in runs for sweep in run), strict=True)
+    chains = np.reshape(latents, (CHAINS, steps, -1)).T
 
     def counted(event: Event) -> Probability:
         return annealing.counted(belief, chains, event, generator)
@@ -209,5 +224,5 @@ def gibbs(problem: Problem, request: Request, generator: np.random.Generator) ->
     def answer(question: Question) -> tuple[Probability, Row]:
         return question.answer(belief, integrate), {"counted": question.answer(belief, counted).value}
 
-    diagnostics = {"windows": len(windows), "em_starts": _STARTS, "em_starts_near_the_best": len(peaks)}
+    diagnostics = {"windows": len(windows), "peaks": len(peaks), "jumps_accepted": float(np.mean(jumped))}
     return Opinion(belief, chains, answer, diagnostics, warnings=warnings)

@@ -103,7 +103,8 @@ class Integrator:
 
     def _sample(self, event: Event, points: list[Peak], generator: np.random.Generator) -> Probability | None:
         """None if the design points do not describe the integrand, or failure is common enough to count."""
-        sample = importance.sample(self.belief, optima.proposal(points), self._count // 4, generator, event)
+        count = self._count // 4 if event.graded else self._count  # half of a margin's draws do not fail
+        sample = importance.sample(self.belief, optima.proposal(points), count, generator, event)
         found = sample.share_of(self._whole)
         return found if found and found.value < 0.2 else None
 

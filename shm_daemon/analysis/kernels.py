@@ -57,7 +57,8 @@ class Kernels:
                     near = shaping[:, np.argpartition(distances, neighbours)[:neighbours]]
                     means.append(near.mean(axis=1))
                     covariances.append(1.3 * np.cov(near) + 1e-9 * overall)
-        shapes = np.array(means), np.array(covariances)
+        # Samples that are pressed against a bound may have no thickness that rounding can tell.
+        shapes = np.array(means), np.array([c + 1e-12 * np.trace(c) * np.eye(size) for c in covariances])
         densities = softmax(cls(np.ones(len(means)), *shapes).log_parts(judging), axis=0)
         weights = np.full(len(means), 1 / len(means))
         for _ in range(15):

@@ -166,10 +166,9 @@ def modal_gibbs(problem: Problem, request: Request, generator: np.random.Generat
     regression = Regression(problem)
     modes, mass, stiffnesses, warnings = _measured(regression)
     centre: Array = np.zeros(regression.size)
-    for _ in range(30):
+    for _ in range(40):
         rows = np.vstack([mode.rows(mass, stiffnesses, regression.values(centre)) for mode in modes])
-        step = regression.conditional(_quadratic(rows, 1), centre, rounds=1).mean - centre
-        centre = centre + 0.7 * step / max(np.abs(step).max(), 1)
+        centre = (centre + regression.improve(_quadratic(rows, 1), centre)) / 2  # the weights move with it
 
     def squares(latent: Array) -> Array:
         return np.asarray(_TRUST + ((rows[:, :1] + rows[:, 1:] @ regression.values(latent)) ** 2).sum(axis=0))
@@ -183,7 +182,7 @@ def modal_gibbs(problem: Problem, request: Request, generator: np.random.Generat
             variance = squares(latent[:, None]).item() / generator.chisquare(freedom)
             likelihood = _quadratic(rows, variance)
             latent = regression.draw(
-                likelihood, regression.conditional(likelihood, centre), latent, 0, generator
+                likelihood, regression.conditional(likelihood, centre), latent, generator
             )
             chains[:, number, chain], variances[number, chain] = latent, variance
     if (misfit := float(np.sqrt(np.median(variances)))) > 2:

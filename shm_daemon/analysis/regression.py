@@ -113,28 +113,25 @@ class Regression:
         terms[0] -= values[:, 0] @ terms[1:]
         return np.asarray(terms.reshape(-1, *table.shape[1:]))
 
-    def conditional(self, likelihood: Quadratic, guess: Array, rounds: int = 2) -> Conditional:
-        """Exact for normal priors. For others, Gauss-Newton steps from `guess` find where to linearise θ."""
-        for _ in range(1 if self.normal else rounds):
-            values = self.values(guess[:, None] + _STEP * np.eye(self.size, self.size + 1))
-            slopes = (values[:, :-1] - values[:, -1:]) / _STEP
-            offset = values[:, -1] - slopes @ guess
-            covariance = np.linalg.inv(np.eye(self.size) + slopes.T @ likelihood.precision @ slopes)
-            mean = covariance @ slopes.T @ (likelihood.pull - likelihood.precision @ offset)
-            guess = guess + (mean - guess) / max(np.abs(mean - guess).max(), 1)
+    def conditional(self, likelihood: Quadratic, guess: Array) -> Conditional:
+        """Exact for normal priors. For others θ is linearised at `guess`, which should be near the mean."""
+        values = self.values(guess[:, None] + _STEP * np.eye(self.size, self.size + 1))
+        slopes = (values[:, :-1] - values[:, -1:]) / _STEP
+        offset = values[:, -1] - slopes @ guess
+        covariance = np.linalg.inv(np.eye(self.size) + slopes.T @ likelihood.precision @ slopes)
+        mean = covariance @ slopes.T @ (likelihood.pull - likelihood.precision @ offset)
         return Conditional(mean, np.linalg.cholesky((covariance + covariance.T) / 2), offset, slopes)
 
+    def improve(self, likelihood: Quadratic, guess: Array) -> Array:
+        """A Gauss-Newton step toward the likeliest latent variables, of at most one prior deviation."""
+        step = self.conditional(likelihood, guess).mean - guess
+        return np.asarray(guess + step / max(np.abs(step).max(), 1))
+
     def draw(
-        self,
-        likelihood: Quadratic,
-        given: Conditional,
-        latent: Array,
-        memory: float,
-        generator: np.random.Generator,
+        self, likelihood: Quadratic, given: Conditional, latent: Array, generator: np.random.Generator
     ) -> Array:
-        """The next state, correlated by `memory` with this one. Metropolis' rule corrects the linearising."""
-        noise = np.sqrt(1 - memory**2) * given.root @ generator.standard_normal(self.size)
-        candidate: Array = given.mean + memory * (latent - given.mean) + noise
+        """The state after `latent`. Metropolis' rule corrects the linearising."""
+        candidate: Array = given.mean + given.root @ generator.standard_normal(self.size)
         if self.normal:
             return candidate
         before, after = (

@@ -1,4 +1,9 @@
-"""Forward filtering and backward sampling, for x′ = A x + w and y = C x + v with standard normal w and v."""
+"""Forward filtering and backward sampling, for x′ = A x + w and y = C x + v with standard normal w and v.
+
+The filter is in information form. With its precision Λ and pull h after a sample, the state given the next
+one, x′, has the precision J = Λ + AᵀA and the mean J⁻¹(h + Aᵀx′). Before its own sample, x′ has the
+precision I − A J⁻¹Aᵀ and the pull A J⁻¹h.
+"""
 
 import numba
 import numpy as np
@@ -6,65 +11,92 @@ import numpy as np
 from shm_daemon.arrays import Array
 
 _STEADY = 1e-7
-"""A relative change of the covariance under which the gains are kept for the next sample."""
+"""A relative change of the precision under which the matrices are kept for the next sample."""
+
+_compiled = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})  # type: ignore[untyped-decorator]
+@_compiled  # type: ignore[untyped-decorator]
+def _inverse_root(matrix: Array) -> Array:
+    """The triangular W with WᵀW = matrix⁻¹. For matrices this small, LAPACK's overhead is most of its time."""
+    size = len(matrix)
+    inverse, root = np.zeros((size, size)), np.empty(size)
+    for row in range(size):
+        rest = matrix[row, row]
+        for column in range(row):
+            total = 0.0
+            for inner in range(column + 1):
+                total += inverse[column, inner] * matrix[row, inner]
+            root[column] = total
+            rest -= total * total
+        scale = inverse[row, row] = 1 / np.sqrt(rest)
+        for inner in range(row):
+            for column in range(inner + 1):
+                inverse[row, column] -= scale * root[inner] * inverse[inner, column]
+    return inverse
+
+
+@_compiled  # type: ignore[untyped-decorator]
 def sample_states(
     transition: Array, observation: Array, start: Array, readings: Array, noise: Array
-) -> Array:
-    """(samples, states): a trajectory given all the readings, which are (samples, sensors) with NaN for gaps.
+) -> tuple[Array, float]:
+    """A trajectory, (samples, states), given all the readings; and their log-likelihood, but for a constant.
 
-    `start` is the first state's covariance. `noise` is (samples, states); zeros give the smoothed mean.
-    With the filtered mean μ and covariance P, and G = P Aᵀ (A P Aᵀ + I)⁻¹, each state given the next one
-    has the mean μ + G (x′ − A μ) and the covariance P − G A P.
+    `readings` is (samples, sensors) with NaN for gaps.
+    `start` is the first state's precision. `noise` is (samples, states); zeros give the smoothed mean.
     """
     (count, size), sensors = noise.shape, len(observation)
-    states, forecasts = np.empty((count, size)), np.zeros((count + 1, size))
-    smoothers, roots = np.empty((count, size, size)), np.empty((count, size, size))
-    stage, gains = np.empty(count, np.int64), np.zeros((sensors, size))
-    predicted, filtered, current, steady = start.copy(), start.copy(), -1, False
+    states, pull, white = np.zeros((count + 1, size)), np.zeros(size), np.empty((count, size))
+    roots, links = np.empty((count, size, size)), np.empty((count, size, size))
+    stages, stage, steady = np.empty(count, np.int64), -1, False
+    precision, onward, turned = start.copy(), transition.T @ transition, transition.T.copy()
+    log_likelihood = log_volume = 0.0
     for time in range(count):
         for sensor in range(sensors):
             steady = steady and np.isnan(readings[time, sensor]) == np.isnan(readings[time - 1, sensor])
-        if not steady:
-            current, filtered = current + 1, predicted.copy()
+        if not steady or time == count - 1:
+            stage, joint = stage + 1, precision + onward * (time < count - 1)
             for sensor in range(sensors):
                 if not np.isnan(readings[time, sensor]):
-                    shared = filtered @ observation[sensor]
-                    gains[sensor] = shared / (1 + shared @ observation[sensor])
-                    filtered -= np.outer(gains[sensor], shared)
-            carried = transition @ filtered
-            following = carried @ transition.T + np.eye(size)
-            following = (following + following.T) / 2
-            smoothers[current] = np.linalg.solve(following, carried).T
-            roots[current] = np.linalg.cholesky(filtered - smoothers[current] @ carried)
-            steady = np.abs(following - predicted).max() < _STEADY * following.max()
-            predicted = following
-        stage[time] = current
-        for row in range(size):
-            states[time, row] = forecasts[time, row]
+                    for row in range(size):
+                        for column in range(size):
+                            joint[row, column] += observation[sensor, row] * observation[sensor, column]
+            root = _inverse_root(joint)
+            link, log_volume = root @ turned, np.log(np.diag(root)).sum()
+            passed, steady = link.T @ link, True
+            for row in range(size):
+                for column in range(size):
+                    following = (row == column) - passed[row, column]
+                    steady = steady and abs(following - precision[row, column]) < _STEADY * (
+                        1 - passed[row, row]
+                    )
+                    precision[row, column] = following
+                    roots[stage, row, column], links[stage, row, column] = (
+                        root[row, column],
+                        link[row, column],
+                    )
+        stages[time] = stage
+        log_likelihood += log_volume
         for sensor in range(sensors):
-            surprise = readings[time, sensor]
-            if not np.isnan(surprise):
+            if not np.isnan(readings[time, sensor]):
                 for row in range(size):
-                    surprise -= observation[sensor, row] * states[time, row]
-                for row in range(size):
-                    states[time, row] += gains[sensor, row] * surprise
+                    pull[row] += observation[sensor, row] * readings[time, sensor]
         for row in range(size):
             total = 0.0
-            for column in range(size):
-                total += transition[row, column] * states[time, column]
-            forecasts[time + 1, row] = total
-    states[-1] += np.linalg.cholesky(filtered) @ noise[-1]
-    for time in range(count - 2, -1, -1):
-        current = stage[time]
+            for column in range(row + 1):
+                total += roots[stage, row, column] * pull[column]
+            white[time, row] = total
+            log_likelihood += total * total / 2
+        pull[:] = 0.0
         for row in range(size):
-            total = 0.0
             for column in range(size):
-                total += smoothers[current, row, column] * (
-                    states[time + 1, column] - forecasts[time + 1, column]
-                )
-                total += roots[current, row, column] * noise[time, column]
-            states[time, row] += total
-    return states
+                pull[column] += links[stage, row, column] * white[time, row]
+    for time in range(count - 1, -1, -1):
+        stage = stages[time]
+        for row in range(size):
+            total = white[time, row] + noise[time, row]
+            for column in range(size):
+                total += links[stage, row, column] * states[time + 1, column]
+            for column in range(row + 1):
+                states[time, column] += roots[stage, row, column] * total
+    return states[:-1], log_likelihood
