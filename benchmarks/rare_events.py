@@ -4,21 +4,15 @@ python benchmarks/rare_events.py [--seeds 400] [--hard]
 """
 
 import argparse
-import sys
 import time
-from pathlib import Path
 
-from shm_daemon.process import prepare_process
+import common  # noqa: F401
+import limit_states as shapes
+import numpy as np
 
-prepare_process()
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-import limit_states as shapes  # noqa: E402
-import numpy as np  # noqa: E402
-
-from shm_daemon.config.structure import parse_structure  # noqa: E402
-from shm_daemon.monitor.monitor import Monitor  # noqa: E402
-from shm_daemon.plugin import Record  # noqa: E402
+from shm_daemon.config.structure import parse_structure
+from shm_daemon.monitor.monitor import Monitor
+from shm_daemon.plugin import Record
 
 USUAL = [
     (shapes.linear, 2, 1e-3),
