@@ -1,9 +1,11 @@
 import math
+import runpy
 
 import numpy as np
 import pytest
 from deterioration.helpers import alerts, assert_probability, latest, outputs, session
 from scipy import integrate, stats
+from support import ROOT, shared
 
 from shm_daemon.api import InputError
 from shm_plugins.deterioration.crack_growth import _edge
@@ -82,7 +84,9 @@ def test_the_edge_factor_agrees_with_the_handbook_polynomial():
 
 
 def test_the_size_is_finite_rises_and_is_critical_when_life_is_used():
-    crack = session(CRACK + 'parameters.exponent = { dist = "normal", mean = 3, sd = 0.3 }')
+    crack = session(
+        CRACK + 'parameters.log_c = -29\nparameters.exponent = { dist = "normal", mean = 3, sd = 0.3 }'
+    )
     scopes = [outputs(crack, age) for age in (0, 1, 10, 30, 1000)]
     sizes = np.vstack([scope["size"] for scope in scopes])
     assert np.isfinite(sizes).all()
@@ -92,9 +96,7 @@ def test_the_size_is_finite_rises_and_is_critical_when_life_is_used():
 
 
 def test_the_scatter_along_the_path_has_its_deviation_and_length():
-    crack = session(
-        CRACK + "path_sd = 0.3\npath_length = 0.5\nparameters.initial_size = 1\nparameters.exponent = 2"
-    )
+    crack = session(CRACK + "path_sd = 0.3\npath_length = 0.5\nparameters.initial_size = 1")
     scatter = np.log(outputs(crack, 1)["_path"].densities[:, 0])
     assert scatter.std(axis=1) == pytest.approx(0.3, rel=0.05)
     assert np.corrcoef(scatter)[3, 5] == pytest.approx(math.exp(-math.log(20) / 6 / 0.5), abs=0.05)
@@ -157,6 +159,17 @@ def test_not_finding_a_crack_raises_the_index_and_a_repair_restores_it(seed):
     assert not alerts(crack)
 
 
+def test_scatter_along_the_path_widens_a_real_panels_forecast():
+    shared("data/virkler.csv")
+    virkler = runpy.run_path(str(ROOT / "benchmarks/virkler.py"))
+    panel, *others = virkler["read_panels"]()
+    scattered, plain = (
+        virkler["forecast"](virkler["structure"](others, off), panel[1:41], 0) for off in (False, True)
+    )
+    assert scattered[0] < panel[-1, 0] < scattered[2]
+    assert np.ptp(scattered) > 1.1 * np.ptp(plain)
+
+
 def test_a_repair_reported_late_and_then_withdrawn():
     crack = session(SEARCHED)
     crack.feed(age=15, search="not found")
@@ -175,6 +188,7 @@ def test_a_repair_reported_late_and_then_withdrawn():
         ('geometry = "edge"', "give both or neither"),
         ('geometry = "centre"\nwidth = 40', "critical_size of 19"),
         ("geometry_table = [[2, 1], [1, 1]]", "must rise"),
+        ("parameters.exponent = 3.5", "log_c: give a number"),
     ],
 )
 def test_mistakes(line, message):

@@ -88,7 +88,7 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
       parameter        default                 meaning
       initial_size *   lognormal (0.15, 0.66)  mm (mean, cov)
       log_c            normal (−29.1, 0.5)     natural logarithm of C
-      exponent         3                       m
+      exponent         3                       m; if given, give log_c too
       geometry_factor  1                       multiplies Y
       stress_factor    1                       multiplies every range
       stress_range     required                MPa, until cycles are counted
@@ -120,11 +120,13 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
 
     def parameters(self) -> Mapping[str, Parameter]:
         scatter = Parameter("the scatter in one segment, in deviations", normal(0, 1), renewed=True)
+        # The unit of C depends on the exponent, so its default would be far out with any other.
+        steel = None if "exponent" in self.context.given else normal(-29.1, 0.5)
         return {
             "initial_size": Parameter(
                 "the crack's size when new, in mm", lognormal(0.15, 0.66), renewed=True
             ),
-            "log_c": Parameter("the natural logarithm of C, for mm and MPa", normal(-29.1, 0.5)),
+            "log_c": Parameter("the natural logarithm of C, for mm and MPa and this exponent", steel),
             "exponent": Parameter("Paris' m", 3.0),
             "geometry_factor": Parameter("multiplies Y", 1.0),
             **super().parameters(),
