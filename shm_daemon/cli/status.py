@@ -99,7 +99,7 @@ def _show_structure(status: Document) -> None:
 def _show_fleet(overview: Document) -> None:
     from rich.text import Text
 
-    from shm_daemon.cli.display import moment, print_table, probability
+    from shm_daemon.cli.display import console, moment, print_table, probability
 
     def cells(line: Document) -> list[object]:
         worst = line["worst"] or {"name": "", "beta": None, "level": None, "doubts": []}
@@ -117,5 +117,8 @@ def _show_fleet(overview: Document) -> None:
         ]
 
     headers = ["structure", "state", "worst limit", "probability", "index β", "alert under", "as of", "why"]
-    print_table(headers, map(cells, overview["structures"]))
+    rows = [cells(line) for line in overview["structures"]]
+    print_table(headers, rows)
+    if any(str(row[4]).endswith("?") for row in rows):
+        console.print("? marks a number that is out of date or in doubt. Name the structure to see why.")
     _show_problems(overview)

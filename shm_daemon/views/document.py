@@ -17,6 +17,7 @@ _SCRIPTS = (
     "words",
     "past",
     "charts",
+    "traces",
     "plots",
     "fleet",
     "limits",

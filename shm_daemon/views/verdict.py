@@ -47,7 +47,7 @@ def verdict(status: Status, clock: int | None) -> Row:
         "missing": [f"{limit['name']} has no result." for limit in limits if limit["beta"] is None],
         "stale": [stale] if stale else [],
         "distrusted": [doubt for limit in limits for doubt in limit["doubts"]],
-        "check": [_title(alert) + "." for alert in alerts if not is_limit_alert(status, alert)],
+        "check": _sentences(alert for alert in alerts if not _is_limit_alert(status, alert)),
         "unjudged": [f"{limit['name']} has no alert level." for limit in limits if limit["level"] is None],
         "ok": ["Every limit is clear of its alert level."] if limits else [],
         "unrated": ["It is recorded, but has no limit to assess."],
@@ -68,7 +68,7 @@ def verdict(status: Status, clock: int | None) -> Row:
 
 def judged(status: Status, clock: int | None) -> Status:
     alerts = [
-        alert | {"title": _title(alert), "of_limit": is_limit_alert(status, alert)}
+        alert | {"title": _title([alert]), "of_limit": _is_limit_alert(status, alert)}
         for alert in status.get("alerts", [])
     ]
     alerts.sort(key=lambda alert: not alert["of_limit"])
@@ -86,7 +86,7 @@ def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
     return sorted(lines, key=lambda line: (LEVELS[line["level"]][0], _room(line["worst"]), line["name"]))
 
 
-def is_limit_alert(status: Status, alert: Row) -> bool:
+def _is_limit_alert(status: Status, alert: Row) -> bool:
     return alert["name"] in status["models"].get(alert["model"], {}).get("limits", ())
 
 
@@ -105,6 +105,8 @@ def _limit(status: Status, model: str, name: str) -> Row:
     settings, rows = status["models"][model]["limits"][name], own("reliability")
     present = next((row for row in rows if row["horizon_years"] == 0), {})
     doubts = _doubts(status, model)
+    if present and not status["readings"]:
+        doubts.append("No reading has arrived yet, so it rests on the assumptions alone.")
     if present and present["cov"] > _ROUGH and not present["below_floor"]:
         doubts.append(f"The probability of {name} is only a rough estimate.")
     return {
@@ -112,11 +114,12 @@ def _limit(status: Status, model: str, name: str) -> Row:
         "name": name,
         "period": settings["period"],
         "level": settings["alert_beta"],
+        "level_probability": settings["alert_above_probability"],
         "ahead_years": settings["alert_ahead_years"],
         "firing": any((alert["model"], alert["name"]) == (model, name) for alert in status["alerts"]),
         **{key: present.get(key) for key in ("beta", "probability", "below_floor")},
         "doubts": doubts,
-        "long_view_holds": _long_view_holds(rows, own("forecasts")),
+        "long_view_holds": _long_view_holds(status, rows, own("forecasts")),
     }
 
 
@@ -132,12 +135,19 @@ def _doubts(status: Status, model: str) -> list[str]:
         blinding = alert["name"] in (*_BLINDING, "feature_error")
         return blinding and (alert["channel"] in feeding or unseen)
 
-    return [_title(alert) + "." for alert in status["alerts"] if undermines(alert)]
+    return _sentences(filter(undermines, status["alerts"]))
 
 
-def _long_view_holds(present: list[Row], long_view: list[Row]) -> bool:
+def _long_view_holds(status: Status, present: list[Row], long_view: list[Row]) -> bool:
     """The long view is renewed seldom, so it counts only while the latest assessment still lies on it."""
     if not present or not long_view:
+        return False
+    inspected = [
+        row["time"]
+        for row in status["readings"]
+        if status["channels"].get(row["channel"], {}).get("inspection")
+    ]
+    if any(time > long_view[0]["time"] for time in inspected):
         return False
     times, latest = (
         [row["time"] + row["horizon_years"] * YEAR for row in rows] for rows in (long_view, present)
@@ -190,6 +200,17 @@ _TITLES = {
 }
 
 
-def _title(alert: Row) -> str:
-    title = _TITLES.get(alert["name"]) or alert["name"].replace("_", " ").capitalize()
-    return f"{title} ({alert['channel']})" if alert["channel"] else str(title)
+def _title(alerts: list[Row]) -> str:
+    """For alerts of one kind."""
+    kind: str = alerts[0]["name"]
+    title = _TITLES.get(kind) or kind.replace("_", " ").capitalize()
+    channels = list(dict.fromkeys(alert["channel"] for alert in alerts if alert["channel"]))
+    named = ", ".join(channels) if len(channels) <= 5 else f"{len(channels)} channels"
+    return f"{title} ({named})" if channels else title
+
+
+def _sentences(alerts: Iterable[Row]) -> list[str]:
+    kinds: dict[str, list[Row]] = {}
+    for alert in alerts:
+        kinds.setdefault(alert["name"], []).append(alert)
+    return [f"{_title(same)}." for same in kinds.values()]

@@ -1,24 +1,33 @@
 // Puts plotly figures into placeholders, one at a time so that the page stays responsive.
 "use strict";
 
+const OUT_OF_SIGHT_MS = 15000;
+
 const figures = new Map(); // by key, the function that makes the latest figure
 const onScreen = new WeakSet();
 const sightings = new IntersectionObserver(
   (entries) => {
-    for (const { target, isIntersecting } of entries) isIntersecting ? onScreen.add(target) : onScreen.delete(target);
+    for (const { target, isIntersecting } of entries)
+      isIntersecting ? onScreen.add(target) : onScreen.delete(target);
     drawCharts();
   },
   { rootMargin: "300px" },
 );
 const resizings = new ResizeObserver((entries) => {
-  for (const { target } of entries) if (target.drawnWidth !== target.clientWidth) target.drawnFrom = null;
+  for (const { target } of entries)
+    if (target.drawnWidth !== target.clientWidth) target.drawnFrom = target.drawnAt = undefined;
   drawCharts();
 });
 
 /** A placeholder. `make(width)` gives plotly's {data, layout}. */
 function chart(key, description, make, className = "small") {
   figures.set(key, make);
-  return h(`div.chart.${className}`, { "data-key": key, "data-own": true, role: "img", "aria-label": description });
+  return h(`div.chart.${className}`, {
+    "data-key": key,
+    "data-own": true,
+    role: "img",
+    "aria-label": description,
+  });
 }
 
 /** plotly reads tags and entities in any text that it is given. */
@@ -28,18 +37,24 @@ const colour = (name) => getComputedStyle(document.documentElement).getPropertyV
 
 function axis(settings) {
   const look = { gridcolor: colour("grid"), linecolor: colour("line"), zeroline: false, automargin: true };
-  return { ...look, exponentformat: "e", ...settings };
+  return { ...look, exponentformat: "e", ticklabelstandoff: 4, ...settings };
 }
 
+const longestWaiting = (one, other) => (one.drawnAt ?? 0) - (other.drawnAt ?? 0);
 let drawing = false;
 
-/** Every chart is drawn once. After that, only those in sight are kept up to date. */
+/** Charts in sight follow every change, and the others more slowly. */
 async function drawCharts() {
   if (drawing || !window.Plotly) return;
   drawing = true;
-  const due = (box) => box.drawnFrom !== figures.get(box.dataset.key) && (!box.drawnWidth || onScreen.has(box));
+  const rested = (box) => !(performance.now() - box.drawnAt < OUT_OF_SIGHT_MS);
+  const due = (box) => box.drawnFrom !== figures.get(box.dataset.key) && (onScreen.has(box) || rested(box));
+  const next = () =>
+    [...document.querySelectorAll(".chart")]
+      .filter((box) => box.clientWidth && due(box))
+      .sort(longestWaiting)[0];
   try {
-    for (let box; (box = [...document.querySelectorAll(".chart")].find((each) => each.clientWidth && due(each))); ) {
+    for (let box = next(); box; box = next()) {
       await draw(box);
       await new Promise((resume) => setTimeout(resume));
     }
@@ -59,6 +74,7 @@ async function draw(box) {
   }
   box.drawnFrom = figures.get(box.dataset.key);
   box.drawnWidth = box.clientWidth;
+  box.drawnAt = performance.now();
   const { data, layout } = box.drawnFrom(box.clientWidth);
   const common = {
     width: box.clientWidth,
@@ -69,10 +85,19 @@ async function draw(box) {
     plot_bgcolor: "rgba(0,0,0,0)",
     showlegend: false,
     hovermode: "closest",
-    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("text") }, align: "left" },
+    hoverlabel: {
+      bgcolor: colour("card"),
+      bordercolor: colour("line"),
+      font: { color: colour("text") },
+      align: "left",
+    },
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger must still scroll the page
   };
-  const figure = { data, layout: { ...common, ...layout }, config: { displayModeBar: false, showTips: false } };
+  const figure = {
+    data,
+    layout: { ...common, ...layout },
+    config: { displayModeBar: false, showTips: false },
+  };
   const fingerprint = JSON.stringify(figure);
   if (fingerprint !== box.fingerprint) await Plotly.react(box, figure);
   box.fingerprint = fingerprint;

@@ -24,8 +24,17 @@ function table(className, headers, rows) {
   const cells = (row) => row.map((cell, column) => h("td", { "data-label": headers[column] }, cell));
   return h(
     `table.${className}`,
-    h("thead", h("tr", headers.map((header) => h("th", header)))),
-    h("tbody", rows.map((row) => h("tr", cells(row)))),
+    h(
+      "thead",
+      h(
+        "tr",
+        headers.map((header) => h("th", header)),
+      ),
+    ),
+    h(
+      "tbody",
+      rows.map((row) => h("tr", cells(row))),
+    ),
   );
 }
 
@@ -67,5 +76,11 @@ function fill(parent, ...content) {
 }
 
 function section(key, title, explanation, ...content) {
-  return h("section", { "data-key": key, id: key }, h("h2", title), explanation && h("p.aside", explanation), content);
+  return h(
+    "section",
+    { "data-key": key, id: key },
+    h("h2", title),
+    explanation && h("p.aside", explanation),
+    content,
+  );
 }

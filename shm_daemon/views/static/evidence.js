@@ -12,45 +12,85 @@ function readingsSection(status, past) {
     return h(
       ".card",
       { "data-key": key },
-      h("h3", name, h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection")),
+      h(
+        "h3",
+        name,
+        h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection"),
+      ),
       chart(key, `Readings of ${name} over time`, () => readingFigure(content)),
     );
   });
   const predicted = status.readings.some((row) => row.predicted != null);
   const explanation = [
-    predicted && "The band is what the model expected just before each reading. About 19 readings in 20 should fall in it. ",
-    past.saved?.thinned.includes("readings") && "Where there are too many to draw, the highest and lowest of each period are shown.",
+    predicted &&
+      "The band is what the model expected just before each reading. About 19 readings in 20 should fall in it. ",
+    past.saved?.thinned.includes("readings") &&
+      "Where there are too many to draw, the highest and lowest of each period are shown.",
   ];
-  return cards.length > 0 && section(
-    "readings",
-    predicted ? "Readings against predictions" : "Readings",
-    explanation.filter(Boolean).join(""),
-    legend(["dot", "Reading"], predicted && ["band", "Expected"], ["cross", "Not used"]),
-    h(".grid", cards),
+  return (
+    cards.length > 0 &&
+    section(
+      "readings",
+      predicted ? "Readings against predictions" : "Readings",
+      explanation.filter(Boolean).join(""),
+      legend(["dot", "Reading"], predicted && ["band", "Expected"], ["cross", "Not used"]),
+      h(".grid", cards),
+    )
   );
 }
 
 function parametersSection(status, past) {
-  const cards = status.parameters.map((row) => {
+  const cards = [];
+  const unmoved = [];
+  for (const row of status.parameters) {
     const prior = status.models[row.model]?.priors[row.name];
-    const key = JSON.stringify([status.name, "parameter", row.model, row.name]);
     const content = { rows: past.rows("parameters", row.model, row.name), prior, span: past.span };
-    const unmoved = prior && ["q05", "q50", "q95"].every((end) => Math.abs(row[end] - prior[end]) < 0.02 * (prior.q95 - prior.q05));
-    return h(
-      ".card",
-      { "data-key": key },
-      h("h3", row.name, h("span.aside", ` · ${row.model}`)),
-      h("p", h("b", interval(row).middle), ` (${interval(row).range})`),
-      h("p.aside", unmoved ? "Still as first assumed" : prior ? `Assumed ${interval(prior).middle} (${interval(prior).range})` : "Worked out by the model"),
-      content.rows.length > 0 && chart(key, `The estimate of ${row.name} over time`, () => parameterFigure(content)),
+    const asAssumed = (each) =>
+      ["q05", "q50", "q95"].every((end) => Math.abs(each[end] - prior[end]) < 0.02 * (prior.q95 - prior.q05));
+    if (prior && [row, ...content.rows].every(asAssumed)) {
+      unmoved.push(
+        h(
+          "li",
+          h("b", row.name),
+          ` ${interval(row).middle} (${interval(row).range})`,
+          h("span.aside", ` · ${row.model}`),
+        ),
+      );
+      continue;
+    }
+    const key = JSON.stringify([status.name, "parameter", row.model, row.name]);
+    cards.push(
+      h(
+        ".card",
+        { "data-key": key },
+        h("h3", row.name, h("span.aside", ` · ${row.model}`)),
+        h("p", h("b", interval(row).middle), ` (${interval(row).range})`),
+        h(
+          "p.aside",
+          prior ? `Assumed ${interval(prior).middle} (${interval(prior).range})` : "Worked out by the model",
+        ),
+        content.rows.length > 0 &&
+          chart(key, `The estimate of ${row.name} over time`, () => parameterFigure(content)),
+      ),
     );
-  });
-  return cards.length > 0 && section(
-    "parameters",
-    "What the model has learned",
-    "Each uncertain quantity's best estimate, with the range that holds it 9 times in 10.",
-    legend(["line", "Best estimate"], ["band", "Its range"], ["prior", "Assumed before any measurement"]),
-    h(".grid", cards),
+  }
+  return (
+    status.parameters.length > 0 &&
+    section(
+      "parameters",
+      "What the model has learned",
+      "Each uncertain quantity's best estimate, with the range that holds it 9 times in 10.",
+      cards.length > 0 && [
+        legend(["line", "Best estimate"], ["band", "Its range"], ["prior", "Assumed before any measurement"]),
+        h(".grid", cards),
+      ],
+      unmoved.length > 0 &&
+        h(
+          ".card",
+          h("h3", "Still as assumed", h("span.aside", " · no measurement has changed these")),
+          h("ul.columns", unmoved),
+        ),
+    )
   );
 }
 
@@ -58,9 +98,17 @@ function sensorsSection(status) {
   const rows = Object.entries(status.channels).map(([name, channel]) => {
     const last = status.readings.find((row) => row.channel === name);
     const faults = status.alerts.filter((alert) => alert.channel === name);
-    const states = faults.map((alert) => badge("check", alert.name.replace(/^sensor_/, "").replaceAll("_", " ")));
+    const states = faults.map((alert) =>
+      badge("check", alert.name.replace(/^sensor_/, "").replaceAll("_", " ")),
+    );
     if (last?.flag) states.push(h("small", `Last reading not used: ${last.flag}`));
-    const kind = channel.inspection ? "inspection" : channel.topic == null ? "derived" : channel.rate ? `${number(channel.rate)} Hz` : "sensor";
+    const kind = channel.inspection
+      ? "inspection"
+      : channel.topic == null
+        ? "derived"
+        : channel.rate
+          ? `${number(channel.rate)} Hz`
+          : "sensor";
     return [
       [h("b", name), h("small", kind)],
       states.length ? states : last ? badge("ok", "No fault seen") : badge("unrated", "No reading yet"),
@@ -69,24 +117,60 @@ function sensorsSection(status) {
       last && when(last.time, status.clock),
     ];
   });
-  return rows.length > 0 && section("sensors", "Sensor health", null, h(".card", table("stacks", ["Channel", "State", "Last reading", "Expected", "Heard"], rows)));
+  return (
+    rows.length > 0 &&
+    section(
+      "sensors",
+      "Sensor health",
+      null,
+      h(".card", table("stacks", ["Channel", "State", "Last reading", "Expected", "Heard"], rows)),
+    )
+  );
 }
 
 function eventsSection(status, past) {
-  const row = (time, what, ...details) => ({ time, cells: [moment(time), what, details.filter(Boolean).map((words) => h("div", words))] });
+  const row = (time, what, ...details) => ({
+    time,
+    cells: [moment(time), what, details.filter(Boolean).map((words) => h("div", words))],
+  });
   const rows = [
     ...past.inspections(status).map((each) => row(each.time, "Inspection", each.findings, each.note)),
-    ...past.events("actions").map((each) => row(each.time, `Action: ${each.action}`, [each.target, each.value].filter((part) => part != null).join(" "), each.note)),
-    ...past.events("alerts").map((each) => row(each.time, `${each.name} ${each.state === "firing" ? "fired" : "resolved"}`, each.summary)),
-    ...past.events("rejected").map((each) => row(each.time, "Input rejected", each.reason, `From ${each.source}`)),
-  ].reverse().sort((one, other) => other.time - one.time).map(({ cells }) => cells);
+    ...past
+      .events("actions")
+      .map((each) =>
+        row(
+          each.time,
+          `Action: ${each.action}`,
+          [each.target, each.value].filter((part) => part != null).join(" "),
+          each.note,
+        ),
+      ),
+    ...past
+      .events("alerts")
+      .map((each) =>
+        row(each.time, `${each.name} ${each.state === "firing" ? "fired" : "resolved"}`, each.summary),
+      ),
+    ...past
+      .events("rejected")
+      .map((each) => row(each.time, "Input rejected", each.reason, `From ${each.source}`)),
+  ]
+    .reverse()
+    .sort((one, other) => other.time - one.time)
+    .map(({ cells }) => cells);
   const list = (part) => table("events.stacks", ["When", "What", "Details"], part);
   const older = rows.slice(EVENTS_SHOWN);
-  return rows.length > 0 && section(
-    "events",
-    "Inspections, actions and alerts",
-    null,
-    h(".card", list(rows.slice(0, EVENTS_SHOWN)), older.length > 0 && h("details", h("summary", `${older.length} earlier`), list(older))),
+  return (
+    rows.length > 0 &&
+    section(
+      "events",
+      "Inspections, actions and alerts",
+      null,
+      h(
+        ".card",
+        list(rows.slice(0, EVENTS_SHOWN)),
+        older.length > 0 && h("details", h("summary", `${older.length} earlier`), list(older)),
+      ),
+    )
   );
 }
 
@@ -94,15 +178,28 @@ function assumptionsSection(status, open) {
   const { records, rejected, assessments } = status.counts;
   const models = Object.entries(status.models).map(([name, model]) => {
     const filter = status.filter.find((row) => row.model === name);
-    const method = model.filter === "kalman" ? "Kalman filter" : `${plural(model.particles, "particle")}${filter?.ess ? `, ${Math.round(filter.ess).toLocaleString("en")} effective` : ""}`;
+    const method =
+      model.filter === "kalman"
+        ? "Kalman filter"
+        : `${plural(model.particles, "particle")}${filter?.ess ? `, ${Math.round(filter.ess).toLocaleString("en")} effective` : ""}`;
     const rows = [
-      ...Object.entries(model.priors).map(([key, prior]) => [key, `${prior.dist}, mean ${number(prior.mean)}, deviation ${number(prior.sd, 3)}`]),
+      ...Object.entries(model.priors).map(([key, prior]) => [
+        key,
+        `${prior.dist}, mean ${number(prior.mean)}, deviation ${number(prior.sd, 3)}`,
+      ]),
       ...Object.entries(model.constants).map(([key, value]) => [key, `fixed at ${number(value, 7)}`]),
       ...Object.entries(model.observes).map(([key, of]) => [key, ["measures ", h("code", of)]]),
-      ...Object.entries(model.limits).map(([key, limit]) => [key, limit.margin == null
-        ? ["has the probability ", h("code", limit.probability)] : ["is exceeded where ", h("code", limit.margin), " is negative"]]),
+      ...Object.entries(model.limits).map(([key, limit]) => [
+        key,
+        limit.margin == null
+          ? ["has the probability ", h("code", limit.probability)]
+          : ["is exceeded where ", h("code", limit.margin), " is negative"],
+      ]),
     ];
-    return [h("h3", name, h("span.aside", ` · ${model.type}, ${method}`)), table("assumed", ["Name", "Assumption"], rows)];
+    return [
+      h("h3", name, h("span.aside", ` · ${model.type}, ${method}`)),
+      table("assumed", ["Name", "Assumption"], rows),
+    ];
   });
   return section(
     "assumptions",

@@ -6,22 +6,43 @@ const addressOf = (name) => `#/${encodeURIComponent(name)}`;
 function fleetView({ structures, clock }, search, onSearch) {
   const counts = new Map();
   for (const { level, label } of structures) counts.set(level, [label, (counts.get(level)?.[1] ?? 0) + 1]);
-  const matches = (line) => `${line.name} ${line.description ?? ""} ${line.label}`.toLowerCase().includes(search.trim().toLowerCase());
+  const matches = (line) =>
+    `${line.name} ${line.description ?? ""} ${line.label}`
+      .toLowerCase()
+      .includes(search.trim().toLowerCase());
   const shown = structures.filter(matches);
-  const box = { type: "search", placeholder: "Find a structure", "aria-label": "Find a structure", value: search };
+  const box = {
+    type: "search",
+    placeholder: "Find a structure",
+    "aria-label": "Find a structure",
+    value: search,
+  };
   return [
     h("h1", `${plural(structures.length, "structure")}, worst first`),
     h(
       ".tally",
       [...counts].map(([level, [label, count]]) => badge(level, `${label}: ${count}`)),
-      structures.length > 10 && h("input", { ...box, "data-key": "search", "data-own": true, oninput: (event) => onSearch(event.target.value) }),
+      structures.length > 10 &&
+        h("input", {
+          ...box,
+          "data-key": "search",
+          "data-own": true,
+          oninput: (event) => onSearch(event.target.value),
+        }),
     ),
     h(
       ".card",
-      table("fleet.stacks", ["Structure", "State", "Worst limit", "Chance", "Index β", "As of"], shown.map((line) => fleetRow(line, clock))),
+      table(
+        "fleet.stacks",
+        ["Structure", "State", "Worst limit", "Chance", "Index β", "As of"],
+        shown.map((line) => fleetRow(line, clock)),
+      ),
       !shown.length && h("p.aside", "No structure matches."),
     ),
-    h("p.aside", "The reliability index β restates the chance of failure: higher is safer. 3 is 1 in 740, and 4 is 1 in 32,000."),
+    h(
+      "p.aside",
+      "The reliability index β restates the chance of failure: higher is safer. 3 is 1 in 740, and 4 is 1 in 32,000.",
+    ),
   ];
 }
 
@@ -34,8 +55,14 @@ function fleetRow(line, clock) {
     [h("a", { href: addressOf(line.name) }, line.name), line.description && h("small", line.description)],
     [badge(line.level, line.label), line.level !== "ok" && h("small", line.reason)],
     worst?.name,
-    known && [figure(chance(worst)), h("small", SHORT_PERIODS[worst.period], caveat && h("b", `, ${caveat}`))],
-    known && [figure(index(worst.beta)), worst.level != null && h("small", `alert under ${index(worst.level)}`)],
+    known && [
+      figure(chance(worst)),
+      h("small", SHORT_PERIODS[worst.period], caveat && [", ", h("b", caveat)]),
+    ],
+    known && [
+      figure(index(worst.beta)),
+      worst.level != null && h("small", `alert under ${index(worst.level)}`),
+    ],
     when(line.now, clock),
   ];
 }

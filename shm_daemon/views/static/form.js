@@ -4,35 +4,67 @@
 function inspectionForm(status, onStored) {
   const frame = (...content) => {
     const element = section("inspection", "Record an inspection", null, content);
-    Object.assign(element.dataset, { key: `inspection ${status.name} ${status.writing} ${status.text}`, own: "" });
+    Object.assign(element.dataset, {
+      key: `inspection ${status.name} ${status.writing} ${status.text}`,
+      own: "",
+    });
     return element;
   };
-  const channels = Object.keys(status.channels).filter((name) => status.channels[name].topic != null && !status.channels[name].rate);
+  const channels = Object.keys(status.channels).filter(
+    (name) => status.channels[name].topic != null && !status.channels[name].rate,
+  );
   if (!channels.length) return null;
   if (status.writing === "closed") {
-    return frame(h("p.aside", "This daemon is read-only: it listens beyond loopback and has no token. Set SHM_TOKEN to enable the form."));
+    return frame(
+      h(
+        "p.aside",
+        "This daemon is read-only: it listens beyond loopback and has no token. Set SHM_TOKEN to enable the form.",
+      ),
+    );
   }
   const inspected = channels.filter((name) => status.channels[name].inspection);
-  const inputs = Object.values(status.models).filter((model) => inspected.some((name) => name in model.observes)).flatMap((model) => model.inputs);
-  const usual = inspected.length ? channels.filter((name) => inspected.includes(name) || inputs.includes(name)) : channels;
+  const inputs = Object.values(status.models)
+    .filter((model) => inspected.some((name) => name in model.observes))
+    .flatMap((model) => model.inputs);
+  const usual = inspected.length
+    ? channels.filter((name) => inspected.includes(name) || inputs.includes(name))
+    : channels;
   const others = channels.filter((name) => !usual.includes(name));
 
-  const field = (label, hint, attributes) => h("label", h("span", label, hint && h("span.aside", ` ${hint}`)), h("input", { autocomplete: "off", ...attributes }));
-  const readingFields = (names) => h(".fields.readings", names.map((name) => field(name, status.channels[name].unit, { type: "text", "data-channel": name })));
+  const field = (label, hint, attributes) =>
+    h(
+      "label",
+      h("span", label, hint && h("span.aside", ` ${hint}`)),
+      h("input", { autocomplete: "off", ...attributes }),
+    );
+  const readingFields = (names) =>
+    h(
+      ".fields.readings",
+      names.map((name) => field(name, status.channels[name].unit, { type: "text", "data-channel": name })),
+    );
   const rows = h("div", readingFields(usual));
   const outcome = h(".outcome", { role: "status" });
   const form = h(
     "form.card",
     rows,
-    h("button.quiet", { type: "button", onclick: () => rows.append(readingFields(usual)) }, "+ Another reading at the same time"),
+    h(
+      "button.quiet",
+      { type: "button", onclick: () => rows.append(readingFields(usual)) },
+      "+ Another reading at the same time",
+    ),
     others.length > 0 && h("details", h("summary", "Other channels"), readingFields(others)),
     h(
       ".fields",
       field("When", `${status.timezone}; empty means now`, { type: "datetime-local", name: "time", step: 1 }),
       field("Note", "optional", { type: "text", name: "note" }),
-      status.writing === "token" && field("Token", "the daemon's SHM_TOKEN", { type: "password", name: "token", required: true }),
+      status.writing === "token" &&
+        field("Token", "the daemon's SHM_TOKEN", { type: "password", name: "token", required: true }),
     ),
-    h(".buttons", h("button", { value: "try" }, "What if?"), h("button.primary", { value: "store" }, "Store it")),
+    h(
+      ".buttons",
+      h("button", { value: "try" }, "What if?"),
+      h("button.primary", { value: "store" }, "Store it"),
+    ),
     outcome,
   );
   form.oninput = () => outcome.replaceChildren(); // an outcome must not pass for that of other values
@@ -43,7 +75,12 @@ function inspectionForm(status, onStored) {
     if (!records.length) return outcome.replaceChildren(h("p.notice.alert", "Enter at least one reading."));
     controls.forEach((control) => (control.disabled = true));
     outcome.replaceChildren(h("p.aside", "Working it out…"));
-    const { stored, content } = await submit(status.name, records, event.submitter?.value ?? "try", form.elements.token?.value);
+    const { stored, content } = await submit(
+      status.name,
+      records,
+      event.submitter?.value ?? "try",
+      form.elements.token?.value,
+    );
     controls.forEach((control) => (control.disabled = false));
     outcome.replaceChildren(h("div", content));
     if (stored) {
@@ -57,22 +94,40 @@ function inspectionForm(status, onStored) {
 
 /** A record for each row. Other channels join the first, since its readings may need them as inputs. */
 function recordsIn(form) {
-  const given = (inputs) => inputs.filter((input) => input.value.trim()).map((input) => [input.dataset.channel ?? input.name, input.value.trim()]);
-  const readings = (selector) => [...form.querySelectorAll(selector)].map((row) => given([...row.querySelectorAll("input")]));
+  const given = (inputs) =>
+    inputs
+      .filter((input) => input.value.trim())
+      .map((input) => [input.dataset.channel ?? input.name, input.value.trim()]);
+  const readings = (selector) =>
+    [...form.querySelectorAll(selector)].map((row) => given([...row.querySelectorAll("input")]));
   const rows = readings("div > .readings").filter((row) => row.length);
   rows[0] = [...(rows[0] ?? []), ...readings("details > .readings").flat()];
-  return rows.filter((row) => row.length).map((row) => Object.fromEntries([...given([form.elements.time, form.elements.note]), ...row]));
+  return rows
+    .filter((row) => row.length)
+    .map((row) => Object.fromEntries([...given([form.elements.time, form.elements.note]), ...row]));
 }
 
 /** `intent` is "try", "store", or "insist" to store in spite of a warning. */
 async function submit(name, records, intent, token) {
   const post = async (query) => {
-    const headers = { "Content-Type": "application/json", ...(token ? { Authorization: `Bearer ${token}` } : {}) };
-    const response = await fetch(`api/structures/${encodeURIComponent(name)}/records?${query}=true`, { method: "POST", headers, body: JSON.stringify(records) });
+    const headers = {
+      "Content-Type": "application/json",
+      ...(token ? { Authorization: `Bearer ${token}` } : {}),
+    };
+    const response = await fetch(`api/structures/${encodeURIComponent(name)}/records?${query}=true`, {
+      method: "POST",
+      headers,
+      body: JSON.stringify(records),
+    });
     const answer = await response.json();
-    return { ...answer, refusals: answer.error ? [answer.error] : [...answer.rejected, ...(answer.refused ?? [])] };
+    return {
+      ...answer,
+      refusals: answer.error ? [answer.error] : [...answer.rejected, ...(answer.refused ?? [])],
+    };
   };
-  const refused = (...reasons) => ({ content: h("p.notice.alert", h("b", "Nothing was stored. "), reasons.join(" ")) });
+  const refused = (...reasons) => ({
+    content: h("p.notice.alert", h("b", "Nothing was stored. "), reasons.join(" ")),
+  });
   let answer;
   try {
     answer = await post("dry_run");
@@ -80,10 +135,26 @@ async function submit(name, records, intent, token) {
     return refused("The daemon did not answer.");
   }
   if (answer.refusals.length) return refused(...answer.refusals);
-  if (intent === "try") return { content: [h("p.notice.unrated", "This is only a trial: nothing was stored."), comparison(answer)] };
-  if (intent === "store" && (answer.flagged.length || newAlerts(answer).some((alert) => alert.name === "model_mismatch"))) {
-    const warning = h("p.notice.check", h("b", "Not stored yet. "), "This does not fit what the model expects. Check the value, its unit and its date.");
-    return { content: [warning, comparison(answer), h(".buttons", h("button", { value: "insist" }, "It is right: store it"))] };
+  if (intent === "try")
+    return {
+      content: [h("p.notice.unrated", "This is only a trial: nothing was stored."), comparison(answer)],
+    };
+  if (
+    intent === "store" &&
+    (answer.flagged.length || newAlerts(answer).some((alert) => alert.name === "model_mismatch"))
+  ) {
+    const warning = h(
+      "p.notice.check",
+      h("b", "Not stored yet. "),
+      "This does not fit what the model expects. Check the value, its unit and its date.",
+    );
+    return {
+      content: [
+        warning,
+        comparison(answer),
+        h(".buttons", h("button", { value: "insist" }, "It is right: store it")),
+      ],
+    };
   }
   try {
     answer = await post("wait");
@@ -93,17 +164,29 @@ async function submit(name, records, intent, token) {
   }
   if (answer.error || !(answer.accepted + answer.repeated)) return refused(...answer.refusals);
   const said = answer.accepted ? "Stored." : "This had been stored before, and counts only once.";
-  return { stored: true, content: [h("p.notice.ok", said), answer.refusals.map((reason) => h("p.notice.alert", reason)), answer.after && comparison(answer)] };
+  return {
+    stored: true,
+    content: [
+      h("p.notice.ok", said),
+      answer.refusals.map((reason) => h("p.notice.alert", reason)),
+      answer.after && comparison(answer),
+    ],
+  };
 }
 
 function newAlerts({ before, after }) {
-  return after.alerts.filter((alert) => !before.alerts.some((old) => ["name", "model", "channel"].every((key) => old[key] === alert[key])));
+  return after.alerts.filter(
+    (alert) =>
+      !before.alerts.some((old) => ["name", "model", "channel"].every((key) => old[key] === alert[key])),
+  );
 }
 
 function comparison(answer) {
   const says = (row) => (row ? [chance(row), h("small", `index ${index(row.beta)}`)] : "–");
   const rows = answer.after.reliability.map((row) => {
-    const old = answer.before.reliability.find((each) => ["model", "limit_state", "horizon_years"].every((key) => each[key] === row[key]));
+    const old = answer.before.reliability.find((each) =>
+      ["model", "limit_state", "horizon_years"].every((key) => each[key] === row[key]),
+    );
     return [[row.limit_state, h("small", horizon(row.horizon_years))], says(old), h("b", says(row))];
   });
   return [

@@ -2,7 +2,7 @@
 "use strict";
 
 const POLL_MS = 1500;
-const PATIENCE_MS = 8000;
+const PATIENCE_MS = 15000;
 const HISTORY_PAUSE_MS = 4000;
 
 const report = JSON.parse(document.getElementById("report")?.textContent ?? "null");
@@ -47,7 +47,10 @@ async function refresh(current) {
       if (current.fleet.structures.length === 1) current.name = current.fleet.structures[0].name;
     }
     if (current.name) {
-      current.status = await ask(`structures/${encodeURIComponent(current.name)}`);
+      current.status = whileLoading(
+        current.status,
+        await ask(`structures/${encodeURIComponent(current.name)}`),
+      );
       current.past.note(current.status);
       refreshHistory(current);
     }
@@ -60,6 +63,12 @@ async function refresh(current) {
   }
   current.refreshing = false;
   render();
+}
+
+/** A restarted daemon knows nothing at first. The last numbers stay, marked as old, and so does a half-filled form. */
+function whileLoading(old, fresh) {
+  if (fresh.counts || !old?.counts) return fresh;
+  return { ...old, problems: fresh.problems, verdict: { ...fresh.verdict, limits: old.verdict.limits } };
 }
 
 async function refreshHistory(current) {
@@ -90,35 +99,63 @@ function chooseSpan(span) {
 function topBar() {
   const several = (view.status?.fleet_size ?? view.fleet?.structures.length) > 1 || view.unknown;
   const heard = contact.at && `${iso(contact.at).slice(11, 19)} UTC`;
-  const state = report ? `Report written ${moment(report.written)}` : contact.failure ? "Not live" : heard ? `Live · ${heard}` : "Connecting…";
-  const since = contact.at ? `What you see is from ${moment(contact.at)}, ${duration(Date.now() * 1000 - contact.at)} ago, and may no longer be true.` : "";
+  const state = report
+    ? `Report written ${moment(report.written)}`
+    : contact.failure
+      ? "Not live"
+      : heard
+        ? `Live · ${heard}`
+        : "Connecting…";
+  const since = contact.at
+    ? `What you see is from ${moment(contact.at)}, ${duration(Date.now() * 1000 - contact.at)} ago, and may no longer be true.`
+    : "";
   return [
     h(
       "nav",
       h("b", "shm-daemon"),
       view.name && several && h("a", { href: "#/" }, "All structures"),
-      document.querySelector("#inspection form") && h("button.quiet", { onclick: () => document.getElementById("inspection").scrollIntoView() }, "Inspection"),
+      document.querySelector("#inspection form") &&
+        h(
+          "button.quiet",
+          { onclick: () => document.getElementById("inspection").scrollIntoView() },
+          "Inspection",
+        ),
       h(`span.contact${!report && heard && !contact.failure ? ".live" : ""}`, state),
     ),
-    contact.failure && h("p.banner", { role: "alert" }, h("b", `The daemon is unreachable: ${contact.failure}. `), since),
+    contact.failure &&
+      h("p.banner", { role: "alert" }, h("b", `The daemon is unreachable: ${contact.failure}. `), since),
   ];
 }
 
 function content() {
   if (view.unknown) return h("p.notice.stale", view.unknown);
-  const problems = ((view.status ?? view.fleet)?.problems ?? []).map((problem) => h("p.notice.alert", h("b", "The daemon has a problem: "), problem));
-  if (view.historyFailed) problems.push(h("p.notice.stale", "The history could not be fetched, so the charts are incomplete."));
-  if (view.chartsFailed) problems.push(h("p.notice.stale", "The charts could not be loaded. Reload the page to try again."));
+  const problems = ((view.status ?? view.fleet)?.problems ?? []).map((problem) =>
+    h("p.notice.alert", h("b", "The daemon has a problem: "), problem),
+  );
+  if (view.historyFailed)
+    problems.push(h("p.notice.stale", "The history could not be fetched, so the charts are incomplete."));
+  if (view.chartsFailed)
+    problems.push(h("p.notice.stale", "The charts could not be loaded. Reload the page to try again."));
   const onSearch = (search) => render((view.search = search));
   if (!view.name) return view.fleet && [problems, fleetView(view.fleet, view.search, onSearch)];
   if (!view.status) return null;
   const form = !report && view.status.counts && inspectionForm(view.status, () => refresh(view));
-  return [problems, structureView(view.status, view.past, { span: view.span, onSpan: chooseSpan, form, isReport: Boolean(report) })];
+  return [
+    problems,
+    structureView(view.status, view.past, {
+      span: view.span,
+      onSpan: chooseSpan,
+      form,
+      isReport: Boolean(report),
+    }),
+  ];
 }
 
 function render() {
   const worst = view.status?.verdict ?? view.fleet?.structures[0];
-  document.title = [contact.failure ? "Unreachable" : worst?.label, view.name, "shm-daemon"].filter(Boolean).join(" · ");
+  document.title = [contact.failure ? "Unreachable" : worst?.label, view.name, "shm-daemon"]
+    .filter(Boolean)
+    .join(" · ");
   document.body.classList.toggle("unreachable", Boolean(contact.failure));
   fill(document.getElementById("view"), content());
   fill(document.getElementById("top"), topBar());
@@ -130,9 +167,10 @@ matchMedia("(prefers-color-scheme: dark)").addEventListener("change", render);
 if (!report) {
   document.getElementById("plotly").addEventListener("load", render);
   document.getElementById("plotly").addEventListener("error", () => render((view.chartsFailed = true)));
-  // A hidden tab goes on asking, more slowly, because its title shows the state.
+  // A large fleet is asked for less often. So is a hidden tab, whose title still shows the state.
   let polls = 0;
-  setInterval(() => (!document.hidden || ++polls % 10 === 0) && refresh(view), POLL_MS);
+  const every = () => (document.hidden ? 10 : !view.name && view.fleet?.structures.length > 50 ? 3 : 1);
+  setInterval(() => ++polls % every() === 0 && refresh(view), POLL_MS);
   document.addEventListener("visibilitychange", () => refresh(view));
 }
 navigate();

@@ -16,7 +16,9 @@ class Past {
     for (const [dataset, keys] of Object.entries(KEYS)) {
       for (const series of history[dataset]) {
         const columns = Object.keys(series).filter((name) => !keys.includes(name));
-        const rows = series.time.map((_, row) => Object.fromEntries(columns.map((name) => [name, series[name][row]])));
+        const rows = series.time.map((_, row) =>
+          Object.fromEntries(columns.map((name) => [name, series[name][row]])),
+        );
         this.#series.set(JSON.stringify([dataset, ...keys.map((key) => series[key])]), rows);
       }
     }
@@ -59,12 +61,18 @@ class Past {
       for (const row of this.rows("readings", channel)) {
         if (!byTime.has(row.time)) byTime.set(row.time, { time: row.time, findings: [], notes: new Set() });
         const { findings, notes } = byTime.get(row.time);
-        findings.push(`${channel} ${reading(row, status.channels[channel])}${row.flag ? ` (not used: ${row.flag})` : ""}`);
+        findings.push(
+          `${channel} ${reading(row, status.channels[channel])}${row.flag ? ` (not used: ${row.flag})` : ""}`,
+        );
         if (row.note) notes.add(row.note);
       }
     }
     return [...byTime.values()]
-      .map(({ time, findings, notes }) => ({ time, findings: findings.join(", "), note: [...notes].join(" ") }))
+      .map(({ time, findings, notes }) => ({
+        time,
+        findings: findings.join(", "),
+        note: [...notes].join(" "),
+      }))
       .sort((one, other) => one.time - other.time);
   }
 }

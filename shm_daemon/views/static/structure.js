@@ -8,7 +8,8 @@ function structureView(status, past, { span, onSpan, form, isReport }) {
   const { verdict } = status;
   const facts = [
     status.description,
-    status.now != null && `As of ${moment(status.now)}, age ${((status.now - status.built) / YEAR).toFixed(1)} years`,
+    status.now != null &&
+      `As of ${moment(status.now)}, age ${((status.now - status.built) / YEAR).toFixed(1)} years`,
   ];
   const heading = h(
     ".heading",
@@ -17,18 +18,38 @@ function structureView(status, past, { span, onSpan, form, isReport }) {
     h("p.aside", facts.filter(Boolean).join(" · ")),
     h("p.verdict", badge(verdict.level, verdict.label), " ", verdict.reason),
     verdict.stale && !verdict.reason.includes(verdict.stale) && h("p.notice.stale", verdict.stale),
-    status.counts?.records === 0 && status.reliability.length > 0 && h("p.notice.check", "No reading has arrived yet, so these numbers rest on the assumptions alone."),
     (past.saved?.problems ?? []).map((problem) => h("p.notice.stale", problem)),
-    past.saved?.unread > 0 && h("p.notice.check", `The charts are incomplete: ${plural(past.saved.unread, "file")} of history still to be read.`),
+    past.saved?.unread > 0 &&
+      h(
+        "p.notice.check",
+        `The charts are incomplete: ${plural(past.saved.unread, "file")} of history still to be read.`,
+      ),
   );
   if (!status.counts) return heading;
   const spans = ["all", ...(past.saved?.spans ?? []).map(String)];
-  const button = (each) => h("button", { type: "button", "aria-pressed": String(each === span), onclick: () => onSpan(each) }, SPAN_NAMES[each]);
+  const button = (each) =>
+    h(
+      "button",
+      { type: "button", "aria-pressed": String(each === span), onclick: () => onSpan(each) },
+      SPAN_NAMES[each],
+    );
   return [
     heading,
-    spans.length > 1 && h(".spans", { "data-key": "spans", role: "group", "aria-label": "Time shown" }, spans.map(button)),
-    verdict.limits.length > 0 && h(".limits", { "data-key": "limits" }, steady(verdict.limits).map((limit) => limitCard(status, past, limit))),
-    status.alerts.length > 0 && section("alerts", "Active alerts", null, status.alerts.map((alert) => alertCard(status, past, alert))),
+    spans.length > 1 &&
+      h(".spans", { "data-key": "spans", role: "group", "aria-label": "Time shown" }, spans.map(button)),
+    verdict.limits.length > 0 &&
+      h(
+        ".limits",
+        { "data-key": "limits" },
+        steady(verdict.limits).map((limit) => limitCard(status, past, limit)),
+      ),
+    status.alerts.length > 0 &&
+      section(
+        "alerts",
+        "Active alerts",
+        null,
+        status.alerts.map((alert) => alertCard(status, past, alert)),
+      ),
     readingsSection(status, past),
     parametersSection(status, past),
     form,
@@ -40,5 +61,8 @@ function structureView(status, past, { span, onSpan, form, isReport }) {
 
 /** Alerting limits first, and otherwise by name, so that two close ones do not keep changing places. */
 function steady(limits) {
-  return [...limits].sort((one, other) => other.firing - one.firing || `${one.model} ${one.name}`.localeCompare(`${other.model} ${other.name}`));
+  return [...limits].sort(
+    (one, other) =>
+      other.firing - one.firing || `${one.model} ${one.name}`.localeCompare(`${other.model} ${other.name}`),
+  );
 }

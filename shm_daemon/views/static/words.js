@@ -8,14 +8,23 @@ const iso = (time) => new Date(time / 1000).toISOString().replace("T", " ").repl
 const date = (time) => iso(time).slice(0, 10);
 const moment = (time) => `${iso(time).slice(0, 16)} UTC`;
 const plural = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
-const index = (beta) => (beta == null ? "–" : beta.toFixed(2).replace(/^-(0\.00)$/, "$1").replace("-", "−"));
+const index = (beta) =>
+  beta == null
+    ? "–"
+    : beta
+        .toFixed(2)
+        .replace(/^-(0\.00)$/, "$1")
+        .replace("-", "−");
 const horizon = (years) => (years ? `In ${plural(+years.toPrecision(3), "year")}` : "Now");
 
 function number(value, digits = 4) {
   if (value == null) return "–";
   const size = Math.abs(value);
-  const text = size && (size < 1e-3 || size >= 1e7) ? value.toExponential(digits - 1) : +value.toPrecision(digits);
-  return String(text).replace(/\.?0+e/, "e").replace(/^-/, "−");
+  const text =
+    size && (size < 1e-3 || size >= 1e7) ? value.toExponential(digits - 1) : +value.toPrecision(digits);
+  return String(text)
+    .replace(/\.?0+e/, "e")
+    .replace(/^-/, "−");
 }
 
 /** Enough digits to tell apart values that lie this far from each other, and no more. */
@@ -36,12 +45,23 @@ function chance({ probability, below_floor }) {
   if (probability > 0.999) return "over 99.9 %";
   if (probability >= 0.05) return `${+(100 * probability).toPrecision(probability > 0.99 ? 3 : 2)} %`;
   const odds = +(1 / probability).toPrecision(2);
-  const [size, word] = [[1e12, " trillion"], [1e9, " billion"], [1e6, " million"], [1, ""]].find(([size]) => odds >= size);
+  const [size, word] = [
+    [1e12, " trillion"],
+    [1e9, " billion"],
+    [1e6, " million"],
+    [1, ""],
+  ].find(([size]) => odds >= size);
   return `1 in ${(odds / size).toLocaleString("en")}${word}`;
 }
 
 function duration(length) {
-  const units = [[YEAR, "year"], [DAY, "day"], [3600e6, "hour"], [60e6, "minute"], [1e6, "second"]];
+  const units = [
+    [YEAR, "year"],
+    [DAY, "day"],
+    [3600e6, "hour"],
+    [60e6, "minute"],
+    [1e6, "second"],
+  ];
   const [size, unit] = units.find(([size]) => length >= 2 * size) ?? units.at(-1);
   return plural(Math.max(Math.floor(length / size), 0), unit);
 }

@@ -1,0 +1,62 @@
+"""`status` and `report` on folders, and their refusals."""
+
+import json
+
+import pytest
+from support import command, free_port
+
+STRUCTURE = """
+built = 2000-01-01
+description = "\\u001b[31m[bold]red"
+channels.gauge = {}
+[models.wear]
+type = "formula"
+filter = "kalman"
+parameters.depth = { dist = "normal", mean = 10, sd = 3 }
+observe.gauge = { of = "depth", sd = 1 }
+limits.worn = { margin = "13 - depth", alert_below_beta = 3 }
+"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fleet")
+    for name, reading in {"calm": 8, "worn": 12}.items():
+        (folder / f"{name}.toml").write_text(STRUCTURE)
+        (folder / f"{name}.csv").write_text(f"age,gauge\n5,{reading}\n")
+    command("replay", folder, folder, "--out", folder / "out", "--workers", 1)
+    return folder
+
+
+def test_status_shows_the_fleet_worst_first_and_then_one_structure(folder):
+    rows = [line.split() for line in command("status", "out", cwd=folder).stdout.splitlines()]
+    assert [row[:2] for row in rows if "2004-12-31" in row] == [["worn", "Alert"], ["calm", "No"]]
+    assert "Alert: worn is past its alert level." in command("status", "out", "worn", cwd=folder).stdout
+    single = json.loads(command("status", "out", "calm", "--json", cwd=folder).stdout)
+    assert single["verdict"]["limits"][0]["beta"] == pytest.approx((13 - 8.2) / 0.9**0.5, abs=0.02)
+
+
+def test_a_report_can_be_of_one_structure_and_leaves_the_folder_alone(folder):
+    before = sorted((folder / "out").rglob("*"))
+    command("report", "out", "--out", "one.html", "--structure", "calm", cwd=folder)
+    html = (folder / "one.html").read_text()
+    assert '"name":"calm"' in html and '"name":"worn","description"' not in html
+    assert sorted((folder / "out").rglob("*")) == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["status", "out", "clam"], "Did you mean 'calm'?"),
+        (["status", "./absent"], "absent is not a folder"),
+        (["report", "."], "holds no results"),
+        (["report", "out", "--out", "calm.toml"], "give the name of an HTML file"),
+        (["report", "out", "--out", "calm.csv/report.html"], "cannot write the report here"),
+    ],
+)
+def test_refusals(folder, arguments, message):
+    assert message in command(*arguments, status=2, cwd=folder).stderr
+
+
+def test_status_without_a_daemon():
+    assert "no daemon answers" in command("status", "--http", f"127.0.0.1:{free_port()}", status=2).stderr

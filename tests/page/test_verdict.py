@@ -1,0 +1,111 @@
+"""A number that is stale, missing or distrusted never passes for a good one."""
+
+import copy
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+from shm_daemon.config.structure import parse_structure
+from shm_daemon.monitor.monitor import Monitor
+from shm_daemon.monitor.status import description, status
+from shm_daemon.plugin import DAY, SECOND, Record
+from shm_daemon.views.verdict import fleet, verdict
+
+TEXT = """
+built = 2000-01-01
+channels.gauge = { inspection = true }
+channels.probe = {}
+channels.spare = {}
+[models.wear]
+type = "formula"
+filter = "kalman"
+parameters.rate = { dist = "normal", mean = 1, sd = 0.3 }
+observe.gauge = { of = "rate * age", sd = 1 }
+observe.probe = { of = "rate * age", sd = 1 }
+limits.worn = { margin = "19 - rate * age", alert_below_beta = 3 }
+"""
+
+
+def fed(*readings, text=TEXT):
+    monitor = Monitor(parse_structure(text, Path("deck.toml")))
+    for reading in readings:
+        monitor.feed(Record(monitor.structure.context.time(15), {"gauge": reading}))
+    return monitor
+
+
+def status_of(monitor):
+    return status(monitor) | description(monitor)
+
+
+@cache
+def sound():
+    return status_of(fed(14.0))
+
+
+def with_alert(name, model=None, channel=None):
+    alert = {"time": 0, "name": name, "model": model, "channel": channel, "state": "firing", "summary": ""}
+    return sound() | {"alerts": [alert]}
+
+
+@pytest.mark.parametrize(
+    ("make", "level"),
+    [
+        (sound, "ok"),
+        (lambda: status_of(fed(18.0)), "alert"),
+        (lambda: status_of(fed(14.0, 2.0)), "distrusted"),
+        (lambda: status_of(fed()), "missing"),
+        (lambda: sound() | {"reliability": []}, "missing"),
+        (lambda: {"name": "deck", "problem": "still loading"}, "missing"),
+        (lambda: sound() | {"problem": "300 s behind its records"}, "stale"),
+        (lambda: with_alert("a_strangers_warning", "wear"), "distrusted"),
+        (lambda: with_alert("sensor_silent", channel="probe"), "distrusted"),
+        (lambda: with_alert("sensor_silent", channel="spare"), "check"),
+        (lambda: with_alert("late_record", "wear", "probe"), "check"),
+        (lambda: status_of(fed(18.0, text=TEXT.replace(", alert_below_beta = 3", ""))), "unjudged"),
+        (lambda: status_of(fed(1.0, text=TEXT.partition("[models")[0])), "unrated"),
+    ],
+)
+def test_levels(make, level):
+    found = verdict(make(), None)
+    assert found["level"] == level and found["reason"]
+
+
+def test_an_alert_does_not_hide_that_its_number_is_doubted_and_old():
+    breached = status_of(fed(14.0, 30.0))
+    found = verdict(breached, breached["now"] + 3 * DAY)
+    assert found["level"] == "alert"
+    assert found["stale"] == "Its last assessment is 3 days old."
+    assert found["limits"][0]["doubts"] == ["The readings disagree with the model (gauge)."]
+
+
+def test_an_assessment_goes_stale_only_against_a_daemons_clock():
+    now = sound()["now"]
+    levels = [verdict(sound(), clock)["level"] for clock in (None, now + 60 * SECOND, now + 600 * SECOND)]
+    assert levels == ["ok", "ok", "stale"]
+
+
+@pytest.mark.parametrize(("first", "later"), [(15.0, {"probe": 19.0}), (12.0, {"gauge": 15.0})])
+def test_a_long_view_from_before_new_evidence_no_longer_holds(first, later):
+    """In the second case the probability stays under the floor, so the index does not show the change."""
+    monitor = fed(first)
+    monitor.finish()
+    assert verdict(status_of(monitor), None)["limits"][0]["long_view_holds"]
+    monitor.feed(Record(monitor.now + DAY, later))
+    assert status_of(monitor)["life"]
+    assert not verdict(status_of(monitor), None)["limits"][0]["long_view_holds"]
+
+
+def test_the_fleet_is_ranked_by_state_and_then_by_room_above_the_alert_level():
+    lenient = copy.deepcopy(sound())
+    lenient["reliability"][0]["beta"], lenient["models"]["wear"]["limits"]["worn"]["alert_beta"] = 3.5, -2
+    expected = {
+        "far under": status_of(fed(19.0)),
+        "under": status_of(fed(17.0)),
+        "no number": status_of(fed()),
+        "doubted": with_alert("model_mismatch", "wear"),
+        "close": sound(),
+        "a low index, with room": lenient,
+    }
+    statuses = [each | {"name": name} for name, each in sorted(expected.items())]
+    assert [line["name"] for line in fleet(statuses, None)] == list(expected)
