@@ -19,7 +19,7 @@ from shm_daemon.inference.weights import SMALLEST_STEP, effective_size, normalis
 
 LEAST_SHARE = 0.5
 """Of the particles, as an effective size."""
-_MOST_STEPS = 100
+_STEPS, _STEPS_A_COORDINATE = 60, 25
 
 LogFunction = Callable[[Array], Array]
 
@@ -89,7 +89,7 @@ def temper(
 
     if effective_size(normalise(np.where(values > -np.inf, population.log_weights, -np.inf))[0]) < count / 50:
         population, values = _search(population, density, likelihood, generator)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_STEPS + _STEPS_A_COORDINATE * len(population.points)):
         step = tempering_step(population.log_weights, values, 1 - power, LEAST_SHARE * count)
         if len(values) > count:
             step = SMALLEST_STEP  # the search's larger population must be resampled

@@ -86,9 +86,11 @@ class RunningModel:
             self._notify(Notice("missing_input", True, f"{self.name} is waiting: {reason}"))
             return {}
         assessor = self._assessor(self.learner.tape, inputs, now, self.memory)
-        reliability, undefined, missing = [], [], []
+        reliability, undefined, missing, timeless = [], [], [], []
         for name, limit in self.spec.limits.items():
             events = assessor.limit(name)
+            if events.conditional and not events.changes:
+                timeless.append(name)
             try:
                 found = [assessor.probability(events, horizon) for horizon in self._horizons]
                 if limit.alert_beta is not None:
@@ -104,6 +106,12 @@ class RunningModel:
         )
         summary = f"{', '.join(undefined)}: the model often gives no valid number, which counts as failure."
         self._notify(Notice("limit_undefined", bool(undefined), summary if undefined else "All are defined."))
+        if timeless:
+            summary = (
+                f"{', '.join(timeless)}: the margin does not change with time, so having survived it "
+                "cannot fail. For a load that recurs, write the year's chance as `probability`."
+            )
+            self._notify(Notice("limit_timeless", True, summary))
         summaries = {name: values.tolist() for name, values in assessor.parameters().items()}
         summaries |= {
             name: tuple(vars(estimate).values()) for name, estimate in self.plugin.estimates().items()

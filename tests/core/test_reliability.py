@@ -215,3 +215,9 @@ def test_a_forecast_uses_the_stated_future_of_an_input():
     run.feed(age=11)
     assert run.monitor.latest["reliability"] == []
     assert alerts(run, "missing_input") == [("missing_input", "firing")]
+
+
+def test_an_annual_margin_that_time_cannot_change_is_questioned():
+    run = at(5, f'parameters.r = {normal(2, 1)}\nlimits.g = {{ margin = "r", period = "annual" }}')
+    assert latest(run).below_floor
+    assert alerts(run) == [("limit_timeless", "firing")]
