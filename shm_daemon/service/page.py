@@ -12,7 +12,7 @@ from starlette.routing import BaseRoute, Route
 from shm_daemon.service import condition
 from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.records_route import member_of
-from shm_daemon.service.settings import is_loopback
+from shm_daemon.service.settings import is_loopback, wall_clock
 from shm_daemon.views.document import live_page, plotly_script, to_json
 from shm_daemon.views.verdict import fleet, judged
 
@@ -34,23 +34,28 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
         }
         return HTMLResponse(html, headers=_HEADERS | own)
 
+    def present() -> int | None:
+        """The demo's clock leaps from record to record, so no assessment is late by it."""
+        return wall_clock() if settings.clock is wall_clock else None
+
     def problems() -> list[str]:
         return [*condition.troubles(daemon), *daemon.file_errors.values()]
 
     def overview(request: Request) -> Response:
-        clock = settings.clock()
+        clock = present()
         lines = fleet(map(condition.live_status, daemon.members.values()), clock)
         return _json(request, {"structures": lines, "problems": problems(), "clock": clock})
 
     def structure(request: Request) -> Response:
-        member = member_of(daemon, request)
+        member, clock = member_of(daemon, request), present()
         extras = {
+            "clock": clock,
             "saved": member.saved,
             "writing": writing,
             "problems": problems(),
             "fleet_size": len(daemon.members),
         }
-        return _json(request, judged(condition.live_status(member), settings.clock()) | extras)
+        return _json(request, judged(condition.live_status(member), clock) | extras)
 
     def read_history(request: Request) -> Response:
         from shm_daemon.views.history import SPANS, History

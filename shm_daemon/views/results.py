@@ -8,11 +8,13 @@ from typing import Any
 
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.status import Status
+from shm_daemon.plugin import SECOND
 from shm_daemon.storage.journal import FILE_NAME
 from shm_daemon.storage.parquet import STATUS_FOLDER
 from shm_daemon.views.history import BUCKETS, History
 from shm_daemon.views.verdict import fleet, judged
 
+_BETWEEN_SAVES = 300 * SECOND
 _FEW = 10
 """A report on more structures than this draws them more coarsely, to stay small enough to open."""
 
@@ -38,7 +40,7 @@ class ResultsFolder:
         """A daemon's results should be recent. A replay's are of whenever its recording ended."""
 
     def overview(self) -> dict[str, Any]:
-        return {"structures": fleet(self.statuses, self.clock), "problems": [], "clock": self.clock}
+        return {"structures": fleet(self.statuses, self.clock), "problems": []}
 
     def report(self) -> dict[str, Any]:
         """All that the page would ask the daemon for."""
@@ -66,4 +68,4 @@ def _read(path: Path) -> Status:
         raise InputError(f"{path}: cannot read it: {error}.") from None
     if not isinstance(status, dict) or not {"name", "models", "reliability", "alerts"} <= status.keys():
         raise InputError(f"{path} is not a structure's status. Move it out of that folder.")
-    return status
+    return status | {"may_lag": _BETWEEN_SAVES}

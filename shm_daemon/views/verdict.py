@@ -72,7 +72,7 @@ def judged(status: Status, clock: int | None) -> Status:
         for alert in status.get("alerts", [])
     ]
     alerts.sort(key=lambda alert: not alert["of_limit"])
-    return status | {"alerts": alerts, "verdict": verdict(status, clock), "clock": clock}
+    return status | {"alerts": alerts, "verdict": verdict(status, clock)}
 
 
 def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
@@ -162,7 +162,7 @@ def _staleness(status: Status, clock: int | None) -> str | None:
     if clock is None or status.get("now") is None:
         return None
     assessed = max((row["time"] for row in status["reliability"]), default=status["now"])
-    if clock - assessed > 3 * status["assess_every"] + 120 * SECOND:
+    if clock - assessed > 3 * status["assess_every"] + 120 * SECOND + status.get("may_lag", 0):
         return f"Its last assessment is {_duration(clock - assessed)} old."
     return None
 
