@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 ENOUGH = 30
 """Changes of value that a channel must have shown before its past says anything."""
@@ -34,10 +34,13 @@ def longest_run(moves: int, repeats: int, longest: int) -> float:
     return max(12, 6 * longest, math.log(1e-12) / math.log(share))
 
 
+def rests(value: Any, low: float | None, high: float | None) -> Any:
+    """Zero is rest, not a fault, for a channel that never passes it: no rain, no traffic."""
+    return (value == 0) & (0 in (low, high))
+
+
 @dataclass(slots=True)
 class Series:
-    """Exactly zero is taken as rest (no rain, no traffic), unless the channel fell to it in one wild jump."""
-
     time: int | None = None
     latest: float = 0.0
     level: float = 0.0
@@ -91,7 +94,7 @@ class Series:
             limit = longest_run(self.moves, self.repeats, self.longest)
             if self.wild and self._lively and not rules.peaks_matter:
                 limit = _LONGEST_SPIKE + 1  # a logger's error code, or a rail
-            elif value == 0:
+            elif rests(value, self.low, self.high):
                 limit = math.inf
         if self.run == 2 and value != 0 and self._lively:
             if value != self.plateau or not self.plateaus:
@@ -136,7 +139,7 @@ class Series:
     def _spike_size(self, rules: Rules) -> float:
         if rules.spike_size is not None:
             return rules.spike_size
-        if self.moves < ENOUGH or self.level == 0:
+        if self.moves < ENOUGH or rests(self.level, self.low, self.high):
             return math.inf
         if rules.peaks_matter:
             return ABSURD * (self.high - self.low)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array, Mask
-from shm_daemon.monitor.sensor_series import ABSURD, ENOUGH, LIVELY, Rules, longest_run
+from shm_daemon.monitor.sensor_series import ABSURD, ENOUGH, LIVELY, Rules, longest_run, rests
 
 _SHORTEST_STUCK = 100
 _CONTRAST = 10
@@ -38,7 +38,7 @@ class Signal:
         same = np.empty(len(samples), bool)
         same[0] = samples[0] == self.latest
         np.equal(samples[1:], samples[:-1], out=same[1:])
-        if same.any():
+        if self.run > 1 or same.any():
             faults |= self._runs(samples, same, (low, high), rules)
         else:
             self.moves, self.run = self.moves + len(samples), 1
@@ -79,24 +79,27 @@ class Signal:
         return spikes if spikes.any() else None
 
     def _runs(self, samples: Array, same: Mask, ends: tuple[float, float], rules: Rules) -> dict[str, Mask]:
-        starts = np.flatnonzero(np.concatenate([[True], ~same[1:]]))
-        sizes, values = np.diff(starts, append=len(samples)), samples[starts]
-        lengths = sizes.copy()
-        lengths[0] += self.run * same[0]
-        self.run = int(lengths[-1])
-        self.moves += len(starts) - int(same[0])
-        at_end = ((values == ends[0]) | (values == ends[1])) & (values != 0)
-        short = lengths < (rules.stuck_after or max(_SHORTEST_STUCK, 6 * self.longest))
-        ordinary = (short | (values == 0)) & ~at_end
-        self.repeats += int((sizes[ordinary] - 1).sum())
-        self.longest = max(self.longest, int(lengths[ordinary & short].max(initial=1)))
-        faults = {}
-        stuck = ~short
+        """Run 0 is the one that the last block ended with; the last run may go on in the next."""
+        starts = np.flatnonzero(~same)
+        sizes = np.diff(starts, prepend=0, append=len(samples))
+        values, lengths = np.append(self.latest or 0.0, samples[starts]), sizes.copy()
+        lengths[0] += self.run
+        fresh = self.moves + np.arange(len(sizes)) < ENOUGH
+        self.run, self.moves = int(lengths[-1]), self.moves + len(starts)
+        resting = rests(values, self.low, self.high)
+        at_end = ((values == ends[0]) | (values == ends[1])) & ~resting
+        ordinary = fresh | resting | ((lengths < max(_SHORTEST_STUCK, 6 * self.longest)) & ~at_end)
+        habits = np.maximum(lengths[:-1][ordinary[:-1]], 1)
+        self.repeats += int((habits - 1).sum())
+        self.longest = max(self.longest, int(habits.max(initial=1)))
         if rules.stuck_after is None:
-            stuck &= lengths >= longest_run(self.moves, self.repeats, self.longest)
-            stuck &= values != 0
-        if stuck.any():
-            faults["stuck"] = np.repeat(stuck, sizes)
+            limit = max(_SHORTEST_STUCK, longest_run(self.moves, self.repeats, self.longest))
+            stuck = (lengths >= limit) & ~ordinary
+        else:
+            stuck = lengths >= rules.stuck_after
+        faults = {}
+        if (stuck & (sizes > 0)).any():
+            faults["stuck"] = np.repeat(stuck, sizes) & same
         if rules.finds_clipping and self.moves >= ENOUGH and self.repeats < LIVELY * self.moves:
             flat = at_end & ~stuck & (lengths > 2)
             if np.count_nonzero(flat) >= 3:

@@ -31,7 +31,9 @@ def hourly(values):
 
 
 def blocks(values, size=100):
-    return [Record(START + i * SECOND // 100, {"x": values[i : i + size]}) for i in range(0, len(values), size)]
+    return [
+        Record(START + i * SECOND // 100, {"x": values[i : i + size]}) for i in range(0, len(values), size)
+    ]
 
 
 def play(session, records):
@@ -96,7 +98,10 @@ def test_impossible_readings_stay_out_of_the_posterior():
     values, session = noise(40), start("range = [0, 30]", OBSERVED + '\nfilter = "kalman"')
     values[10:20] = 31
     readings, alerts = play(session, hourly(values))
-    assert (flags(readings), alerts) == (dict.fromkeys(range(10, 20), "out_of_range"), ["sensor_out_of_range"])
+    assert (flags(readings), alerts) == (
+        dict.fromkeys(range(10, 20), "out_of_range"),
+        ["sensor_out_of_range"],
+    )
     exact = (10 / 9 + values[values < 31].sum()) / (1 / 9 + 30)
     assert session.table("parameters")["mean"][-1].as_py() == pytest.approx(exact)
 
@@ -106,7 +111,9 @@ def test_a_clipped_reading_means_at_least_this_much():
     readings, alerts = play(session, hourly(np.minimum(values, 11)))
     assert set(readings.text.dropna()) == {">11.0"}
     assert "sensor_clipped" in alerts
-    assert session.table("parameters")["mean"][-1].as_py() == pytest.approx(values.mean(), abs=0.15)  # not 10.6
+    assert session.table("parameters")["mean"][-1].as_py() == pytest.approx(
+        values.mean(), abs=0.15
+    )  # not 10.6
 
 
 def test_clipping_is_found_without_being_declared():
@@ -144,7 +151,9 @@ def test_a_backlog_and_a_nightly_pause_do_not_storm():
     assert len(play(start(), hourly(office_hours))[1]) <= 2
 
 
-@pytest.mark.parametrize("year, received", [(2099, START + 100 * HOUR), (2099, None), (1970, None), (1950, None)])
+@pytest.mark.parametrize(
+    "year, received", [(2099, START + 100 * HOUR), (2099, None), (1970, None), (1950, None)]
+)
 def test_a_wrong_clock_does_not_move_the_structures(year, received):
     records, session = hourly(noise(200)), start()
     records.insert(100, Record(parse_time(f"{year}-01-01"), {"x": 10.0}, received=received))
@@ -156,10 +165,14 @@ def test_a_wrong_clock_does_not_move_the_structures(year, received):
 def test_an_offset_applies_from_its_time_and_replaces_the_last():
     values = noise(30)
     raw = values + np.repeat([0, 50, -20], 10)
-    declared = [Record(START + i * HOUR, action=Action("offset", "x", size)) for i, size in ((20, -20), (10, 50))]
+    declared = [
+        Record(START + i * HOUR, action=Action("offset", "x", size)) for i, size in ((20, -20), (10, 50))
+    ]
     assert play(start(), declared + hourly(raw))[0].value.to_numpy() == pytest.approx(values)
     declared = [Record(START + SECOND // 10, action=Action("offset", "x", 50))]
-    assert play(start("rate = 100"), declared + blocks(raw[:20]))[0].value.to_numpy() == pytest.approx(values[:20])
+    assert play(start("rate = 100"), declared + blocks(raw[:20]))[0].value.to_numpy() == pytest.approx(
+        values[:20]
+    )
 
 
 HEALTHY = {
@@ -214,18 +227,26 @@ def test_a_signal_that_sticks_is_flagged_and_one_that_clips_keeps_its_peaks():
     values = noise(2000)
     values[1000:1400] = 9.5
     readings, alerts = play(start("rate = 100"), blocks(values))
-    assert (flags(readings), alerts) == (dict.fromkeys(range(1000, 1400), "stuck"), ["sensor_stuck"])
+    assert (flags(readings), alerts) == (dict.fromkeys(range(1001, 1400), "stuck"), ["sensor_stuck"])
     clipped = np.minimum(noise(2000) + 50 * np.sin(np.arange(2000) / 4), 45)
     for keys in "rate = 100", "rate = 100, clips_at = [-45, 45]":
         readings, alerts = play(start(keys), blocks(clipped))
         assert (len(readings), flags(readings), alerts) == (2000, {}, ["sensor_clipped"])
 
 
+def test_a_signal_that_dies_at_zero_is_stuck_unless_it_has_rested_before():
+    values = np.concatenate([noise(500) - 10, np.zeros(500)])
+    assert play(start("rate = 100"), blocks(values, 10))[1] == ["sensor_stuck"]
+    assert play(start("rate = 100"), blocks(np.concatenate([np.zeros(300), values]), 10))[1] == []
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_every_reading_comes_out_once_and_restarts_change_nothing(seed, tmp_path):
     generator, values = np.random.default_rng(seed), noise(900, seed)
     for position in generator.integers(40, 900, 25):
-        values[position : position + generator.choice([1, 1, 2, 3, 20])] = generator.choice([1e4, 9.5, 1e31, np.nan])
+        values[position : position + generator.choice([1, 1, 2, 3, 20])] = generator.choice(
+            [1e4, 9.5, 1e31, np.nan]
+        )
     keys, records = ("rate = 100", blocks(values, 7)) if seed % 2 else ("", hourly(values))
     straight, session = play(start(keys), records), start(keys)
     assert straight[0].value.tolist() == values[~np.isnan(values)].tolist()
@@ -243,7 +264,11 @@ def test_every_reading_comes_out_once_and_restarts_change_nothing(seed, tmp_path
 
 def test_checks_can_be_set_and_turned_off():
     values = np.array([1, 2, 2, 2, 2, 1, 9, 1, 2.0])
-    assert flags(play(start("stuck_after = 3, spike_size = 5"), hourly(values))[0]) == {3: "stuck", 4: "stuck", 6: "spike"}
+    assert flags(play(start("stuck_after = 3, spike_size = 5"), hourly(values))[0]) == {
+        3: "stuck",
+        4: "stuck",
+        6: "spike",
+    }
     values = np.concatenate([noise(), [90], noise(5), np.full(50, 9.5)])
     assert play(start('skip_checks = ["spike", "stuck"]'), hourly(values))[1] == []
 

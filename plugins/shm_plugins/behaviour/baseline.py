@@ -109,7 +109,7 @@ class Baseline(Model[BaselineSettings]):
 
     def process(self, record: Record) -> Findings:
         findings = Findings()
-        if record.action and record.action.kind == "accept" and not record.values:
+        if record.action and record.action.kind == "accept":
             return self._accept()
         for index, name in enumerate(self.settings.depends_on):
             for time, value in self._readings(record, name, findings):
@@ -249,7 +249,7 @@ class Baseline(Model[BaselineSettings]):
         return Record(time, made)
 
     def _accept(self) -> Findings:
-        findings = self.finish()
+        findings = Findings()
         if self._detector:
             self._detector.accept()
             findings.notices.append(Notice("new_behaviour", False, "It was accepted as the new normal."))

@@ -124,19 +124,26 @@ class Candidates:
         # A pulse can explain new evidence away, but not what was there before it.
         self.total_log_odds = float(max(changes - np.logaddexp(0, pulses), min(changes, self.total_log_odds)))
 
+    def _prior_variances(self) -> Array:
+        """SIZE², or for a change that is plainly larger, the variance that suits it best."""
+        own = np.diagonal(self.information, axis1=2, axis2=3) + 1e-60
+        return np.asarray(np.maximum((self.score**2 - own) / own**2, SIZE**2))
+
     def _log_factor(self) -> Array:
-        """A change is as likely to be in one channel alone as in all of them."""
-        own = SIZE**2 * np.diagonal(self.information, axis1=2, axis2=3) + 1
-        single = ((SIZE * self.score) ** 2 / own - np.log(own)) / 2
-        channels = own.shape[2]
+        """A change is as likely to be in one channel alone as in all. A wider prior pays for its width."""
+        variances, channels = self._prior_variances(), self.score.shape[2]
+        price = np.log(variances / SIZE**2) / 4
+        own = variances * np.diagonal(self.information, axis1=2, axis2=3) + 1
+        single = (variances * self.score**2 / own - np.log(own)) / 2 - price
         if channels == 1:
             return np.asarray(single[..., 0])
-        precision = SIZE**2 * self.information + np.eye(channels)
-        fitted = (np.linalg.solve(precision, self.score[..., None])[..., 0] * self.score).sum(axis=2)
-        joint = (SIZE**2 * fitted - np.linalg.slogdet(precision)[1]) / 2
-        return np.asarray(
-            np.logaddexp(np.logaddexp.reduce(single, axis=2) - np.log(channels), joint) - np.log(2)
-        )
+        sizes = np.sqrt(variances)
+        precision = self.information * sizes[..., None] * sizes[..., None, :] + np.eye(channels)
+        score = self.score * sizes
+        fitted = (np.linalg.solve(precision, score[..., None])[..., 0] * score).sum(axis=2)
+        joint = (fitted - np.linalg.slogdet(precision)[1]) / 2 - price.sum(axis=2)
+        alone = np.logaddexp.reduce(single, axis=2) - np.log(channels)
+        return np.asarray(np.logaddexp(alone, joint) - np.log(2))
 
     def weights(self) -> Array:
         """Each candidate's probability, given that there was a change."""
@@ -147,9 +154,7 @@ class Candidates:
         kind = int(np.argmax(self.weights().sum(axis=1)))
         slot = int(np.argmax(self.log_odds[kind]))
         information, score = self.information[kind, slot], self.score[kind, slot]
-        # The prior says how large changes tend to be; it must not shrink one that is plainly larger.
-        rough = np.linalg.solve(information + np.eye(len(score)) / SIZE**2, score)
-        covariance = np.linalg.inv(information + np.diag(1 / (SIZE**2 + 4 * rough**2)))
+        covariance = np.linalg.inv(information + np.diag(1 / (4 * self._prior_variances()[kind, slot])))
         absorbed = self.absorbed[:, kind * _SLOTS + slot]
         return Candidate(
             kind, float(self.onset[kind, slot]), covariance @ score, np.diag(covariance), absorbed

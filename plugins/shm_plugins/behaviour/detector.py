@@ -10,7 +10,7 @@ from shm_plugins.behaviour.basis import Kind
 from shm_plugins.behaviour.candidates import SIZE, STEP, Candidates
 from shm_plugins.behaviour.tracker import CONSTANT, DRIFT, FAST, LEVEL, SLOPE, Forecast, Step, Tracker
 
-_HAZARD = 1 / (50 * 365.25)
+_HAZARD = 1 / (20 * 365.25)
 """Changes a day that are expected of a sound structure."""
 _HAZARD_ONCE_CHANGED = 1 / 100
 _SURE = 0.99

@@ -25,7 +25,8 @@ def learn(days: Array, values: Array, conditions: Array) -> Tracker:
     inputs, span = conditions[:, 0], max(float(np.ptp(days)), 1e-6)
     slow_days = min(span / 4, 365.0)
     mean = np.nanmean(values, axis=0)
-    sd = np.maximum(np.nanstd(values, axis=0), 1e-9 * np.abs(mean) + 1e-100)
+    sd = np.nanstd(values, axis=0)
+    sd = np.where(sd > 1e-12 * np.abs(mean), sd, 1e-3 * np.maximum(np.abs(mean), 1))
     scaled = (values - mean) / sd
     usable = _usable_lags(inputs, days)
     curved = _choose_curves(days, scaled, inputs, usable, slow_days)
@@ -37,7 +38,7 @@ def learn(days: Array, values: Array, conditions: Array) -> Tracker:
     fits = _fit(basis, days, scaled, inputs, slow_days, varying=True)
 
     noise = np.array([astuple(fit.noise) for fit in fits]).T
-    total = np.maximum(noise[:3].sum(axis=0), 1e-8)
+    total = np.maximum(noise[:3].sum(axis=0), 1e-6)
     unit, shares = np.sqrt(total), noise[:3] / noise[:3].sum(axis=0)
     rises = basis.ramps(inputs)
     coefficients = np.array([fit.coefficients for fit in fits])[:, : len(ramps)] / unit[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 from shm_daemon.plugin import Array
 from shm_plugins.behaviour.residuals import Covariance, Noise, fit_noise
 
-OUTLYING = 3.0
+OUTLYING = 3.5
 """Deviations beyond which a reading's noise is taken to have been larger than usual."""
 _SPREAD_STEP = 0.3
 """The prior deviation of the log variance's rise across one ramp."""
