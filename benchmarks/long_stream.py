@@ -54,7 +54,7 @@ def million(folder):
             monitor.take_results()
         seconds, memory = time.process_time() - began, psutil.Process().memory_info().rss / 2**20
         checkpoint.save(folder / "state", monitor.state())
-size = (folder / "state").stat().st_size / 1024
+        size = (folder / "state").stat().st_size / 1024
         print(f"| {tenth} | {seconds:.1f} s | {memory:.0f} MB | {size:.0f} kB |", flush=True)
     monitor.finish(forecast=False)
     parameters = [(row.mean, row.sd) for row in monitor.latest["parameters"]]
@@ -70,9 +70,7 @@ def hourly(folder):
     began = time.perf_counter()
     command("replay", folder / "beam.toml", folder / "beam.csv", "--out", folder / "out")
     seconds, children = time.perf_counter() - began, psutil.Process().cpu_times()
-    print(
-        f"{seconds:.1f} s, of which {children.children_user + children.children_system:.1f} s of CPU"
-    )
+    print(f"{seconds:.1f} s, of which {children.children_user + children.children_system:.1f} s of CPU")
     parameters = read(folder / "out", "parameters").tail(3)[["mean", "sd"]].to_numpy()
     compare(parameters, read(folder / "out", "reliability").probability.iloc[-1], ages, values)
 
