@@ -33,11 +33,12 @@ SECTIONS = {
 _OPENING = """\
 # Validation
 
-`python benchmarks/validation.py` writes this page. It took {seconds:.0f} s of one core of an AMD EPYC at 2 GHz.
+`python benchmarks/validation.py` writes this page, in {seconds:.0f} s of one core of an AMD EPYC at 2 GHz.
 
-- **Paper** is the printed figure. **Independent** was computed without the product: in closed form, by quadrature or
-  by brute-force sampling. A row is judged against the last of these that it has.
-- **Filter** is the streaming filter, and a method's name is [`analyze`](analyze.md) with it. Seeds are 0 unless stated.
+- **Paper** is the printed figure. **Independent** was computed without the product: in closed form, by
+  quadrature or by brute-force sampling. A row is judged against the last of these that it has.
+- **Filter** is the streaming filter, and a method's name is [`analyze`](analyze.md) with it.
+  Seeds are 0 unless stated.
 - **4 sd** is four times the sampling error that each figure states for itself, plus the reference's rounding.
 - Where a paper is not reproduced, its section says so in bold.
 

@@ -30,8 +30,8 @@ def linear_gaussian():
 
 def crack_growth():
     section = Section("Crack growth (Kamariotis and co-authors)")
-    section.text("""The readings and the reference, a posterior by rejection sampling, are theirs (MIT licence).
-        This is the posterior after the last of 100 readings.""")
+    section.text("""The readings and the reference, a posterior by rejection sampling, are theirs (MIT
+        licence). This is the posterior after the last of 100 readings.""")
     table = section.table("Parameter", "Reference", "Filter", "`annealed-mcmc`")
     report = analyze((CASES / "crack-growth.toml").read_text(), CASES / "crack-growth.csv", "annealed-mcmc")
     expected = _rows("crack-growth.expected.csv")[-1]
@@ -45,8 +45,8 @@ def crack_growth():
 
 def measured_crack():
     section = Section("A measured crack (Virkler, Hillberry and Goel, 1979)")
-    section.text("""The independent values are by quadrature. The priors were fitted to panels that include this one,
-        so this checks arithmetic, not foresight.""")
+    section.text("""The independent values are by quadrature. The priors were fitted to panels that include
+        this one, so this checks arithmetic, not foresight.""")
     table = section.table("Quantity", "Independent", "Filter", "`annealed-mcmc`")
     text, rows = (CASES / "measured-crack.toml").read_text(), _rows("measured-crack.csv")
     for age, value, rounding in (
@@ -76,15 +76,16 @@ of = "steel_loss"
 error = "grade"
 bounds = [0, 2.3, 5, 20]
 table = [
-    [1, 0, 0, 0], [0.8, 0.169, 0.031, 0], [0.15, 0.5, 0.313, 0.037], [0.02, 0.18, 0.6, 0.2], [0, 0.02, 0.28, 0.7],
+    [1, 0, 0, 0], [0.8, 0.169, 0.031, 0], [0.15, 0.5, 0.313, 0.037],
+    [0.02, 0.18, 0.6, 0.2], [0, 0.02, 0.28, 0.7],
 ]
 """
 
 
 def marine_pier():
     section = Section("The marine pier (Yoshida and Akiyama, 2013, section 4)")
-    section.text("""The paper's tables of priors and of inspection errors were not available, so **the inputs are
-        illustrative** and the paper's figures are **not reproduced**. The evidence is from age 30.""")
+    section.text("""The paper's tables of priors and of inspection errors were not available, so **the inputs
+        are illustrative** and the paper's figures are **not reproduced**. The evidence is from age 30.""")
     table = section.table("Probability", "Independent", "Filter", "`annealed-mcmc`")
     core = [{"depth": 10 + 20 * i, "chloride": value} for i, value in enumerate([4.6, 3.4, 2.3, 1.5, 0.9])]
     for name, rows, values in (

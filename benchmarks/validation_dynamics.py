@@ -22,8 +22,8 @@ _TWO_STOREY = {
 
 def two_storey():
     section = Section("Two storeys (Beck and Au, 2002)")
-    section.text("""Two frequencies fit two different pairs of stiffnesses. The paper gives its results only as
-        figures and does not state the damping, so it is **not compared directly**; 3 % is assumed.""")
+    section.text("""Two frequencies fit two different pairs of stiffnesses. The paper gives its results only
+        as figures and does not state the damping, so it is **not compared directly**; 3 % is assumed.""")
     table = section.table("Quantity", "Independent", "Filter", "`annealed-mcmc`")
     text, data = (CASES / "two-storey.toml").read_text(), CASES / "two-storey.csv"
     for name, (sd, (k1, k2, stiff, *drifts, first, second)) in _TWO_STOREY.items():
@@ -61,10 +61,11 @@ def two_storey():
 
 def bridge():
     section = Section("The bridge (Papadimitriou, Beck and Katafygiotis, 2001)")
-    section.text("""The span appears only in a figure, and the printed rotational spring **does not reproduce the
-        tables**. A span of 40 m and a spring of 1.75e6 N m were fitted to them, so two numbers of what follows
-        are not evidence. **Table 2 is not reproduced**: its thresholds come out only up to a factor of 5.7, and
-        its "Actual" column not at all. Rows are named by the nominal left, right, rotational and deck factors.""")
+    section.text("""The span appears only in a figure, and the printed rotational spring **does not reproduce
+        the tables**. A span of 40 m and a spring of 1.75e6 N m were fitted to them, so two numbers of what
+        follows are not evidence. **Table 2 is not reproduced**: its thresholds come out only up to a factor
+        of 5.7, and its "Actual" column not at all. Rows are named by the nominal left, right, rotational and
+        deck factors.""")
     names, limits = {"deflection": "Midspan", "displacement1": "Left abutment"}, {}
     table = section.table("Tables 1 and 3", "Paper", "Product")
     for key in cases.BRIDGE_TABLES["deflection"]:
@@ -85,9 +86,8 @@ def bridge():
                 [robust[response, 0]["robust_sampled"]],
                 0.3,
             )
-    section.text(
-        """Row 1111 after 20 s of El Centro, measured at the actual bridge's midspan with 20 % noise."""
-    )
+    section.text("""Row 1111 after 20 s of El Centro, measured at the actual bridge's midspan with 20 %
+        noise.""")
     record = rows_of([cases.el_centro(MOTIONS, 0)], 50)
     report = analyze(cases.bridge([1] * 4, uncertain=True) + limits["1111"], record, "asymptotic")
     midspan, abutment = (report["limits"][response, 0] for response in names)
@@ -98,8 +98,8 @@ def bridge():
     table.row("Midspan: updated", [1.78e-4], pair(midspan), 0.1)
     table.row("Left abutment: updated", [1.2e-3], pair(abutment), 0.3)
     flat = "; ".join(f"`{row['direction']}`" for row in report["flat_directions"]) or "none"
-    section.text(f"""The directions that `asymptotic` finds flat: {flat}.
-        The abutment is not measured, so its updated probability depends on the draw of the noise.""")
+    section.text(f"""The directions that `asymptotic` finds flat: {flat}. The abutment is not measured, so
+        its updated probability depends on the draw of the noise.""")
     _damper(section, record)
     return section
 
@@ -107,7 +107,8 @@ def bridge():
 def _damper(section, record):
     nominal = (2, 2, 2, 1.5)
     (first,) = cases.outputs(cases.bridge(nominal), "f1")
-    damper = f'damper = {{ at = "displacement_midspan", mass = 3200, frequency = {first}, damping = 0.01, planned = true }}\n'
+    damper = f"damper.frequency = {first}\ndamper.mass = 3200\ndamper.damping = 0.01\n"
+    damper += 'damper.at = "displacement_midspan"\ndamper.planned = true\n'
     threshold, duration = cases.design(cases.bridge(nominal) + damper, "deflection")
     lines = damper + cases.crossing("deflection", threshold, duration)
     vary = f"--vary=damper_frequency={0.5 * first}:{1.1 * first}:13"
@@ -120,8 +121,9 @@ def _damper(section, record):
     )
     best = {row["basis"]: row["value"] / first for row in model["best"]}
     actual = analyze(cases.bridge() + lines, None, "sweep", vary)["best"][0]["value"] / first
-    section.text(f"""The damper's best frequency, as a share of the nominal bridge's first. The paper's threshold of
-        5.65 is **not reproduced** ({threshold:.2f} gives 1e-4 here, and 4.13 independently), nor is its robust tuning.""")
+    section.text(f"""The damper's best frequency, as a share of the nominal bridge's first. The paper's
+        threshold of 5.65 is **not reproduced** ({threshold:.2f} gives 1e-4 here, and 4.13 independently),
+        nor is its robust tuning.""")
     table = section.table("Tuned for", "Paper", "Independent", "`sweep`")
     table.row("Nominal model", [0.87, 0.86], [best["nominal"]], gap=0.02)
     table.row("Actual bridge", [0.68, 0.69], [actual], gap=0.02)
@@ -152,10 +154,11 @@ vibration.kalman.start = "rest"
 def spring_chain():
     section = Section("The spring chain (Pozzi and Bernal)")
     report = analyze(_CHAIN, CASES / "spring-chain.csv", "gibbs")
-    damage = report["limits"]["damage", 0]
-    section.text(f"""The paper's record is not published, so its figures are **not compared directly**; this one is
-        simulated from its model. The slowest parameter has {report["diagnostics"]["least_ess"]:.0f} effective samples
-        of {report["diagnostics"]["samples"]}, and the interval allows for that, which the paper's Eq. 26 does not.""")
+    damage, figures = report["limits"]["damage", 0], report["diagnostics"]
+    section.text(f"""The paper's record is not published, so its figures are **not compared directly**; this
+        one is simulated from its model. The slowest parameter has {figures["least_ess"]:.0f} effective
+        samples of {figures["samples"]}, and the interval allows for that, which the paper's Eq. 26 does
+        not.""")
     table = section.table("N/mm", "Independent", "Filter", "`gibbs`")
     means, deviations = (39.35, 46.84, 42.37, 36.28, 37.54, 42.21), (1.5, 2.19, 1.86, 1.15, 1.55, 1.37)
     for (name, row), mean, sd in zip(report["parameters"].items(), means, deviations, strict=True):
@@ -194,8 +197,9 @@ def _exact_index(factors):
 
 def five_storeys():
     section = Section("Five storeys (modal Gibbs sampling)")
-    section.text("""Forty simulated sets of three modes for each pattern, with errors of 1 % in frequency and 3 % in
-        shape; three sets in ten lack a mode. The paper's own data are one exact mode with a random frequency.""")
+    section.text("""Forty simulated sets of three modes for each pattern, with errors of 1 % in frequency and
+        3 % in shape; three sets in ten lack a mode. The paper's own data are one exact mode with a random
+        frequency.""")
     table = section.table("Stiffness factor", "True", "Filter", "`modal-gibbs`")
     for name, factors in cases.PATTERNS.items():
         report = analyze(cases.five_storeys(), rows_of(cases.modal_records(factors, 0)), "modal-gibbs")
@@ -204,8 +208,9 @@ def five_storeys():
         true = ", ".join(f"k{i}" for i, factor in enumerate(factors, 1) if factor < 1) or "none"
         found = ", ".join(row["name"] for row in report["damage"] if row["state"] != "sound") or "none"
         table.verdict(f"{name}: damaged", [true, None, found], "same", true == found)
-    section.text("""Table 4, from its own lognormal demands. The paper's total index of 1.85 is **not reproduced**, on
-        purpose: its intensities' probabilities add up to 0.972, and it counts the rest as failure.""")
+    section.text("""Table 4, from its own lognormal demands. The paper's total index of 1.85 is **not
+        reproduced**, on purpose: its intensities' probabilities add up to 0.972, and it counts the rest as
+        failure.""")
     limits = "".join(f'limits.p{i} = {{ probability = "seismic_failure{i}" }}\n' for i in [*range(1, 6), ""])
     found = cases.run(cases.five_storeys([1] * 5) + cases.seismic() + limits)[0]
     table = section.table("Probability", "Paper, Monte Carlo", "Independent", "Product")
@@ -213,9 +218,10 @@ def five_storeys():
         table.row(f"Intensity {i + 5}", values, [found[f"p{i}"]], 0.01)
     table.row("Total", [0.0322, cases.TABLE_4_TOTAL], [found["p"]], 0.01)
     table.row("Total, as an index", [1.8494, 2.65], [stats.norm.isf(found["p"])], gap=0.01)
-    section.text("""Each pattern under El Centro and eight PEER records, with 5 % damping, storeys of 3 m, peaks from
-        0.175 to 2.8 m/s² and a drift limit of 1/550. The paper does not give its twenty motions or their scale, so
-        its Table 5 is **not reproduced**. The independent value uses the exact response in place of Newmark's.""")
+    section.text("""Each pattern under El Centro and eight PEER records, with 5 % damping, storeys of 3 m,
+        peaks from 0.175 to 2.8 m/s² and a drift limit of 1/550. The paper does not give its twenty motions
+        or their scale, so its Table 5 is **not reproduced**. The independent value uses the exact response
+        in place of Newmark's.""")
     table = section.table("Index", "Paper", "Independent", "Product")
     for (name, factors), printed in zip(cases.PATTERNS.items(), (1.8494, 1.772, 1.6706, 1.5991), strict=True):
         found = cases.run(cases.five_storeys(factors) + cases.seismic(MOTIONS))[0]["seismic"]

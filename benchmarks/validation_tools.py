@@ -7,6 +7,7 @@ import os
 from contextlib import redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from textwrap import fill
 
 import numpy as np
 
@@ -102,7 +103,7 @@ class Section:
         self.title, self.lines, self.verdicts = title, [f"## {title}"], []
 
     def text(self, words):
-        self.lines += ["", "\n".join(line.strip() for line in words.strip().splitlines())]
+        self.lines += ["", fill(" ".join(words.split()), 110, break_on_hyphens=False)]
 
     def table(self, *columns):
         return Table(self, *columns)

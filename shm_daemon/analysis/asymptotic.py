@@ -61,7 +61,7 @@ def flat_directions(problem: Problem, peak: Peak) -> list[Row]:
             shift = shift / np.sign(shift[np.abs(shift).argmax()])
             changes = np.diff(_values(problem, centre + np.outer(shift, [-0.5, 0.5]))).ravel()
             involved = np.flatnonzero(np.abs(shift) > 0.2 * shift.max())
-            text = ", ".join(f"{problem.names[index]} {changes[index]:+.2g}" for index in involved)
+            text = ", ".join(f"{problem.labels[index]} {changes[index]:+.2g}" for index in involved)
             rows.append({"direction": text, "share_of_prior_sd": float(np.sqrt(share))})
     return rows
 
@@ -106,7 +106,7 @@ def asymptotic(problem: Problem, request: Request, generator: np.random.Generato
             problem, problem.belief.points(np.array([peak.position for peak in updated.peaks]).T)
         )
         tables["optimal_models"] = [
-            {"weight": float(weight), "parameters": dict(zip(problem.names, column.tolist(), strict=True))}
+            {"weight": float(weight), "parameters": dict(zip(problem.labels, column.tolist(), strict=True))}
             for weight, column in zip(optima.weights_of(updated.peaks), values.T, strict=True)
         ]
         tables["flat_directions"] = flat_directions(problem, updated.peaks[0])
@@ -115,4 +115,8 @@ def asymptotic(problem: Problem, request: Request, generator: np.random.Generato
         "gaussian_efficiency": updated.efficiency,
         "log_evidence_asymptotic": optima.log_total(updated.peaks),
     }
-    return Opinion(updated.belief, updated.chains, answer, diagnostics, tables)
+    warning = (
+        "Gaussians at the optimal models fit the posterior poorly, so their weights, the flat directions and "
+        "the updated asymptotic figures are rough. The sampled figures do not depend on them."
+    )
+    return Opinion(updated.belief, updated.chains, answer, diagnostics, tables, [warning] * updated.misfit)

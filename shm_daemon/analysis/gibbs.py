@@ -1,9 +1,9 @@
 """The method `gibbs`: Pozzi and Bernal's sampler for a linear system under unknown white forces.
 
 It draws the states' whole trajectory given the parameters, then the parameters given the trajectory, which
-is a linear regression when A = A₀ + Σ θᵢ Aᵢ and C = C₀ + Σ θᵢ Cᵢ. The two are so strongly coupled that this alone
-takes a hundred sweeps to forget its past. So each sweep starts with a Metropolis jump of the parameters,
-with the trajectory integrated out by the forward filter.
+is a linear regression when A = A₀ + Σ θᵢ Aᵢ and C = C₀ + Σ θᵢ Cᵢ. The two are so strongly coupled that this
+alone takes a hundred sweeps to forget its past. So each sweep starts with a Metropolis jump of the
+parameters, with the trajectory integrated out by the forward filter.
 """
 
 from collections.abc import Sequence
@@ -225,4 +225,4 @@ def gibbs(problem: Problem, request: Request, generator: np.random.Generator) ->
         return question.answer(belief, integrate), {"counted": question.answer(belief, counted).value}
 
     diagnostics = {"windows": len(windows), "peaks": len(peaks), "jumps_accepted": float(np.mean(jumped))}
-    return Opinion(belief, chains, answer, diagnostics, warnings=warnings)
+    return Opinion(belief, chains, answer, diagnostics, warnings=warnings, all_evidence=not warnings)

@@ -45,6 +45,7 @@ class Integrator:
         self.belief, self.peaks, self._count, self._seed = belief, peaks, count, seed
         self.efficiency = self._whole.efficiency
         self.by_chains = self.efficiency < (0.75 if flat else 0.3)
+        self.misfit = self.efficiency < 0.02
 
     @classmethod
     def of_prior(cls, belief: Belief, count: int, seed: int) -> "Integrator":
@@ -110,7 +111,7 @@ class Integrator:
 
     def _design_points(self, event: Event, peaks: list[Peak], generator: np.random.Generator) -> list[Peak]:
         belief = self.belief
-        if len(peaks[0].position) > _MOST_COORDINATES:
+        if len(peaks[0].position) > _MOST_COORDINATES or (self.misfit and not event.graded):
             return []
         wide = [Peak(peak.position, peak.precision / 4, 0.0) for peak in peaks]
         scouts = optima.proposal(wide).draw(_SCOUTS, generator)
@@ -164,5 +165,7 @@ def _likeliest_failure(belief: Belief, event: Event, start: Array, peak: Peak) -
     if not 0 < (slope := np.linalg.norm(margin(origin)[1])) < np.inf:
         return -np.inf, start
     surface = {"type": "eq", "fun": lambda w: margin(w)[0] / slope, "jac": lambda w: margin(w)[1] / slope}
-    found = minimize(cost, origin, jac=True, method="SLSQP", constraints=surface, options={"ftol": 1e-5})
+    found = minimize(
+        cost, origin, jac=True, method="SLSQP", constraints=surface, options={"ftol": 1e-5, "maxiter": 50}
+    )
     return -float(found.fun) if found.success else -np.inf, start + root @ found.x

@@ -165,6 +165,7 @@ def _measured(regression: Regression) -> tuple[list[Mode], Array, Array, list[st
 def modal_gibbs(problem: Problem, request: Request, generator: np.random.Generator) -> Opinion:
     regression = Regression(problem)
     modes, mass, stiffnesses, warnings = _measured(regression)
+    all_evidence = not warnings
     centre: Array = np.zeros(regression.size)
     for _ in range(40):
         rows = np.vstack([mode.rows(mass, stiffnesses, regression.values(centre)) for mode in modes])
@@ -199,7 +200,13 @@ def modal_gibbs(problem: Problem, request: Request, generator: np.random.Generat
         ],
     }
     return Opinion(
-        belief, chains, lambda q: (q.answer(belief, integrate), {}), {"misfit": misfit}, tables, warnings
+        belief,
+        chains,
+        lambda q: (q.answer(belief, integrate), {}),
+        {"misfit": misfit},
+        tables,
+        warnings,
+        all_evidence,
     )
 
 

@@ -39,6 +39,8 @@ class Opinion:
     diagnostics: Row
     tables: dict[str, list[Row]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    all_evidence: bool = True
+    """Whether it used all that it was given."""
 
 
 def histogram(values: Array, bins: int = 48) -> Row:

@@ -15,6 +15,7 @@ from shm_daemon.analysis.wording import heading, notes, tables, verdict, when
 from shm_daemon.arrays import Array
 
 _OWN, _FILTER, _GREY = "#0b6aa2", "#d9730d", "#7a8591"
+_CONTROLS = {"displaylogo": False, "modeBarButtons": [["toImage", "zoom2d", "pan2d", "resetScale2d"]]}
 _MOST_PARAMETERS = 12
 _STYLE = """body{font:15px/1.45 system-ui,sans-serif;max-width:1060px;margin:2em auto;padding:0 1em}
 table{border-collapse:collapse;font-variant-numeric:tabular-nums}
@@ -42,7 +43,7 @@ def page(analysis: Analysis) -> str:
                 full_html=False,
                 include_plotlyjs=False,
                 div_id=f"chart{len(parts)}-{number}",
-                config={"displaylogo": False},
+                config=_CONTROLS,
             )
             parts.append(f"<h3>{escape(caption)}</h3>{chart}")
         for caption, headers, rows in tables(report):

@@ -103,6 +103,12 @@ class Problem:
         """The parameter behind each of the model's coordinates."""
         return [self.binding.layout.names[column] for column in self.binding.layout.tracked]
 
+    @property
+    def labels(self) -> list[str]:
+        """The `names`, with the copies that repairs draw afresh told apart."""
+        counts = [self.names[:index].count(name) for index, name in enumerate(self.names)]
+        return [f"{name} (repair {n})" if n else name for name, n in zip(self.names, counts, strict=True)]
+
     @cached_property
     def stages(self) -> dict[float, list[Term]]:
         """The terms, by the age of the parameters that they see. The last is the filter's present."""

@@ -62,6 +62,7 @@ class Reporter:
         return {
             "model": self._problem.model.name,
             "evidence_terms": len(self._problem.terms),
+            "same_evidence": self._opinion.all_evidence and not self._problem.held_still,
             "converged": converged,
             "agrees": all(verdicts) if verdicts else None,
             "reliability": reliability,

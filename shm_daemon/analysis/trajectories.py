@@ -18,7 +18,7 @@ _compiled = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model
 
 @_compiled  # type: ignore[untyped-decorator]
 def _inverse_root(matrix: Array) -> Array:
-    """The triangular W with WᵀW = matrix⁻¹. For matrices this small, LAPACK's overhead is most of its time."""
+    """The triangular W with WᵀW = matrix⁻¹. At this size, LAPACK's time is mostly overhead."""
     size = len(matrix)
     inverse, root = np.zeros((size, size)), np.empty(size)
     for row in range(size):

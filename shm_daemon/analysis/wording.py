@@ -25,7 +25,7 @@ _CAPTIONS = {
 
 
 def heading(summary: Row) -> str:
-    return f"{summary['structure']} by {summary['method']}, at age {summary['age']:.4g} years"
+    return f"{summary['structure']} by {summary['method']}, at age {summary['age']:.4g}"
 
 
 def notes(summary: Row) -> Iterator[str]:
@@ -43,7 +43,10 @@ def verdict(report: Row) -> str:
         False: ", and DIFFERS from the streaming filter",
     }
     state = "converged" if report["converged"] else "NOT CONVERGED"
-    return f"{report['model']}: {state}{agreement.get(report['agrees'], '')}"
+    excuse = (
+        ", which used other evidence too" if report["agrees"] is False and not report["same_evidence"] else ""
+    )
+    return f"{report['model']}: {state}{agreement.get(report['agrees'], '')}{excuse}"
 
 
 def when(years: float) -> str:

@@ -79,7 +79,7 @@ def test_a_long_drifting_history_is_refused_with_a_way_out(tmp_path):
 def test_a_disagreement_with_the_filter_is_shown(tmp_path):
     table = table_of([{"age": i + 1, "gauge": 2} for i in range(20)] + [{"age": 21, "gauge": -1}])
     report = ask(tmp_path, CASE + LIMIT, table, "annealed-mcmc", "--last=1", QUICK)
-    assert report["agrees"] is False
+    assert report["agrees"] is report["same_evidence"] is False
     assert report["reliability"][0]["agrees"] is False
 
 

@@ -20,7 +20,11 @@ particles = 500
 limits.soft = { margin = "k1 - 9" }
 vibration.window = "15 s"
 vibration.sensors = { u = "displacement1" }
-vibration.kalman = { noise = 0.1, displacement_step = 0.01, velocity_step = 0.1, steps = "euler", start = "rest" }
+vibration.kalman.noise = 0.1
+vibration.kalman.displacement_step = 0.01
+vibration.kalman.velocity_step = 0.1
+vibration.kalman.steps = "euler"
+vibration.kalman.start = "rest"
 """
 NORMAL = 'parameters.k1 = { dist = "normal", mean = 12, sd = 2 }'
 STEPS = np.array([0.01, 0.1])
@@ -76,7 +80,7 @@ def test_gibbs_matches_quadrature(tmp_path, line, prior):
     [
         ('"euler"', '"exact"', "not linear"),
         ("dashpots = [1.5]", "damping = 0.25", "not linear"),
-        ("displacement_step = 0.01, ", "", "random step"),
+        ("vibration.kalman.displacement_step = 0.01", "", "random step"),
     ],
 )
 def test_gibbs_says_why_it_does_not_apply(tmp_path, old, new, reason):
@@ -115,7 +119,10 @@ masses = [3, 2, 1]
 stiffnesses = [900, 800, 500]
 particles = 300
 identified.shape_cov = 0.03
-identified.modes = [{{ frequency = "f1", shape = {{ {shapes[0]} }} }}, {{ frequency = "f2", shape = {{ {shapes[1]} }} }}]
+identified.modes = [
+    {{ frequency = "f1", shape = {{ {shapes[0]} }} }},
+    {{ frequency = "f2", shape = {{ {shapes[1]} }} }},
+]
 """ + "".join(f'parameters.k{i} = {{ dist = "lognormal", mean = 1, sd = 0.3{prior} }}\n' for i in (1, 2, 3))
 
 
