@@ -70,7 +70,7 @@ def simulate(seed: int, start: str, days: float, every_hours: int = 1) -> Histor
 
     def wander(memory_hours: float, *shape: int) -> Array:
         shocks = generator.standard_normal((len(hours), *shape))
-        return _lag(shocks, memory_hours) / np.sqrt(np.tanh(0.5 / memory_hours))
+        return _lag(shocks / np.sqrt(np.tanh(0.5 / memory_hours)), memory_hours)
 
     summer = -np.cos(2 * np.pi * (times / DAY - 20) / 365.25)
     noon = -np.cos(2 * np.pi * (times / DAY - 0.1))

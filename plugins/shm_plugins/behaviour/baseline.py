@@ -103,7 +103,7 @@ class Baseline(Model[BaselineSettings]):
         }
 
     def waiting(self) -> str | None:
-        if self._detector or not self._overdue:
+        if not (self._archive and self._overdue) or self._archive.counts.max() >= _FEWEST:
             return None
         return f"it goes on learning until a channel has {_FEWEST} readings in known conditions."
 
@@ -242,7 +242,7 @@ class Baseline(Model[BaselineSettings]):
         sds = tracker.normal.unit * np.sqrt(
             variance + ahead.regressors[:, FAST] ** 2 + ahead.regressors[:, MISFIT] ** 2
         )
-        made = {}
+        made: dict[str, float] = {}
         for name, value, sd in zip(self._names, compensated.tolist(), sds.tolist(), strict=True):
             if value == value:
                 made |= {name + self.settings.suffix: value, name + self.settings.suffix + "_sd": sd}

@@ -7,7 +7,7 @@ import numpy as np
 
 from shm_daemon.plugin import Array, State
 from shm_plugins.behaviour.basis import Kind
-from shm_plugins.behaviour.candidates import SIZE, STEP, Candidates
+from shm_plugins.behaviour.candidates import SIZE, STEP, Candidate, Candidates
 from shm_plugins.behaviour.tracker import CONSTANT, DRIFT, FAST, LEVEL, SLOPE, Forecast, Step, Tracker
 
 _HAZARD = 1 / (20 * 365.25)
@@ -61,14 +61,18 @@ class Detector:
     def _confirm(self) -> None:
         """Moves the likeliest candidate into the filter, as if it had been there since its onset."""
         found, tracker = self.candidates.likeliest(), self.tracker
+        tracker.add(self._direction(found), found.size, found.variance)
+        self.onset = self.onset or list(self.candidates.onset_moments())
+        self.candidates, self.sure_for = _no_candidates(tracker), 0
+
+    def _direction(self, found: Candidate) -> Array:
+        """How the states must move for a change of size 1: into level and slope, out of what absorbed it."""
         direction = -found.absorbed
         if found.kind == STEP:
             direction[:, LEVEL] += 1
         else:
             direction[:, LEVEL:FAST] += np.array([-found.onset, 1]) / self.candidates.trend_days
-        tracker.add(direction, found.size, found.variance)
-        self.onset = self.onset or list(self.candidates.onset_moments())
-        self.candidates, self.sure_for = _no_candidates(tracker), 0
+        return direction
 
     def _follow_change(self) -> None:
         """The change stands until the present shift is better explained by none at all."""
@@ -111,10 +115,8 @@ class Detector:
         slope, slope_variance = tracker.mean[:, SLOPE], np.maximum(tracker.covariance[:, SLOPE, SLOPE], 0)
         if self.candidates.probability > 0.5:
             found = self.candidates.likeliest()
-            rate = 0 if found.kind == STEP else 1 / self.candidates.trend_days
-            now = 1 if found.kind == STEP else rate * (tracker.day - found.onset)
-            now = now - found.absorbed[:, LEVEL:FAST] @ [1, tracker.day]
-            rate = rate - found.absorbed[:, SLOPE]
+            moves = self._direction(found)[:, LEVEL:FAST]
+            now, rate = moves @ [1, tracker.day], moves[:, 1]
             size, size_variance = size + now * found.size, size_variance + now**2 * found.variance
             slope, slope_variance = slope + rate * found.size, slope_variance + rate**2 * found.variance
         onset, onset_variance = self.onset or self.candidates.onset_moments()
@@ -139,7 +141,8 @@ class Detector:
 
 
 def _no_candidates(tracker: Tracker) -> Candidates:
-    return Candidates.empty(*tracker.mean.shape, float(tracker.normal.memory[0, 1]), tracker.normal.interval)
+    channels, states = tracker.mean.shape
+    return Candidates.empty(channels, states, float(tracker.normal.memory[0, 1]), tracker.normal.interval)
 
 
 def _log_density(values: Array, variances: Array) -> float:

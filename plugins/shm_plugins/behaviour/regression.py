@@ -34,6 +34,8 @@ def fit_channel(
     count = len(days)
     step = max(float(np.median(np.diff(days))), 1e-8)
     noise = Noise(0.05, 0.05, 0.02, min(5 * step, slow_days), slow_days)
+    variances: Array
+    spread: Array
     variances, inflation, spread = np.full(design.shape[1], 0.1), np.ones(count), np.zeros(shape.shape[1])
     rounds = 3 if shape.size else 2
     for _ in range(rounds):
