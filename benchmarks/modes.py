@@ -70,9 +70,8 @@ def main():
         print(f"{rows} block rows, even orders to {order}")
         for name, spent in seconds.items():
             near = [np.median(found[name][np.abs(found[name] / each - 1) < 0.02]) for each in PUBLISHED]
-            print(
-                f"  {name:38}{spent * 1e3:5.0f} ms {spent / seconds['shm-daemon']:4.1f} × {np.round(near, 3)} Hz"
-            )
+            ratio = spent / seconds["shm-daemon"]
+            print(f"  {name:38}{spent * 1e3:5.0f} ms {ratio:4.1f} × {np.round(near, 3)} Hz")
 
 
 if __name__ == "__main__":

@@ -40,7 +40,8 @@ def spells(
 ) -> Iterator[Array]:
     """Accelerations, (sensors, samples), in so many successive spells of steady wind."""
     generator, floors = np.random.default_rng(seed), len(building.masses)
-    stiffnesses, state = np.array(building.stiffnesses, float), np.zeros(2 * floors)
+    stiffnesses = np.array(building.stiffnesses, float)
+    state: Array = np.zeros(2 * floors)
     rows = [floor - 1 for floor in building.sensors.values()]
     for spell in range(-1, count):  # the first one only sets the building moving
         for damage in script:

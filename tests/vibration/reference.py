@@ -20,7 +20,7 @@ def kalman(transition, process, observation, noise, cross, start, readings):
 
 
 def response(frequencies, mass, stiffness, viscous, sensors, forces, direct=1.0, lead=0.0):
-    """The spectrum at `sensors`, pairs of a floor's index and a derivative, under white forces of these sizes."""
+    """Under white forces of these sizes. Each sensor is a floor's index and a derivative."""
     s = 1j * frequencies[:, None, None]
     receptance = np.linalg.inv(stiffness + s * viscous + s**2 * mass)
     rows = [

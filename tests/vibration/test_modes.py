@@ -110,6 +110,14 @@ def test_a_model_observes_the_modes_that_were_found():
     )
 
 
+def test_a_recording_too_short_says_so_but_the_tail_of_a_long_one_does_not():
+    for seconds, expected in (30, 3), (330, 0):
+        session = api.loads(structure(""))
+        session.monitor.feed(record(0, shaking.shake(0, seconds=seconds)))
+        session.finish(forecast=False)
+        assert session.table("alerts")["name"].to_pylist() == ["window_incomplete"] * expected
+
+
 def mode(frequency, *shape):
     return Mode(frequency, 0.01, np.array(shape or [1], complex))
 

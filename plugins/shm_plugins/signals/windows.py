@@ -34,6 +34,7 @@ _LEAST_SAMPLES = 100
 _MOST_SAMPLES = 100_000_000
 """Raw samples in the open windows of all channels."""
 _MOST_CLOSED = 32
+_SLIVER = 0.02
 
 
 class WindowSettings(Settings):
@@ -52,6 +53,8 @@ class Window:
     rate: float
     samples: Array
     """(channels, samples), with NaN for a missing one."""
+    leftover: bool = False
+    """Only the edge of a recording, whose being too short is no news."""
 
 
 class Windows:
@@ -84,7 +87,8 @@ class Windows:
     def add(self, record: Record, findings: Findings) -> list[Window]:
         """The windows that this record closes. Readings that cannot be used are noted in `findings`."""
         closed, self._quiet_since = self._close(record.time), None
-        if not self._open and (self._origin is None or record.time > self._latest + self._settings.wait):
+        silence = self._settings.wait + self._settings.jitter + 2 * SECOND / self.rate
+        if not self._open and (self._origin is None or record.time > self._latest + silence):
             self._restart(record.time)
         for channel, value in record.values.items():
             if channel not in self._numbers:
@@ -101,8 +105,10 @@ class Windows:
             self._quiet_since = time
         return self._close(time) if time - self._quiet_since > self._settings.wait else []
 
-    def notices(self, used: Iterable[int]) -> list[Notice]:
+    def notices(self, window: Window, used: Iterable[int]) -> list[Notice]:
         """Given the channels that a window's result came from, says which were left out."""
+        if window.leftover:
+            return []
         kept = set(used)
         return [
             Notice("window_incomplete", False, f"{self._name} uses {channel} again.", channel)
@@ -117,7 +123,7 @@ class Windows:
         ]
 
     def finish(self) -> list[Window]:
-        return [self._window(index) for index in sorted(self._open)]
+        return [self._window(index, bool(self._closed)) for index in sorted(self._open)]
 
     def _restart(self, time: int) -> None:
         """Shifts the grid by less than a window, so that a burst of recording fills whole windows."""
@@ -150,7 +156,8 @@ class Windows:
         """In order. The clock is this block's own start, so that one wild stamp spoils one window at most."""
         closed = []
         while self._open and self._is_due(index := min(self._open), time):
-            closed.append(self._window(index))
+            sliver = all(trace.count < _SLIVER * len(trace.seen) for trace in self._open[index].values())
+            closed.append(self._window(index, sliver))
         return closed
 
     def _is_due(self, index: int, time: int) -> bool:
@@ -167,7 +174,7 @@ class Windows:
             for cadence, rate, size in zip(self._cadences, self._rates, self._sizes, strict=True)
         )
 
-    def _window(self, index: int) -> Window:
+    def _window(self, index: int, leftover: bool) -> Window:
         assert self._origin is not None
         samples, end = np.full((len(self.channels), self.length), np.nan), 0.0
         for channel, trace in self._open.pop(index).items():
@@ -178,7 +185,7 @@ class Windows:
         else:
             self._closed = [*self._closed[1 - _MOST_CLOSED :], [index, index]]
         time = self._origin + round(index * self._duration + end * SECOND)
-        return Window(min(time, self._latest), self.rate, samples)
+        return Window(min(time, self._latest), self.rate, samples, leftover)
 
     def state(self) -> State:
         return {

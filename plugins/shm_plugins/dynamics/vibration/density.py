@@ -57,4 +57,8 @@ def _poles(modes: Modes) -> tuple[Complex, Complex, Complex]:
         return gaps - np.tile(decay, 2), pairs, pairs.T * (0.5 / gaps)[..., None]
     matrix, good = finite_or_identity(modes.state_matrix())
     poles, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
-    return np.where(good[:, None], poles, np.nan), vectors[:, :count], np.linalg.inv(vectors)[..., count:]
+    return (
+        np.where(good[:, None], poles, np.nan),
+        vectors[:, :count],
+        np.linalg.inv(vectors)[..., count:] + 0j,
+    )

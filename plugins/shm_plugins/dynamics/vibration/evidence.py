@@ -37,7 +37,7 @@ _USUAL_DAMPING = 0.02
 _CHUNK = 256
 """Particles scored at a time, which bounds the memory."""
 _POOR_FIT = 1.5
-"""A deviance this many times what chance gives."""
+"""A misfit this many times what chance gives."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Vibration(Part[VibrationSettings]):
         return self._report(self._windows.tick(time), Findings())
 
     def finish(self) -> Findings:
-        return Findings(evidence=self._report(self._windows.finish(), Findings()).evidence)
+        return self._report(self._windows.finish(), Findings())
 
     def _report(self, windows: Iterable[Window], findings: Findings) -> Findings:
         for window in windows:
@@ -106,7 +106,7 @@ class Vibration(Part[VibrationSettings]):
             self._at_rest = False
             if data is not None:
                 findings.evidence.append(Evidence(window.time, KIND, data))
-            findings.notices += self._windows.notices(used)
+            findings.notices += self._windows.notices(window, used)
         return findings
 
     def _reduce(self, window: Window) -> tuple[Array | None, Iterable[int]]:
@@ -138,13 +138,16 @@ class Vibration(Part[VibrationSettings]):
         return whittle.log_likelihood(spectrum, self._deviance(spectrum, scope))
 
     def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
-        """Whether the best of the particles explains the window."""
+        """Whether the best particle explains the window."""
         if self.settings.kalman:
-            return []
-        spectrum = Spectrum.from_flat(evidence.data)
-        expected = spectrum.expected_deviance()
-        ratio = float(np.min(self._deviance(spectrum, scope))) / expected
-        if ratio < _POOR_FIT + 4 / np.sqrt(expected):
+            # The readings enter the likelihood only as a sum of squares, which is zero if they are.
+            squares = self._log_likelihood(np.append(evidence.data[0], 0 * evidence.data[1:]), scope)
+            misfit = squares - self._log_likelihood(evidence.data, scope)
+            expected = np.isfinite(evidence.data[1:]).sum() / 2
+        else:
+            spectrum = Spectrum.from_flat(evidence.data)
+            misfit, expected = self._deviance(spectrum, scope), spectrum.expected_deviance()
+        if (ratio := float(np.min(misfit) / expected)) < _POOR_FIT + 4 / np.sqrt(expected):
             return [Notice("model_mismatch", False, "The model explains the vibration again.")]
         summary = (
             f"The model does not explain the vibration (a misfit {ratio:.1f} times what chance gives). "

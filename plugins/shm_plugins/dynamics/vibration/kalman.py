@@ -48,7 +48,7 @@ def log_likelihood(model: StateSpace) -> Array:
 def _filtered(model: StateSpace) -> Array:
     present = np.isfinite(model.readings)
     edges = [0, *(1 + np.flatnonzero((present[1:] != present[:-1]).any(axis=1))).tolist(), len(present)]
-    mean, covariance = np.zeros(model.start.shape[:2]), model.start
+    mean, covariance = np.zeros_like(model.start[:, 0]), model.start
     total, filters = np.zeros(len(mean)), {}
     for start, stop in pairwise(edges):
         if not (sensors := present[start]).any():
@@ -69,7 +69,7 @@ def _stretch(steady: _Steady, readings: Array, mean: Array, covariance: Array) -
     size, (count, sensors) = mean.shape[1], readings.shape
     closed, whitened = steady.step[:, :size, :size], steady.step[:, size:, :size]
     whole = count - count % _STRIDE
-    squares, slope = np.zeros(len(mean)), np.zeros_like(mean)
+    squares, slope = np.zeros_like(mean[:, 0]), np.zeros_like(mean)
     if whole:
         strides = readings[:whole].reshape(-1, _STRIDE * sensors)
         mean, squares, slope = filter_pass(_lifted(steady.step, size), mean, strides)

@@ -97,7 +97,8 @@ def measure(window: Window, binning: Binning) -> Spectrum | None:
     if (edges := binning.edges(spacing, (size + 1) / worth, taper_width)) is None:
         return None
     starts, widths = edges[:-1], np.diff(edges)
-    density, periodogram = np.zeros((len(starts), size, size), complex), np.zeros((size, edges[-1]))
+    density: Complex = np.zeros((len(starts), size, size), complex)
+    periodogram = np.zeros((size, edges[-1]))
     for stretch, taper in zip(stretches, tapers, strict=True):
         transform = np.fft.rfft(detrended(window.samples[sensors, stretch]) * taper, length)[:, : edges[-1]]
         periodogram += np.abs(transform) ** 2
@@ -139,7 +140,7 @@ def _humming(periodogram: Array, edges: Indices, damping: float, line_width: flo
 
 
 def _resonates(frequencies: Array, power: Array, counts: Array) -> bool:
-    """A detached sensor still gives smooth noise, which would otherwise pass for a floor that stands still."""
+    """A detached sensor still gives smooth noise, which would pass for a floor that stands still."""
     if not np.all((power > 0) & (power < np.inf)):
         return False
     octaves, logs = np.log2(frequencies), np.log(power * counts) - digamma(counts)

@@ -93,13 +93,13 @@ class ModesFeature(Feature[ModesSettings]):
         return self._report(self._windows.tick(time), Findings())
 
     def finish(self) -> Findings:
-        return Findings(self._report(self._windows.finish(), Findings()).records)
+        return self._report(self._windows.finish(), Findings())
 
     def _report(self, windows: Iterable[Window], findings: Findings) -> Findings:
         for window in windows:
             coverage = np.isfinite(window.samples).mean(axis=1)
             used = np.flatnonzero(coverage >= max(_LEAST_COVERAGE, coverage.max() / 2))
-            findings.notices += self._windows.notices(used)
+            findings.notices += self._windows.notices(window, used)
             if len(used):
                 if values := self._values(self._identify(window, used.tolist())):
                     findings.records.append(Record(window.time, values))

@@ -38,7 +38,7 @@ def choose_references(samples: Array) -> Indices:
     if len(samples) <= _MOST_REFERENCES:
         return np.arange(len(samples))
     present = np.nan_to_num(samples)
-    left, chosen = present @ present.T, []
+    left, chosen = present @ present.T, list[int]()
     for _ in range(_MOST_REFERENCES):
         variances = np.maximum(left.diagonal(), 1e-9 * samples.shape[1])
         merits = (left**2).sum(axis=0) / variances
@@ -52,7 +52,8 @@ def covariances(samples: Array, references: Indices, lags: int) -> Array:
     """(lags, channels, references): the mean of y(t + k) y_ref(t) over the pairs of samples that exist."""
     present = np.isfinite(samples)
     if present.all():
-        return _lagged_sums(samples, references, lags) / (samples.shape[1] - np.arange(lags))[:, None, None]
+        pairs: Array = samples.shape[1] - np.arange(lags, dtype=float)
+        return _lagged_sums(samples, references, lags) / pairs[:, None, None]
     counts = _lagged_sums(present.astype(float), references, lags)
     return _lagged_sums(np.nan_to_num(samples), references, lags) / np.where(counts > 0.5, counts, np.nan)
 
@@ -70,7 +71,7 @@ def _lagged_sums(samples: Array, references: Indices, lags: int) -> Array:
 
 
 def find_poles(covariance: Array, orders: Sequence[int]) -> list[Poles]:
-    """For each order, from an even number of lags, starting at zero. That one holds the noise, and is left out."""
+    """For each order, from an even number of lags. Lag zero holds the sensors' noise, and is left out."""
     rows, (_, channels, references) = len(covariance) // 2, covariance.shape
     blocks = sliding_window_view(covariance[1:], rows, axis=0).swapaxes(2, 3)
     hankel = blocks.reshape(rows * channels, rows * references)
