@@ -50,7 +50,7 @@ _PLAIN = re.compile(r"(?:[^\W\d]+(?:\*\*-?[0-9](?:\.[0-9]{1,2})?)?(?![\w.])|1(?=
 def _registry() -> Any:
     import pint  # slow to import and start, and most data is already in the right unit
 
-    registry: Any = pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
     registry.define("strain = m / m = ε")
     return registry
 
