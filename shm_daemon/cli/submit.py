@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 from typing import Annotated, Any
+from uuid import uuid4
 
 import typer
 
@@ -22,6 +23,7 @@ def submit(
         str | None, typer.Option("--time", "--date", help="When it was found; by default now.")
     ] = None,
     note: Annotated[str | None, typer.Option(help="Kept with the record.")] = None,
+    identity: Annotated[str | None, typer.Option("--id", help="Makes an equal record count again.")] = None,
     action: Annotated[str | None, typer.Option(help="repair, survived, withdraw, accept or offset.")] = None,
     target: Annotated[str | None, typer.Option(help="The action's model, limit or channel.")] = None,
     value: Annotated[float | None, typer.Option(help="The offset, or the value to withdraw.")] = None,
@@ -49,7 +51,10 @@ def submit(
         records = (
             _from_arguments(readings) if readings else [{"action": action, "target": target, "value": value}]
         )
-    shared = {key: given for key, given in {"time": time, "note": note}.items() if given is not None}
+    if action == "withdraw":
+        identity = identity or uuid4().hex  # a second withdrawal at one time is no repeat of the first
+    keys = {"time": time, "note": note, "id": identity}
+    shared = {key: given for key, given in keys.items() if given is not None}
     records = [shared | record for record in records]
     # A trial comes first, so that a slip in one value stores nothing at all.
     answer = client.post(name, records, dry_run=True)
@@ -135,5 +140,8 @@ def _show(answer: Document) -> None:
     if not answer["stored"]:
         console.print("This was a dry run: nothing was stored.")
     else:
-        repeats = f"; {answer['repeated']} had been sent before" if answer["repeated"] else ""
-        console.print(f"Stored {answer['accepted']} record(s){repeats}.")
+        console.print(f"Stored {answer['accepted']} record(s).")
+    if answer["repeated"]:
+        console.print(
+            f"{answer['repeated']} had been sent before. To make them count again, give a new --id."
+        )

@@ -80,7 +80,7 @@ class Filter(Protocol):
         """Multiplies a term in, given its values on the `cloud` if known. Returns the share that went in."""
 
     def retract(self, term: Term) -> None:
-        """Divides out a term that was absorbed when the parameters were as they are now."""
+        """Divides out an inspection that was absorbed when the parameters were as they are now."""
 
     def bookmark(self) -> Bookmark: ...
 

@@ -15,8 +15,7 @@ from shm_daemon.arrays import Array, State
 from shm_daemon.inference.compression import compress
 from shm_daemon.inference.evidence import Keep, Likelihood, Scorer, Term, pack, possible, unpack
 from shm_daemon.inference.filter import Bookmark, Density, Diagnostics, Posterior, UnusableError
-from shm_daemon.inference.fitting import fit_mixture
-from shm_daemon.inference.folding import fold
+from shm_daemon.inference.folding import fold, refit
 from shm_daemon.inference.mixture import Mixture
 from shm_daemon.inference.tempering import Population, importance_sample, temper
 from shm_daemon.inference.walk import Walk
@@ -38,7 +37,7 @@ class ParticleFilter:
         self._revision = self._earlier_resamples = 0
         self._history_variance = 0.0
         self._acceptance: float | None = None
-        self._view: tuple[int, Mixture, list[Term]] | None = None
+        self._view: tuple[int, Mixture] | None = None
         self._start(Bookmark(0.0, walk.prior(), [], 0.0))
 
     def advance(self, age: float, exactly: bool) -> None:
@@ -48,8 +47,8 @@ class ParticleFilter:
             self.age = age
         elif exactly or not self._walk.negligible(self.age, age, moments(*self.cloud())[1]):
             lasting = [t for t in self._terms if t.keep is Keep.EXACT and not self._scorer.moves(t.source)]
-            anchor, terms = self._folded(lasting, self._generator)
-            self._start_equivalent(age, self._walk.spread(anchor, self.age, age), terms)
+            anchor = self._folded(lasting, self._generator)
+            self._start_equivalent(age, self._walk.spread(anchor, self.age, age), lasting)
 
     def cloud(self) -> tuple[Array, Array]:
         return self._population.points, self._population.weights
@@ -59,22 +58,18 @@ class ParticleFilter:
 
     def absorb(self, term: Term, log_likelihood: Array | None = None) -> float:
         if term.keep is Keep.FOLDED and sum(old.keep is Keep.FOLDED for old in self._terms) >= _MOST_COSTLY:
-            self._start_equivalent(self.age, *self._folded(self._cheap_terms(), self._generator))
+            cheap = self._cheap_terms()
+            self._start_equivalent(self.age, self._folded(cheap, self._generator), cheap)
         power = self._multiply([term], log_likelihood)
         if len(self._terms) >= self._compress_at:
             self._compress()
         return power
 
     def retract(self, term: Term) -> None:
-        terms = list(self._terms)
-        whole = [old for old in terms if old.same_reading(term) and old.weight <= 1 and old.weight > 0]
-        if whole and (term.keep is not Keep.COMPRESSED or whole[-1].weight == 1):
-            terms.remove(whole[-1])
-        elif term.keep is Keep.FOLDED:
-            raise UnusableError("it has been folded into the posterior")
-        else:
-            terms.append(replace(term, keep=Keep.EXACT, weight=-1.0))
-        self.resume(replace(self.bookmark(), terms=terms))
+        exact = [old for old in self._terms if old.keep is Keep.EXACT and old.same_reading(term)]
+        if not exact:
+            raise UnusableError("it is no longer kept exact")
+        self.resume(replace(self.bookmark(), terms=[old for old in self._terms if old is not exact[-1]]))
 
     def bookmark(self) -> Bookmark:
         return Bookmark(self.age, self._anchor, list(self._terms), self._anchor_evidence)
@@ -90,8 +85,8 @@ class ParticleFilter:
             revision = -1 - revision * 2 * _MOST_EXACT - len(terms)
             if self._view is None or self._view[0] != revision:
                 # Seeded from the state alone, so that having this cached never changes a result.
-                self._view = (revision, *self._folded(cheap, np.random.default_rng(-revision)))
-            _, anchor, terms = self._view
+                self._view = (revision, self._folded(cheap, np.random.default_rng(-revision)))
+            anchor, terms = self._view[1], cheap
         own = self._population
         return Posterior(
             self.age, own.points, own.weights, own.families, anchor, terms, self._scorer, revision
@@ -141,23 +136,40 @@ class ParticleFilter:
     def _cheap_terms(self) -> list[Term]:
         return [term for term in self._terms if term.keep is not Keep.FOLDED]
 
-    def _folded(self, spared: list[Term], generator: np.random.Generator) -> tuple[Mixture, list[Term]]:
-        """The posterior as a new anchor and the `spared` terms, or as an anchor alone if that fails."""
-        if len(spared) == len(self._terms):
-            return self._anchor, spared
-        own = self._population
-        size = min(self._count, 600 + 3 * len(self._walk) ** 2)
-        chosen = np.unique(resample(own.weights, size, generator))
-        points = own.points[:, chosen]
-        values = own.log_density[chosen] - Density(self._anchor, self._scorer, spared)(points)
-        folding = Likelihood(self._scorer, [term for term in self._terms if term not in spared])
-        if anchor := fold(self._anchor, folding, points, values, generator):
-            return anchor, spared
-        return fit_mixture(own.points, own.weights, generator), []
+    def _folded(self, spared: list[Term], generator: np.random.Generator) -> Mixture:
+        """The anchor that stands for the present one and all terms but the `spared`."""
+        anchor, own = self._anchor, self._population
+        by_source: dict[str, list[Term]] = {}
+        for term in self._terms:
+            if term not in spared:
+                by_source.setdefault(term.source, []).append(term)
+        if not by_source:
+            return anchor
+        chosen = np.unique(resample(own.weights, min(self._count, 600 + 3 * len(self._walk) ** 2), generator))
+        points, awkward = own.points[:, chosen], list[Term]()
+        for terms in by_source.values():
+            likelihood = Likelihood(self._scorer, terms)
+            if len(by_source) == 1:  # its values are known already, which spares a costly likelihood
+                values = own.log_density[chosen] - Density(anchor, self._scorer, spared)(points)
+            else:
+                values = likelihood(points)
+            if folded := fold(anchor, likelihood, points, values, generator):
+                anchor = folded
+            else:
+                awkward += terms
+        if not awkward:
+            return anchor
+        likelihood = Likelihood(self._scorer, awkward)
+        if spared:  # the particles follow these too, so others are needed
+            own = importance_sample(anchor.evened(), anchor.log_density, self._count, generator)
+            own = temper(
+                own, anchor.log_density, likelihood, likelihood(own.points), anchor.evened(), generator
+            )[0]
+        return refit(anchor, likelihood, own.points, own.weights, generator)
 
     def _compress(self) -> None:
         fixed = [term for term in self._terms if term.keep is not Keep.COMPRESSED]
-        spared = [term for term in fixed[:-_MOST_EXACT] if term.weight < 0] + fixed[-_MOST_EXACT:]
+        spared = fixed[-_MOST_EXACT:]
         loose = [term for term in self._terms if term not in spared]
         if len(loose) >= _FRESH_TERMS // 2:
             result = compress(loose, self._scorer, *self.cloud(), self._anchor, self._generator)

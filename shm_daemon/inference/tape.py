@@ -31,14 +31,16 @@ class Waypoint:
 
 
 class Tape:
-    """Without drift the order of terms is immaterial, and one can be divided out at any time.
+    """The filter is wound back to a bookmark, and the terms since are played again in order of age.
 
-    With drift, the filter is wound back to a bookmark and the terms since are played again in order of age.
+    Without drift the order is immaterial, so a late term needs none of that, and inspections can be divided
+    out even after they have left the tape.
     """
 
     def __init__(self, filter: Filter, walk: Walk, scorer: Scorer, keep_trail: bool) -> None:
         self.filter, self._walk, self._scorer, self._keep_trail = filter, walk, scorer, keep_trail
         self.terms: list[Term] = []
+        self._old_inspections: list[Term] = []
         self.trail: list[Waypoint] = []
         self._bookmarks = [(0, filter.bookmark())]
         """Each with the number of `terms` that it includes."""
@@ -50,8 +52,13 @@ class Tape:
 
     @property
     def reach(self) -> float:
-        """The earliest age at which a term can still go in exactly."""
-        return self._bookmarks[0][1].age if self.drifting else 0.0
+        """The earliest age to which the filter can be wound back."""
+        return self._bookmarks[0][1].age
+
+    @property
+    def remembered(self) -> list[Term]:
+        """The terms that can be removed."""
+        return self._old_inspections + self.terms
 
     def is_late(self, term: Term) -> bool:
         """Whether the parameters have moved on since the term's age."""
@@ -79,9 +86,8 @@ class Tape:
         share = self.filter.absorb(term, log_likelihood)
         self.terms.append(term)
         self._numbers += len(term.row)
-        if not self.drifting:
-            self._forget_static()
-        elif len(self.terms) - self._bookmarks[-1][0] >= _NARROWEST_GAP:
+        gap = _NARROWEST_GAP if self.drifting or term.keep is Keep.FOLDED else _WIDEST_GAP // 2
+        if len(self.terms) - self._bookmarks[-1][0] >= gap:
             self._mark()
         return share
 
@@ -96,25 +102,21 @@ class Tape:
         return share
 
     def remove(self, terms: Sequence[Term]) -> None:
-        if not self.drifting:
-            for term in terms:
+        if old := [term for term in terms if term in self._old_inspections]:
+            self.filter.resume(self._bookmarks[0][1])
+            for term in old:
                 self.filter.retract(term)
-                self.terms.remove(term)
-            return
-        first = min(self.terms.index(term) for term in terms)
+                self._old_inspections.remove(term)
+            self._bookmarks[0], first = (0, self.filter.bookmark()), 0
+        else:
+            first = min(self.terms.index(term) for term in terms)
         start = max(index for index, (count, _) in enumerate(self._bookmarks) if count <= first)
         self._replay(start, lambda kept: [term for term in kept if term not in terms])
 
     def refit(self, filter: Filter, walk: Walk, since: float) -> None:
         """Carries on in a filter with more coordinates, or whose model has changed from the age `since`."""
-        present, was_drifting = self.filter.bookmark(), self.drifting
         self.filter, self._walk = filter, walk
-        if was_drifting:
-            self._replay(self._before(since), lambda terms: terms)
-            return
-        filter.resume(present)
-        if self.drifting:
-            self.terms, self._bookmarks = [], [(0, present)]
+        self._replay(self._before(since), lambda terms: terms)
 
     def _replay(self, start: int, edit: Callable[[list[Term]], list[Term]]) -> dict[Term, float]:
         count, bookmark = self._bookmarks[start]
@@ -141,6 +143,9 @@ class Tape:
         while len(marks) > 2 and (len(self.terms) - marks[1][0] >= LENGTH or self._numbers > _MOST_NUMBERS):
             dropped = marks[1][0]
             self._numbers -= sum(len(term.row) for term in self.terms[:dropped])
+            if not self.drifting:
+                inspections = [term for term in self.terms[:dropped] if term.keep is Keep.EXACT]
+                self._old_inspections = (self._old_inspections + inspections)[-_MOST_INSPECTIONS:]
             del self.terms[:dropped]
             marks[:] = [(count - dropped, bookmark) for count, bookmark in marks[1:]]
         if len(marks) > _MOST_BOOKMARKS:
@@ -149,13 +154,6 @@ class Tape:
             gaps = counts[2:] - counts[:-2]
             costs = gaps / (len(self.terms) + _NARROWEST_GAP - counts[2:]) + 1e3 * (gaps > _WIDEST_GAP)
             del marks[1 + int(np.argmin(costs))]
-
-    def _forget_static(self) -> None:
-        if self.terms[-1].keep is Keep.FOLDED:
-            self.terms.pop()  # it cannot be divided out again
-        elif len(self.terms) > LENGTH + _MOST_INSPECTIONS + _WIDEST_GAP:
-            inspections = [term for term in self.terms[:-LENGTH] if term.keep is Keep.EXACT]
-            self.terms = inspections[-_MOST_INSPECTIONS:] + self.terms[-LENGTH:]
 
     def copy(self, filter: Filter) -> "Tape":
         """An independent tape, in a new filter of the same kind."""
@@ -169,6 +167,7 @@ class Tape:
         return {
             "filter": self.filter.state(),
             "terms": pack(self.terms),
+            "old_inspections": pack(self._old_inspections),
             "numbers": self._numbers,
             "trail": [asdict(waypoint) for waypoint in self.trail],
             "bookmarks": [[count, bookmark.state()] for count, bookmark in self._bookmarks],
@@ -177,5 +176,6 @@ class Tape:
     def restore(self, state: State) -> None:
         self.filter.restore(state["filter"])
         self.terms, self._numbers = [*unpack(state["terms"])], state["numbers"]
+        self._old_inspections = [*unpack(state["old_inspections"])]
         self.trail = [Waypoint(**waypoint) for waypoint in state["trail"]]
         self._bookmarks = [(count, Bookmark.restored(bookmark)) for count, bookmark in state["bookmarks"]]

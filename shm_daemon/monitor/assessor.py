@@ -57,6 +57,8 @@ class Assessor:
     ) -> None:
         self._binding, self._tape, self._inputs = binding, tape, inputs
         self.now, self._seed, self._memory = now, seed, memory
+        self.probably_passed: list[str] = []
+        """The limits conditional on a survival that is itself unlikely."""
         self._found: dict[tuple[str, float], Probability] = {}
 
     @cached_property
@@ -83,9 +85,10 @@ class Assessor:
             else:
                 found = self._estimate(limit, failure, horizon, key)
                 if survival is not None:
-                    found = found.given(
-                        self._estimate(limit, survival, horizon, key + "/survival", rough=True)
-                    )
+                    standing = self._estimate(limit, survival, horizon, key + "/survival", rough=True)
+                    found = found.given(standing)
+                    if standing.value < 0.5 and not horizon:
+                        self.probably_passed.append(limit.name)
             self._found[limit.name, horizon] = found
         return self._found[limit.name, horizon]
 

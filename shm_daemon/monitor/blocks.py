@@ -1,4 +1,4 @@
-"""Checks a record against the channels, and cuts long blocks into parts."""
+"""Cuts long blocks into parts."""
 
 import math
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from shm_daemon.config.schema import Channel
-from shm_daemon.errors import InputError, suggest
+from shm_daemon.errors import InputError
 from shm_daemon.plugin import SECOND, Record, Value
 
 
@@ -15,8 +15,6 @@ def split(record: Record, channels: Mapping[str, Channel], longest: int | None) 
     """Records that span about `longest` microseconds at most, in order, each with the time of its end."""
     steps: dict[str, float] = {}
     for name, value in record.values.items():
-        if name not in channels:
-            raise InputError(f"there is no channel '{name}'. {suggest(name, channels)}")
         if isinstance(value, np.ndarray) and value.ndim:
             if not (rate := channels[name].rate):
                 raise InputError(f"a block needs a rate. Set channels.{name}.rate.")

@@ -1,8 +1,10 @@
 """The recent values of channels that expressions read."""
 
 from array import array
-from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Mapping
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.plugin import Value, format_time
 
 _KEPT = 8192
+_MOST_PEAKS = 12
 
 
 class MissingInputError(Exception):
@@ -19,11 +22,22 @@ class MissingInputError(Exception):
         self.channel = channel
 
 
+@dataclass(frozen=True)
+class Gauge:
+    """A measure of how severe some inputs are together."""
+
+    channels: tuple[str, ...]
+    severity: Callable[[Mapping[str, float]], float]
+
+
 class KnownInputs:
-    def __init__(self, structure: Structure, channels: Collection[str]) -> None:
-        self._structure = structure
+    """For each gauge it also keeps the peaks: the moments that nothing since has been as severe as."""
+
+    def __init__(self, structure: Structure, channels: Collection[str], gauges: Mapping[str, Gauge]) -> None:
+        self._structure, self._gauges = structure, gauges
         self._series = {channel: (array("q"), array("d")) for channel in sorted(channels)}
-        self._peaks: dict[str, State] = {}
+        self._peaks: dict[str, list[list[Any]]] = {name: [] for name in gauges}
+        """[time, severity, inputs], in order of time and so of falling severity."""
 
     def add(self, time: int, values: Mapping[str, Value]) -> None:
         fresh = {
@@ -36,25 +50,43 @@ class KnownInputs:
             numbers.insert(position, value)
             if len(times) > _KEPT + 512:
                 del times[:512], numbers[:512]
-        for channel, value in fresh.items():
-            for sign in 1, -1:
-                peak = self._peaks.get(key := f"{sign} {channel}")
-                if peak is None or sign * value > sign * peak["values"][channel]:
-                    self._peaks[key] = {"time": time, "values": self._all_at(time) | fresh}
+        for name, gauge in self._gauges.items():
+            if not fresh.keys().isdisjoint(gauge.channels):
+                self._weigh(name, time)
+
+    def _weigh(self, name: str, time: int) -> None:
+        gauge, inputs = self._gauges[name], self._all_at(time)
+        if not inputs.keys() >= {*gauge.channels} or not np.isfinite(severity := gauge.severity(inputs)):
+            return
+        # Channels of one moment may come one by one, and only the complete set counts.
+        peaks = [peak for peak in self._peaks[name] if peak[0] != time or len(gauge.channels) == 1]
+        if not any(later >= time and worse >= severity for later, worse, _ in peaks):
+            peaks = [peak for peak in peaks if peak[0] > time or peak[1] > severity]
+            insort(peaks, [time, severity, inputs], key=lambda peak: peak[0])
+        if len(peaks) > _MOST_PEAKS:
+            # The two most alike become one, as severe as the first and as recent as the second.
+            first = int(np.argmax(np.diff([peak[1] for peak in peaks])))
+            peaks[first : first + 2] = [[peaks[first + 1][0], *peaks[first][1:]]]
+        self._peaks[name] = peaks
 
     def withdraw(self, channel: str, time: int, value: float | None) -> bool:
         times, numbers = self._series.get(channel, (array("q"), array("d")))
         span = range(bisect_left(times, time), bisect_right(times, time))
         found = [position for position in span if value in (None, numbers[position])]
+        wrong = [numbers[position] for position in found]
         for position in reversed(found):
             del times[position], numbers[position]
-        for sign, pick in (1, np.argmax), (-1, np.argmin):
-            if found and self._peaks.get(key := f"{sign} {channel}", {}).get("time") == time:
-                del self._peaks[key]
-                if times:
-                    moment = times[int(pick(numbers))]
-                    self._peaks[key] = {"time": moment, "values": self._all_at(moment)}
+        for name, gauge in self._gauges.items():
+            if found and channel in gauge.channels:
+                self._peaks[name] = [peak for peak in self._peaks[name] if peak[2][channel] not in wrong]
+                for moment in sorted({moment for each in gauge.channels for moment in self._series[each][0]}):
+                    self._weigh(name, moment)
         return bool(found)
+
+    def has(self, channel: str, time: int | None = None) -> bool:
+        """Whether there is a value at exactly this time, or with None, any at all."""
+        times = self._series[channel][0]
+        return bool(times) if time is None else bisect_left(times, time) < bisect_right(times, time)
 
     def at(self, channel: str, time: int) -> float:
         """The latest value at or before `time`."""
@@ -75,11 +107,10 @@ class KnownInputs:
         return float(expression.evaluate({"age": np.float64(age), "latest": np.float64(latest)}))
 
     def peaks(self, channels: Collection[str]) -> list[tuple[int, dict[str, float]]]:
-        """The moments at which each channel was highest and lowest, with all the inputs then."""
-        peaks = [self._peaks.get(f"{sign} {channel}") for channel in channels for sign in (1, -1)]
-        return [
-            (peak["time"], peak["values"]) for peak in peaks if peak and peak["values"].keys() >= {*channels}
-        ]
+        """The past moments that may have been the worst for a limit on these inputs, with the inputs then."""
+        names = [name for name, gauge in self._gauges.items() if {*gauge.channels} <= {*channels}]
+        peaks = [peak for name in names for peak in self._peaks[name] if peak[2].keys() >= {*channels}]
+        return [(time, inputs) for time, _, inputs in peaks]
 
     def _all_at(self, time: int) -> dict[str, float]:
         positions = {channel: bisect_right(times, time) for channel, (times, _) in self._series.items()}

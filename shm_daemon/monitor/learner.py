@@ -198,7 +198,7 @@ class Learner:
             since = self._layout.last_repair(np.nextafter(age, -1))
             same = [
                 term
-                for term in self.tape.terms
+                for term in self.tape.remembered
                 if term.source == source and self._layout.last_repair(np.nextafter(term.age, -1)) == since
             ]
             if any(term.age >= age for term in same):
@@ -208,12 +208,11 @@ class Learner:
         self._absorb(self.binding.term(source, age, inputs, (), Keep.EXACT))
 
     def repair(self, age: float, undo: bool = False) -> None:
-        if (
-            self._spec.filter == "kalman"
-            and not self.tape.drifting
-            and any(t.age > age for t in self.tape.terms)
-        ):
-            raise UnusableError(f"readings from after it have been used, so {_KALMAN_CANNOT}")
+        if age < self.tape.reach:
+            raise UnusableError(
+                "too many readings have been used since that date to put it in its place. "
+                "Replay a recording that has it in order, or date it later"
+            )
         (self._layout.remove_repair if undo else self._layout.add_repair)(age)
         self._refit(age)
 
@@ -228,7 +227,10 @@ class Learner:
                 return False
             return value is None or (source in self._watches and np.isclose(term.row[-2], value, 1e-9, 0))
 
-        used, held = [*filter(matches, self.tape.terms)], [held for held in self.held if matches(held.term)]
+        used, held = (
+            [*filter(matches, self.tape.remembered)],
+            [held for held in self.held if matches(held.term)],
+        )
         if used:
             self._remove(used)
         for entry in held:

@@ -2,11 +2,14 @@
 
 import zlib
 from collections.abc import Callable, Mapping
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from shm_daemon.arrays import State
+from shm_daemon.config.model import CLOCKS
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.inference.filter import UnusableError
@@ -14,7 +17,7 @@ from shm_daemon.inference.tape import Tape
 from shm_daemon.monitor.alerts import clear_of
 from shm_daemon.monitor.assessor import Assessor, Memory
 from shm_daemon.monitor.binding import SURVIVAL, Binding
-from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
+from shm_daemon.monitor.inputs import Gauge, KnownInputs, MissingInputError
 from shm_daemon.monitor.learner import Hooks, Learner
 from shm_daemon.monitor.limits import LimitEvents
 from shm_daemon.monitor.linearity import require_linear_gaussian
@@ -67,6 +70,28 @@ class RunningModel:
     def input_channels(self) -> set[str]:
         return {channel for reads in self.binding.reads.values() for channel in reads.inputs}
 
+    def gauges(self) -> dict[str, Gauge]:
+        """What to watch for the worst moments of the limits that look back."""
+        gauges = {}
+        for name, limit in self.spec.limits.items():
+            channels = self.binding.reads[SURVIVAL + name].inputs
+            if limit.is_margin and limit.settings.period != "instant":
+                for channel in channels:
+                    gauges[f"highest/{channel}"] = Gauge((channel,), itemgetter(channel))
+                    gauges[f"lowest/{channel}"] = Gauge((channel,), partial(_negated, channel))
+                if len(channels) > 1:
+                    gauges[f"{self.name}/{name}"] = Gauge(channels, partial(self._severity, name))
+        return gauges
+
+    def _severity(self, limit: str, inputs: Mapping[str, float]) -> float:
+        """Minus the margin at the prior's medians and a fixed age, so that only the inputs tell."""
+        known = {name: np.float64(value) for name, value in {**inputs, **self.plugin.recall(1.0)}.items()}
+        known = {name: known[name] for name in self.binding.reads[SURVIVAL + limit].known}
+        known |= dict.fromkeys(CLOCKS, np.float64(1))
+        marginals = self.binding.layout.marginals
+        scope = self.binding.vocabulary.scope(known, lambda name: marginals[name].value(np.zeros(1)))
+        return -float(np.ravel(self.spec.limits[limit].expression.evaluate(scope))[0])
+
     def known(
         self, source: str, time: int, values: Mapping[str, Value], inputs: KnownInputs
     ) -> dict[str, float]:
@@ -89,7 +114,7 @@ class RunningModel:
         reliability, undefined, missing, timeless = [], [], [], []
         for name, limit in self.spec.limits.items():
             events = assessor.limit(name)
-            if events.conditional and not events.changes:
+            if events.conditional and self._timeless(events):
                 timeless.append(name)
             try:
                 found = [assessor.probability(events, horizon) for horizon in self._horizons]
@@ -106,6 +131,14 @@ class RunningModel:
         )
         summary = f"{', '.join(undefined)}: the model often gives no valid number, which counts as failure."
         self._notify(Notice("limit_undefined", bool(undefined), summary if undefined else "All are defined."))
+        summary = (
+            f"{', '.join(assessor.probably_passed)}: its numbers assume survival so far, "
+            "but it has more likely than not been reached already."
+        )
+        passed = bool(assessor.probably_passed)
+        self._notify(
+            Notice("limit_passed", passed, summary if passed else "Survival so far is likely again.")
+        )
         if timeless:
             summary = (
                 f"{', '.join(timeless)}: the margin does not change with time, so having survived it "
@@ -121,6 +154,14 @@ class RunningModel:
             "parameters": [ParameterRow(Time(now), self.name, name, *row) for name, row in summaries.items()],
             "filter": [FilterRow(Time(now), self.name, *self.learner.tape.filter.diagnostics())],
         }
+
+    def _timeless(self, limit: LimitEvents) -> bool:
+        """Whether every future moment is just like the present."""
+        reads, futures = limit.reads, self._structure.futures
+        steady = all(
+            channel in futures and futures[channel].text.strip() == "latest" for channel in reads.inputs
+        )
+        return steady and not (limit.drifting or reads.clock or reads.recalled)
 
     def _judge(
         self,
@@ -204,6 +245,10 @@ class RunningModel:
         self.learner.restore(state["learner"])
         self._assessments, self._breached = state["assessments"], state["breached"]
         self.memory = Memory.restored(state["memory"])
+
+
+def _negated(channel: str, inputs: Mapping[str, float]) -> float:
+    return -inputs[channel]
 
 
 def _describe(limit: LimitEvents, found: Probability, horizon: float) -> str:

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
-from shm_daemon.errors import InputError
+from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.actions import Actions
 from shm_daemon.monitor.alerts import AlertBoard
 from shm_daemon.monitor.blocks import split
@@ -83,17 +84,22 @@ class Monitor:
         elif item.action == FORECAST:
             self._forecast()
         elif item.action == SETTLE:
-            self._settle(finished=False)
+            self.settle()
         else:
             try:
                 self._take(item)
-            except InputError as error:
-                self._reject(Rejection("record", str(error), repr(item.action or item.values), item.time))
+            except Exception as error:
+                reason = str(error) if isinstance(error, InputError) else describe(error)
+                self._reject(Rejection("record", reason, repr(item.action or item.values), item.time))
+                if not isinstance(error, InputError):
+                    self._notify(
+                        None, Notice("record_set_aside", True, f"A record could not be processed: {reason}")
+                    )
 
     @np.errstate(all="ignore")
     def finish(self, forecast: bool = True) -> None:
         """The end of a replay. `forecast` adds the long view."""
-        self._settle(finished=True)
+        self.settle(finished=True)
         if forecast:
             self._forecast()
 
@@ -104,6 +110,14 @@ class Monitor:
             self._assess(deliberate=True)
 
     def _take(self, record: Record) -> None:
+        channels = self.structure.channels
+        if not record.values.keys() <= channels.keys():  # as when a journal is replayed with another file
+            for name in sorted(record.values.keys() - channels.keys()):
+                reason = f"there is no channel '{name}'. {suggest(name, channels)}"
+                self._reject(Rejection("record", reason, f"{name} = {record.values[name]}", record.time))
+            if known := {name: value for name, value in record.values.items() if name in channels}:
+                self._take(replace(record, values=known))
+            return
         fault = self.health.clock_fault(record)
         if record.values:
             self._take_readings(record, trusted=not fault)
@@ -116,6 +130,7 @@ class Monitor:
         """An action, or just a time."""
         action = None if record.action == TICK else record.action
         now = max(self._time, record.time)
+        self.pipeline.release(now)
         if action:
             self._actions.carry_out(record, action, now)
             self.results.add(
@@ -141,7 +156,7 @@ class Monitor:
             if trusted:
                 self.now, self._unassessed = max(self._time, end), True
             self._pass_on(self.health.check(part))
-            due = self._assessed_at is None or end - self._assessed_at >= every
+            due = (self._assessed_at is None or end - self._assessed_at >= every) and not self.pipeline.early
             if trusted and (due or inspection) and (part is parts[-1][0] or self.pipeline.news > news):
                 self._review_and_assess(inspection)
 
@@ -163,8 +178,11 @@ class Monitor:
         self.results.add("rejected", RejectedRow(time, *(t.encode(errors="replace").decode() for t in texts)))
         self.counts["rejected"] += 1
 
-    def _settle(self, finished: bool) -> None:
+    @np.errstate(all="ignore")
+    def settle(self, finished: bool = False) -> None:
+        """Leaves no reading kept back, unwritten or unassessed. `finished` closes the plugins too."""
         self._pass_on(self.health.review(self._time, closing=True))
+        self.pipeline.release(self._time)
         if finished and self.pipeline.poll(lambda plugin: plugin.finish(), self._time):
             self._unassessed = True
         self.log.flush()

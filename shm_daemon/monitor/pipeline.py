@@ -37,7 +37,10 @@ class Pipeline:
                     structure, name, seed, Hooks(partial(notify, name), log.settle)
                 )
         self._input_channels = {channel for model in self.models.values() for channel in model.input_channels}
-        self.inputs = KnownInputs(structure, self._input_channels)
+        gauges = {name: gauge for model in self.models.values() for name, gauge in model.gauges().items()}
+        self.inputs = KnownInputs(structure, self._input_channels, gauges)
+        self.early: list[Record] = []
+        """Readings that came just ahead of the inputs of their own moment, and wait for them."""
         self._troubles: dict[tuple[str, str | None, str | None], int] = {}
         """By alert about failures, the successes that it still needs."""
         self.news = 0
@@ -62,6 +65,8 @@ class Pipeline:
             if isinstance(value, np.ndarray) and (self._observers[channel] or channel in self._input_channels)
         }
         self.inputs.add(record.time, record.values)
+        if self.early:
+            self.release(now, but=record.time)
         remarks, made = Findings(), []
         for name, plugin, consumed, model in self._stages:
             if not consumed.isdisjoint(record.values):
@@ -70,7 +75,13 @@ class Pipeline:
                 remarks.unused |= findings.unused
                 made.append((model, findings))
         for channel, value in record.values.items():
-            if not isinstance(value, np.ndarray):
+            if (
+                not isinstance(value, np.ndarray)
+                and self._input_channels
+                and self._is_early(record.time, channel)
+            ):
+                self.early.append(replace(record, values={channel: value}))
+            elif not isinstance(value, np.ndarray):
                 self._observe(record, channel, value, remarks, now)
             elif channel not in by_sample:
                 self._log.write(record, channel, value, remarks.unused.get(channel))
@@ -81,6 +92,27 @@ class Pipeline:
                 self._observe(sample, channel, value, Findings(unused=remarks.unused), now)
         for model, findings in made:
             self.follow_up(model, findings, now)
+
+    def _is_early(self, time: int, channel: str) -> bool:
+        """Whether an input is yet to come that came with the channel's last reading, or has never come."""
+        latest = self._log.latest.get(channel)
+        return not self._context.channels[channel].inspection and any(
+            not self.inputs.has(name, time)
+            and (self.inputs.has(name, latest.time) if latest else not self.inputs.has(name))
+            for model in self._observers[channel]
+            for name in model.binding.reads[channel].inputs
+        )
+
+    def release(self, now: int, but: int | None = None) -> None:
+        """Uses the early readings, except those of the time `but` whose inputs may still come."""
+        waiting, self.early = self.early, []
+        for record in waiting:
+            ((channel, value),) = record.values.items()
+            if record.time == but and self._is_early(record.time, channel):
+                self.early.append(record)
+            else:
+                assert not isinstance(value, np.ndarray)
+                self._observe(record, channel, value, Findings(), now)
 
     def poll(self, call: Callable[[Processor[Any]], Findings], now: int) -> bool:
         """Asks the same of every plugin in turn. Returns whether that gave anything."""
@@ -183,6 +215,7 @@ class Pipeline:
             "features": {name: feature.state() for name, feature in self.features.items()},
             "models": {name: model.state() for name, model in self.models.items()},
             "inputs": self.inputs.state(),
+            "early": [[record.time, dict(record.values), record.note] for record in self.early],
             "troubles": [[*key, needed] for key, needed in self._troubles.items()],
         }
 
@@ -192,6 +225,7 @@ class Pipeline:
         for name, model in self.models.items():
             model.restore(state["models"][name])
         self.inputs.restore(state["inputs"])
+        self.early = [Record(time, values, note=note) for time, values, note in state["early"]]
         self._troubles = {
             (name, model, channel): needed for name, model, channel, needed in state["troubles"]
         }

@@ -15,7 +15,7 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
     before, after = _fingerprints(old), _fingerprints(new)
     models = dict(new.pipeline.models)
     rebuilt = [name for name in models if before.get(name) != after[name]]
-    old.log.flush()
+    old.settle()
     earlier = old.state()
     if rebuilt or before[None] != after[None]:
         # An unchanged model sits out, unless others may read the channels that it makes.
@@ -25,11 +25,10 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
         new.pipeline.connect()
         new.assessing = False
         for record in history:
-            values = {name: value for name, value in record.values.items() if name in new.structure.channels}
-            if values or not record.values:
-                new.feed(Record(record.time, values, record.action, record.id, record.note, record.received))
-                new.take_results()
-        new.log.flush()
+            new.feed(record)
+            new.take_results()
+        new.settle()
+        new.take_results()
         new.pipeline.models, new.assessing = models, True
         new.pipeline.connect()
     else:

@@ -82,9 +82,8 @@ class Watch:
         self.last, self.in_run = surprise, wild and (after_wild or len(self.wild_at) >= 2 or inspection)
         if wild:
             self.wild_at.append(self.count)
-            if not self.in_run:
-                return True
-            self.sums[2] = 1.5 * _ALARM
+            # Lone outliers add up too, if more than about one reading in twenty is one.
+            self.sums[2] = min(self.sums[2] + (2 * _ALARM if self.in_run else _ALARM / 3), 1.5 * _ALARM)
         else:
             gains = (1.5 * surprise - 1.125, -1.5 * surprise - 1.125, 0.375 * surprise**2 - math.log(2))
             # Inspections are years apart, so a few that agree must be enough to clear the alarm.
@@ -94,4 +93,4 @@ class Watch:
                 for was, gain in zip(self.sums, gains, strict=True)
             ]
         self.mismatch = max(self.sums) > (_ALARM / 3 if self.mismatch else _ALARM)
-        return False
+        return wild and not self.in_run

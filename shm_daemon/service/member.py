@@ -31,7 +31,7 @@ class Member:
     poisonings: int = 0
     assessed: float | None = None
     """When, on the monotonic clock, this run last saw it assessed."""
-    started: float = field(default_factory=time.monotonic)
+    loaded: float = 0.0
     _progressed: float = field(default_factory=time.monotonic)
     _arrivals: deque[list[Any]] = field(default_factory=deque)
     """[last position, arrival] for each second's worth of entries not yet taken."""
@@ -55,6 +55,7 @@ class Member:
                 self.assessed = now if self.status or not report["saved"] else None
             if report["position"] != self.position:
                 self._progressed = now
+            self.loaded = self.loaded or now
             self.status = self.status | fresh
             self.position, self.saved, self.problem = report["position"], report["saved"], report["problem"]
             while self._arrivals and self._arrivals[0][0] <= self.position:

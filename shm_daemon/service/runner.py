@@ -161,8 +161,7 @@ class Runner:
         twin.take_results()
         for record in records:
             twin.feed(record)
-        twin.log.flush()
-        twin.reassess()
+        twin.settle()
         rows = twin.results.rows
         return {
             "before": before,

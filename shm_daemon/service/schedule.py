@@ -46,7 +46,7 @@ class Schedule:
         every = member.structure.settings.assess_every / SECOND
         ticked, end = self._ticked.get(member.structure.name, (0.0, -1))
         if member.assessed is None and not ticked:
-            due = member.started + min(every, _FIRST_TICK)
+            due = member.loaded + min(every, _FIRST_TICK)
         else:
             due = max(member.assessed or 0.0, ticked) + max(every, 0.5)
         if now < due or (member.position <= end < member.end):

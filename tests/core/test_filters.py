@@ -222,3 +222,24 @@ def test_a_reading_that_nothing_can_explain_is_flagged_and_changes_nothing():
     assert rows(run, "readings")[0].flag.startswith("unusable")
     assert ("unusable_reading", "firing") in alerts(run)
     assert parameter(run, "x").sd == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_refitting_a_drifting_stream_leaves_what_it_says_nothing_about(seed):
+    body = f"""parameters.r = {normal(100, 10)}
+        parameters.d = {normal(0, 1, "drift = 1")}
+        parameters.bias = {normal(0, 1)}
+        particles = 1000
+        observe.core = {{ of = "r", sd = 10 }}
+        observe.y = {{ of = "d + bias", error = "student", sd = 0.2 }}
+        limits.g = {{ margin = "r - 70" }}"""
+    run, generator = (
+        session(body, "y = {}\ncore = { inspection = true }", RARELY, seed),
+        np.random.default_rng(seed),
+    )
+    run.feed(age=0, core=100)
+    run.feed(age=0, y=0)
+    feed(run, np.arange(1, 81) / 10, np.cumsum(generator.normal(0, 0.3, 80)))
+    assert_probability(latest(run), stats.norm.cdf(-30 / np.sqrt(50)))
+    assert abs(parameter(run, "bias").mean) < 0.2  # only the first readings tell it from d
+    assert parameter(run, "bias").sd == pytest.approx(np.sqrt(0.5), rel=0.12)

@@ -16,6 +16,7 @@ from scipy import stats
 from shm_daemon import api
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.monitor import Monitor
+from shm_daemon.plugin import Record
 from shm_daemon.storage import checkpoint
 
 CHANNELS = "y = {}\ncore = { inspection = true }"
@@ -229,3 +230,48 @@ def test_a_known_input_comes_from_the_same_record_or_else_the_latest_before():
     run.finish(forecast=False)
     assert "heat has no value" in rows(run, "readings")[0].flag
     assert parameter(run, "x").mean == pytest.approx(1)
+
+
+def test_an_input_just_behind_its_reading_still_counts():
+    body = f'parameters.x = {normal(0, 1)}\nfilter = "kalman"\nobserve.y = {{ of = "x * heat", sd = 1 }}'
+    results = []
+    for order in ("heat", "y"), ("y", "heat"):
+        run = api.loads(model_text(body, "y = {}\nheat = {}"))
+        for age, values in enumerate([{"y": 2, "heat": 1}, {"y": 9, "heat": 5}, {"y": -3, "heat": -2}], 1):
+            for channel in order:
+                run.feed({"age": age, channel: values[channel]})
+        run.finish(forecast=False)
+        results.append(parameter(run, "x").mean)
+    assert results == pytest.approx([53 / 31] * 2)
+
+
+@pytest.mark.parametrize("filter", ["particle", "kalman"])
+def test_a_repair_reported_long_after_gives_the_posterior_it_would_have(filter):
+    body = f"parameters.x = {normal(1, 1, 'renewed = true')}\n"
+    body += 'observe.y = { of = "x * service_age", sd = 0.5 }\n'
+    records = [record | {"y": record["y"] - 10 + record["age"] % 2.5001 * 0.8} for record in stream(800)]
+    repair = {"age": 2.5001, "action": "repair"}
+    on_time = play(body + 'filter = "kalman"', sorted([*records, repair], key=lambda record: record["age"]))
+    assert_same_posterior(play(body + f'filter = "{filter}"', [*records, repair]), on_time)
+
+
+@pytest.mark.parametrize("filter", ["particle", "kalman"])
+def test_an_inspection_can_be_withdrawn_after_thousands_of_readings(filter):
+    records, body = stream(4700), level(settings=f'filter = "{filter}"')
+    run = play(
+        body, [*records[:9], {"age": 1.02, "core": 10.8}, *records[9:], {"age": 1.02, "action": "withdraw"}]
+    )
+    values = [record["y"] for record in records]
+    assert_posterior(parameter(run, "x"), (10 + 4 * sum(values)) / 18801, 18801**-0.5)
+
+
+def test_frequent_lone_outliers_raise_a_mismatch():
+    records = [record | {"y": 25.0} if index % 6 == 5 else record for index, record in enumerate(stream(40))]
+    assert ("model_mismatch", "firing") in alerts(play(level(settings='filter = "kalman"'), records))
+
+
+def test_a_channel_that_the_file_lacks_is_rejected_on_its_own():
+    run = session(level(), CHANNELS)
+    run.monitor.feed(Record(1_600_000_000 * 10**6, {"y": 10.0, "gone": 1.0}, received=1_599_999_999 * 10**6))
+    assert [row.value for row in rows(run, "readings")] == [10.0]
+    assert [row.payload for row in rows(run, "rejected")] == ["gone = 1.0"]

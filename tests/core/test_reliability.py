@@ -221,3 +221,30 @@ def test_an_annual_margin_that_time_cannot_change_is_questioned():
     run = at(5, f'parameters.r = {normal(2, 1)}\nlimits.g = {{ margin = "r", period = "annual" }}')
     assert latest(run).below_floor
     assert alerts(run) == [("limit_timeless", "firing")]
+
+
+@pytest.mark.parametrize(
+    ("records", "exact"),
+    [
+        ([(1, 3.1, 0), (19, 3.0, 0), (20, 0, 0)], Φ(3 + 1.9 - 6)),  # a lower peak on a weaker structure
+        ([(1, 9, 0), (2, None, None), (5, 4, 0), (6, 0, 0)], Φ(4 + 0.3 - 6)),  # the highest since a repair
+        ([(1, 3, 0), (1.51, 2, 2), (2, 0, 3), (3, 2.5, 0), (4, 0, 2.5)], Φ(4 + 0.151 - 6)),  # two together
+    ],
+)
+def test_cumulative_finds_the_worst_moment_among_the_loads(records, exact):
+    limit = 'margin = "r - 0.1 * service_age - y - wind", period = "cumulative"'
+    run = session(f"parameters.r = {normal(6, 1)}\nlimits.g = {{ {limit} }}", "y = {}\nwind = {}")
+    run.monitor.assessing = False
+    for age, load, wind in records:
+        run.feed({"age": age, "action": "repair"} if load is None else {"age": age, "y": load, "wind": wind})
+        run.feed(age=age + 0.001, y=0, wind=0)
+    run.monitor.assessing = True
+    run.feed(age=age + 0.01)
+    assert_probability(latest(run), exact)
+
+
+def test_an_annual_number_that_assumes_an_unlikely_survival_says_so():
+    run = at(
+        40, f'parameters.r = {normal(6, 1)}\nlimits.g = {{ margin = "r - 0.2 * age", period = "annual" }}'
+    )
+    assert alerts(run) == [("limit_passed", "firing")]

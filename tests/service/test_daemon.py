@@ -88,9 +88,9 @@ def test_http_input_and_what_becomes_of_it(tmp_path, beam):
     for dataset in DATASETS:
         table = pandas.read_parquet(daemon.data / dataset)
         assert list(table.columns[:2]) == ["time", "structure"]
-        assert duckdb.sql(f"SELECT count(*) FROM '{daemon.data / dataset}/*.parquet'").fetchone() == (
-            len(table),
-        )
+        assert duckdb.sql(f"SELECT count(*) FROM '{daemon.data / dataset}/*.parquet'").fetchall() == [
+            (len(table),)
+        ]
 
 
 def test_a_silent_structure_still_ages(tmp_path, beam):
