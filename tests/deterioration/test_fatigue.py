@@ -143,6 +143,14 @@ def test_gaps_growth_and_a_change_of_traffic():
     assert len(weld.monitor.pipeline.models["weld"].plugin.state()["ages"]) <= 200
 
 
+def test_the_residue_is_not_taken_for_recent_traffic():
+    weld = session(LOGGED + PLAIN)
+    for year in range(1, 21):
+        log(weld, year, 1, 2e4)
+    weld.feed(age=20, cycles_range=71, cycles_count=4e4, cycles_seconds=0)
+    assert damage(weld, 40) == pytest.approx(2 * 0.22)
+
+
 def test_a_late_window_replaces_its_estimate():
     weld = session(LOGGED + PLAIN)
     for year in [*range(1, 10), 11, 12]:

@@ -37,8 +37,10 @@ class _Traffic:
     last_day: int | None = None
 
     def add(self, load: Array, years: float, day: int, fade: float) -> None:
-        pair = np.array([load[_CUBES], years])
         self.counted, self.years = self.counted + load, self.years + years
+        if not years:  # the residue, which gathered over the whole record and not just lately
+            load, fade = load * self.recent_years / self.years, 1.0
+        pair = np.array([load[_CUBES], years])
         self.recent, self.recent_years = fade * self.recent + load, fade * self.recent_years + years
         self.squares = fade**2 * self.squares + np.outer(pair, pair)
         self.days, self.last_day = self.days + (day != self.last_day), day
@@ -90,8 +92,7 @@ class Loading:
         settled = traffic.days >= _SETTLING_DAYS
         if settled:
             self._extend(age, years, load)
-        # A window of no length, such as the residue's, must not make the traffic before it fade away.
-        fade = np.exp(max(min(end - age, 0) / self._memory, -100)) if years else 1.0
+        fade = np.exp(max(min(end - age, 0) / self._memory, -100))
         traffic.add(load, years, int(age * YEAR // DAY), fade)
         if not settled:
             self._ages = np.array([min(self._ages[0], age - years), max(end, age)])
