@@ -47,7 +47,7 @@ def bridge():
             limits, _ = cases.run(cases.bridge() + cases.crossing(response, threshold, duration))
             show(f"{response} {row}", [threshold / printed, limits[response] / actual], ".4f")
     limit = cases.crossing("deflection", *cases.design(cases.bridge([1] * 4), "deflection"))
-    for seed in range(10):
+    for seed in range(5):
         start = time.process_time()
         limits, _ = cases.run(cases.bridge([1] * 4, True) + limit, [cases.el_centro(MOTIONS, seed)], seed)
         show(f"updated, seed {seed}; seconds", [limits["deflection"], time.process_time() - start])
@@ -101,9 +101,9 @@ def _table_4():
         for level in levels
     ]
     posterior = _model(text).learner.tape.filter.posterior(generator)
+    demand = "exp(seismic_log_mean + seismic_log_sd * scatter)"
     margins = 'parameters.scatter = { dist = "normal", mean = 0, sd = 1 }\n' + "".join(
-        f'limits.at{i}.margin = "seismic_capacity - {level} * exp(seismic_log_mean + seismic_log_sd * scatter)"\n'
-        for i, level in enumerate(levels)
+        f'limits.at{i}.margin = "seismic_capacity - {level} * {demand}"\n' for i, level in enumerate(levels)
     )
     found = {
         "Table 4: reference": cases.TABLE_4,
