@@ -1,6 +1,6 @@
 """The papers' bridge and five-storey building as structure files, with their printed figures.
 
-Shared by `dynamics.py` and the tests. It reads the ground motions from the folder that it is given.
+Shared by `dynamic_models.py` and the tests. It reads the ground motions from the folder that it is given.
 """
 
 import json

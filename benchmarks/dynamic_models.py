@@ -1,6 +1,6 @@
 """The dynamic models by the streaming filter, against the papers and against exact solutions.
 
-    python benchmarks/dynamics.py two-storey | bridge | five-storey
+    python benchmarks/dynamic_models.py two-storey | bridge | five-storey
 
 It needs the reference cases and ground motions, in the folder that SHM_SHARED names.
 """
@@ -47,7 +47,7 @@ def bridge():
             limits, _ = cases.run(cases.bridge() + cases.crossing(response, threshold, duration))
             show(f"{response} {row}", [threshold / printed, limits[response] / actual], ".4f")
     limit = cases.crossing("deflection", *cases.design(cases.bridge([1] * 4), "deflection"))
-    for seed in range(5):
+    for seed in range(10):
         start = time.process_time()
         limits, _ = cases.run(cases.bridge([1] * 4, True) + limit, [cases.el_centro(MOTIONS, seed)], seed)
         show(f"updated, seed {seed}; seconds", [limits["deflection"], time.process_time() - start])
