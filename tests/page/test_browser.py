@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import time
 
 import pytest
 from playwright.sync_api import expect
@@ -27,7 +28,7 @@ observe.gauge = {{ of = "rate * 10", sd = 1 }}
 limits.worn = {{ margin = "13 - rate * 10", alert_below_beta = 3 }}
 """
 RAW = "built = 2020-01-01\nchannels.shake = { rate = 100 }\n"
-POINTS = "chart => chart.data?.[0]?.x.length ?? 0"
+POINTS = "chart => chart.data?.flatMap(trace => trace.x).length ?? 0"
 
 
 def until(page, condition):
@@ -105,11 +106,14 @@ def daemon(tmp_path):
 
 
 def test_a_daemon_from_its_fleet_through_the_form_to_its_death(daemon, visit):
-    daemon.post("raw", {"shake": [0.1, -0.4, 0.2] * 100}, headers={"Authorization": "Bearer sesame"})
+    blocks = [{"time": time.time() - ago, "shake": [0.1, -0.4, 0.2] * 100} for ago in (300_000, 10)]
+    daemon.post("raw", blocks, headers={"Authorization": "Bearer sesame"})
     phone = visit(f"http://{daemon.address}/", phone=True)
     expect(phone.locator(".fleet tbody tr").last).to_contain_text("No limits")
     assert fits_the_screen(phone)
     phone.get_by_role("link", name="raw").click()
+    until(phone, lambda: phone.locator(".chart").evaluate(POINTS) == 600)
+    phone.get_by_role("button", name="Last day").click()
     until(phone, lambda: phone.locator(".chart").evaluate(POINTS) == 300)
     phone.close()
 
@@ -139,6 +143,13 @@ def test_a_daemon_from_its_fleet_through_the_form_to_its_death(daemon, visit):
     assert "In doubt" in command("status", MARKUP, "--http", daemon.address).stdout
     lines = json.loads(command("status", "--http", daemon.address, "--json").stdout)["structures"]
     assert [line["level"] for line in lines] == ["distrusted", "unrated"]
+
+    page.get_by_role("button", name="Another reading").click()
+    for field, value in zip(page.get_by_label("gauge mm").all(), ("4.1", "4.2"), strict=True):
+        field.fill(value)
+    page.get_by_label("When").fill("2020-02-03T04:05")
+    page.get_by_role("button", name="Store it", exact=True).click()
+    expect(page.locator("#events tr", has_text="2020-02-03 04:05")).to_contain_text("4.1 mm, gauge 4.2 mm")
 
     page.get_by_label("Note").fill("half written")
     daemon.stop()

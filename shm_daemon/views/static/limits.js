@@ -38,7 +38,13 @@ function limitCard(status, past, limit) {
         : [
             h(`p.headline${caveats.length ? ".doubted" : ""}`, chance(limit)),
             h("p.aside", PERIODS[limit.period]),
-            h("p", "Reliability index ", h("b.index", index(limit.beta)), ". ", levelWords(limit)),
+            h(
+              "p",
+              "Reliability index ",
+              h("b.index", index(limit.beta)),
+              limit.below_floor ? " or more. " : ". ",
+              levelWords(limit),
+            ),
           ],
       caveats.length > 0 &&
         h("p.notice.distrusted", h("b", "Do not rely on this alone. "), caveats.join(" ")),
@@ -115,7 +121,7 @@ function lifeWords(status, life, limit) {
   }
   if (life.q05_years > 0) {
     const even = life.q50_years == null ? "" : `, and an even chance within ${span(life.q50_years)}`;
-    words.push(`There is a 5 % chance of reaching the limit within ${span(life.q05_years)}${even}.`);
+    words.push(`There is a 5\u00a0% chance of reaching the limit within ${span(life.q05_years)}${even}.`);
   }
   return words.join(" ");
 }

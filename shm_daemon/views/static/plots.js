@@ -106,6 +106,9 @@ function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions, 
       future(curve, { mode: "lines", line: { color: colour("series"), width: 2, dash: "dash" } }),
       future(ahead, marks("circle", "series", 8)),
     );
+    // The past ends where the forecast begins, so that no date on its axis lies ahead.
+    const [first, last] = [rows[0].time, rows.at(-1).time];
+    if (last - first >= 1e6) layout.xaxis.range = [iso(first - (last - first) / 40), iso(last)];
     const tickvals = wide ? [end / 2, end] : [end];
     const ticktext = tickvals.map((years) => `+${number(years, 2)} y`);
     layout.xaxis2 = axis({
