@@ -3,7 +3,7 @@
     python benchmarks/ambient_tower.py [--storeys] [--days DAYS]
 
 `--storeys` takes 20 % from each storey in turn after an hour, and reports the second window after it.
-`--days` replays a healthy tower; a week takes about a quarter of an hour. With neither, it replays six hours.
+`--days` replays a healthy tower; without it, six hours.
 The wind's level varies threefold between windows. The structure file is `ambient-tower.toml` of the
 reference cases, in the folder that SHM_SHARED names.
 """

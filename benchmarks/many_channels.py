@@ -24,6 +24,7 @@ from shm_simulators.ambient import Building, spells
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from services import Daemon, Mosquitto
+from support import wait_for
 
 CHANNELS, RATE, STIFFNESS = 64, 200, 3e3
 NAMES = [f"a{floor}" for floor in range(1, CHANNELS + 1)]
@@ -70,7 +71,10 @@ def main(minutes=10, speed=5):
             watcher.start()
             send(broker, minutes, speed)
             sent = time.monotonic()
-            daemon.wait_for_records("tower", 60 * minutes * CHANNELS)
+            total = 60 * minutes * CHANNELS
+            wait_for(
+                lambda: daemon.status("tower").get("counts", {}).get("records", 0) >= total, 60 * minutes
+            )
             behind = time.monotonic() - sent
             done.set()
             watcher.join()

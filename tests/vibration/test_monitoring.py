@@ -18,6 +18,7 @@ from shm_simulators.ambient import AmbientTower, Building, Damage, blocks, spell
 
 START = parse_time("2024-01-01")
 STOREYS = [f"k{storey}" for storey in range(1, 6)]
+SPRINGS = ", ".join(f'k{i} = {{ dist = "normal", mean = 50, sd = 11.18 }}' for i in range(1, 7))
 SPRING_CHAIN = f"""built = 2000-01-01
     assess_every = "1 min"
     channels = {{ u3 = {{ unit = "mm", rate = 100 }}, u6 = {{ unit = "mm", rate = 100 }} }}
@@ -26,7 +27,7 @@ SPRING_CHAIN = f"""built = 2000-01-01
     masses = {[1000] * 6}
     stiffnesses = {[1000] * 6}
     dashpots = {[600] * 6}
-    parameters = {{ {", ".join(f'k{i} = {{ dist = "normal", mean = 50, sd = 11.18 }}' for i in range(1, 7))} }}
+    parameters = {{ {SPRINGS} }}
     correlations = {[[f"k{i}", f"k{j}", 0.2] for i, j in combinations(range(1, 7), 2)]}
     particles = 500
     vibration.window = "60 s"
@@ -167,7 +168,8 @@ OTHER_MODELS = {
 
 @pytest.mark.parametrize("kind", OTHER_MODELS)
 def test_every_dynamic_model_takes_vibration(kind):
-    head = "built = 2020-01-01\nchannels = { a = { rate = 50 }, b = { rate = 50 } }\n[models.it]\nparticles = 200\n"
+    head = "built = 2020-01-01\nchannels = { a = { rate = 50 }, b = { rate = 50 } }\n"
+    head += "[models.it]\nparticles = 200\n"
     head += OTHER_MODELS[kind] + '\nparameters.x = { dist = "lognormal", mean = 1, sd = 0.2 }\n'
     model = parse_structure(head).models["it"].plugin.create()
     scope = {name: each.default for name, each in model.parameters().items()}
