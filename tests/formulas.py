@@ -3,6 +3,7 @@
 import numpy as np
 
 from shm_daemon import api
+from shm_daemon.inference.tempering import LEAST_SHARE
 
 
 def normal(mean, sd, more=""):
@@ -43,9 +44,9 @@ def assert_probability(row, exact, deviations=4, approximation=0.0):
     )
 
 
-def assert_posterior(row, mean, sd, particles=4000):
-    """Within four Monte Carlo deviations at the least effective sample size, half the particles."""
-    error = 4 / np.sqrt(particles / 2)
+def assert_posterior(row, mean, sd, particles=2000):
+    """Within four Monte Carlo deviations at the least effective sample size."""
+    error = 4 / np.sqrt(LEAST_SHARE * particles)
     assert abs(row.mean - mean) < error * sd, (row, mean, sd)
     assert abs(row.sd / sd - 1) < error, (row, mean, sd)
 

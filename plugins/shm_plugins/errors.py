@@ -9,6 +9,8 @@ from shm_daemon.plugin import Array, InputError, Positive, Scatter, ScatterSetti
 class Normal(Scatter[ScatterSettings]):
     """The reading is `of` plus a normal error."""
 
+    additive = True
+
     def difference(self, value: Array, predicted: Array) -> Array:
         return value - predicted
 
@@ -52,6 +54,7 @@ class Student(Scatter[StudentSettings]):
     """The reading is `of` plus a heavy-tailed error, for sensors with occasional large errors."""
 
     settings_type = StudentSettings
+    additive = True
 
     def difference(self, value: Array, predicted: Array) -> Array:
         return value - predicted

@@ -84,10 +84,10 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
             context.channel(channel)
             observations[channel] = _observation(entry, compile_text, replace(context, name=channel))
     defaults = plugin.default_limits()
-    for name, entry in (settings.limits or defaults).items():
+    for name, keys in (settings.limits or defaults).items():
         with at_key(f"limits.{name}"):
-            own = "margin" in entry or "probability" in entry
-            limit = validate(LimitSettings, entry if own else {**defaults.get(name, {}), **entry})
+            own = "margin" in keys or "probability" in keys
+            limit = validate(LimitSettings, keys if own else {**defaults.get(name, {}), **keys})
             with at_key("probability" if limit.margin is None else "margin"):
                 limits[name] = Limit(limit, compile_text(limit.margin or limit.probability or ""))
     with at_key("correlations"):

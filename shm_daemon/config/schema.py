@@ -79,6 +79,8 @@ class StructureSettings(StructureInput):
     """For times without an offset."""
     forecast_years: list[Years] = Field(default_factory=list)
     assess_every: Duration = Field("10 s")  # type: ignore[assignment]
+    keep_raw: Duration | None = None
+    """How long the daemon keeps the samples of channels with a rate; by default for good."""
     seed: int = Field(0, ge=0)
     channels: dict[str, Channel] = Field(default_factory=dict)
     features: dict[str, dict[str, Any]] = Field(default_factory=dict)

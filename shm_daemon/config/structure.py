@@ -34,6 +34,8 @@ class Structure:
     models: Mapping[str, ModelSpec]
     futures: Mapping[str, Expression]
     """Each known input's value in forecasts, from `age` and `latest`."""
+    bare: bool = False
+    """Its features and models are left out: it can take data in, and no more."""
 
     @property
     def channels(self) -> Mapping[str, Channel]:
@@ -43,12 +45,19 @@ class Structure:
     @cached_property
     def text_channels(self) -> frozenset[str]:
         """Those whose readings may be words, such as grades. Any channel takes a bound like `<0.05`."""
+        if self.bare:
+            return frozenset(self.channels)
         return frozenset(
             channel
             for model in self.models.values()
             for channel, observation in model.observations.items()
             if not isinstance(observation.error, Scatter)
         )
+
+    @property
+    def raw_channels(self) -> list[str]:
+        """Those whose samples `keep_raw` lets go."""
+        return [name for name, channel in self.channels.items() if channel.rate and not channel.inspection]
 
     def topic(self, channel: str) -> str:
         return self.channels[channel].topic or f"shm/{self.name}/{channel}"
@@ -82,6 +91,10 @@ def require_distinct(structures: Iterable[Structure]) -> None:
 
 
 def load_structure(path: Path) -> Structure:
+    return parse_structure(read_structure(path), path)
+
+
+def read_structure(path: Path) -> str:
     try:
         data = path.read_bytes()
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -91,13 +104,15 @@ def load_structure(path: Path) -> Structure:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
-    return parse_structure(re.sub("\r\n?", "\n", text), path)
+    return re.sub("\r\n?", "\n", text)
 
 
-def parse_structure(text: str, path: Path = Path("structure.toml")) -> Structure:
+def parse_structure(text: str, path: Path = Path("structure.toml"), bare: bool = False) -> Structure:
     """`path` gives the default name, and the folder that relative paths start from."""
     try:
-        return _build(tomllib.loads(text), text, path)
+        table = tomllib.loads(text)
+        left_out: dict[str, Any] = {"features": {}, "models": {}} if bare else {}
+        return replace(_build(table | left_out, text, path), bare=bare)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}.") from None
     except InputError as error:

@@ -17,10 +17,11 @@ from shm_daemon.inference.evidence import Likelihood, Scorer, Term
 from shm_daemon.inference.mixture import Mixture
 from shm_daemon.inference.weights import resample
 
-_FEWEST, _MOST = 48, 192
+_BUDGETS = (24, 72, 192)
+_PROBES = 320
 _RULED_OUT = -700.0
-_CHECKS = 32
-_TOLERANCE = 0.01
+_CHECKS = 64
+_TOLERANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -42,20 +43,21 @@ def compress(
 ) -> Compressed:
     likelihood = Likelihood(scorer, terms)
     powers = np.array([term.weight for term in terms])
-    budget = _FEWEST
-    while True:
-        posterior = generator.permutation(points[:, resample(weights, _CHECKS + budget, generator)], axis=1)
-        probes, priorities = _probes(posterior[:, _CHECKS:], prior, generator)
-        table = likelihood.by_term(np.hstack([posterior[:, :_CHECKS], probes]))
-        table[table == -np.inf] = _RULED_OUT
-        new_powers = _recombine(table[:, _CHECKS:] - table[:, :1], priorities, powers, budget)
+    posterior = generator.permutation(points[:, resample(weights, _CHECKS + _PROBES, generator)], axis=1)
+    probes, priorities = _probes(posterior[:, _CHECKS:], prior, generator)
+    table = likelihood.by_term(np.hstack([posterior[:, :_CHECKS], probes]))
+    table[table == -np.inf] = _RULED_OUT
+    shapes = np.clip(table[:, _CHECKS:] - table[:, :1], -1e100, 1e100)
+    shapes *= priorities / np.maximum(np.linalg.norm(shapes, axis=0), 1e-300)
+    for budget in _BUDGETS:
+        # Random sums of the probes span what the probes span, in far fewer columns.
+        sketch = shapes @ generator.uniform(-1, 1, (shapes.shape[1], budget + budget // 3))
+        new_powers, exact = _recombine(sketch, powers, budget)
         change = (new_powers - powers) @ table[:, :_CHECKS]
-        if change.std() < _TOLERANCE or budget >= _MOST:
-            kept = [
-                replace(terms[i], weight=float(new_powers[i])) for i in np.flatnonzero(new_powers).tolist()
-            ]
-            return Compressed(kept, float(change.mean()), float(change.std()))
-        budget *= 2
+        if exact or (budget > _BUDGETS[0] and change.std() < _TOLERANCE):
+            break
+    kept = [replace(terms[i], weight=float(new_powers[i])) for i in np.flatnonzero(new_powers).tolist()]
+    return Compressed(kept, float(change.mean()), float(change.std()))
 
 
 def _probes(posterior: Array, prior: Mixture, generator: np.random.Generator) -> tuple[Array, Array]:
@@ -68,21 +70,23 @@ def _probes(posterior: Array, prior: Mixture, generator: np.random.Generator) ->
         (posterior, 1.0),
         (centre + np.clip(-3 * offsets[:, :count], -reach, reach), 0.3),
         (centre + np.clip(15 * offsets[:, count:], -reach, reach), 1e-2),
-        (prior.sample(count, generator), 1e-4),
+        (prior.sample(count, generator), 1e-3),
     ]
     priorities = np.concatenate([np.full(ring.shape[1], priority) for ring, priority in rings])
     return np.hstack([ring for ring, _ in rings]), priorities
 
 
-def _recombine(table: Array, priorities: Array, powers: Array, budget: int) -> Array:
-    """At most `budget` + 1 non-negative powers that give the same sums of the (terms, probes) table."""
+def _recombine(table: Array, powers: Array, budget: int) -> tuple[Array, bool]:
+    """At most `budget` non-negative powers with the same sums of the table's columns, or as near as can be.
+
+    Also whether that many were enough.
+    """
     from scipy.linalg import qr
     from scipy.optimize import nnls
 
-    table = np.clip(table, -1e100, 1e100)
-    table = table * (priorities / np.maximum(np.linalg.norm(table, axis=0), 1e-300))
+    table = table / max(np.linalg.norm(table, axis=0).max(), 1e-300)
     total = np.full((len(table), 1), 2 / np.sqrt(len(table)))  # the readings' number is kept too
     basis, triangle, _ = qr(np.hstack([total, table]), mode="economic", pivoting=True, check_finite=False)
-    rank = min(int(np.sum(np.abs(np.diag(triangle)) > 1e-11)), budget + 1)
-    sums = basis[:, :rank].T
-    return np.asarray(nnls(sums, sums @ powers, maxiter=100 * len(powers))[0])
+    rank = int(np.sum(np.abs(np.diag(triangle)) > 1e-11))
+    sums = basis[:, : min(rank, budget)].T
+    return np.asarray(nnls(sums, sums @ powers, maxiter=100 * len(powers))[0]), rank <= budget

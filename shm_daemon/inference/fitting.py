@@ -91,7 +91,7 @@ def refine(mixture: Mixture, points: Array, weights: Array, rounds: int, denoise
 
 def _maximise(points: Array, shares: Array, denoise: bool) -> Mixture:
     """From (components, points) shares of the weight to the components."""
-    masses = shares.sum(axis=1)
+    masses: Array = shares.sum(axis=1)
     shares, masses = shares[masses > 1e-9], masses[masses > 1e-9]
     shares /= masses[:, None]
     sizes = 1 / np.einsum("ij,ij->i", shares, shares)

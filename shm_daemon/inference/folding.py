@@ -103,7 +103,7 @@ def _active_directions(
     slopes = np.nan_to_num((values[1:] - values[0]) / _NUDGE, posinf=0, neginf=0)
     (axes, strengths, _), whitening = np.linalg.svd(slopes / np.sqrt(_PROBES)), np.linalg.inv(root)
     swaps = whitening @ (np.roll(here, 1, axis=1) - here)
-    for rank in range(max(np.count_nonzero(strengths > tolerance), 1), size):
+    for rank in range(max(int(np.count_nonzero(strengths > tolerance)), 1), size):
         # Slopes miss edges and separate modes, so swap the other directions between particles as a test.
         rest = axes[:, rank:]
         changes = likelihood(here + root @ rest @ (rest.T @ swaps)) - values[0]

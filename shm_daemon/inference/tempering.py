@@ -17,14 +17,14 @@ from shm_daemon.inference.moves import Chains
 from shm_daemon.inference.rejuvenation import rejuvenate
 from shm_daemon.inference.weights import SMALLEST_STEP, effective_size, normalise, tempering_step
 
-LEAST_SHARE = 0.5
+LEAST_SHARE = 0.4
 """Of the particles, as an effective size."""
 _STEPS, _STEPS_A_COORDINATE = 60, 25
 
 LogFunction = Callable[[Array], Array]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Population:
     points: Array
     log_weights: Array

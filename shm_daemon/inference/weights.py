@@ -21,13 +21,13 @@ def normalise(log_weights: Array) -> tuple[Array, float]:
         return np.zeros_like(log_weights), -np.inf
     weights = relative(log_weights - highest)
     total = weights.sum()
-    weights /= total
+    weights *= 1 / total
     return weights, float(highest + math.log(total))
 
 
 def effective_size(weights: Array) -> float:
     """1 / Σ w², for normalised weights."""
-    squares = float(weights @ weights)
+    squares = float(weights.dot(weights))
     return 1 / squares if squares else 0.0
 
 
@@ -64,7 +64,8 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, (centred * weights) @ centred.T
 
 
-def quantiles(values: Array, weights: Array, levels: Array) -> Array:
-    order = np.argsort(values)
+def quantiles(values: Array, weights: Array, levels: Array, order: Indices | None = None) -> Array:
+    """`order` is the one that sorts the values, if it is known."""
+    order = np.argsort(values) if order is None else order
     positions = np.searchsorted(np.cumsum(weights[order]), levels)
     return values[order[np.minimum(positions, len(values) - 1)]]

@@ -11,8 +11,6 @@ Key = tuple[str, str | None, str | None]
 """Name, model and channel."""
 
 _CLEAR_BY = 0.2
-_ONE_OFFS = ("late_record", "data_gap", "record_set_aside")
-"""Alerts about something that happened rather than a lasting condition. They resolve after an hour."""
 
 
 class AlertBoard:
@@ -21,9 +19,12 @@ class AlertBoard:
     def __init__(self, emit: Callable[[AlertRow], None]) -> None:
         self._emit = emit
         self.active: dict[Key, AlertRow] = {}
+        self._lapses: dict[Key, int] = {}
 
     def post(self, time: int, model: str | None, notice: Notice) -> None:
         key = (notice.name, model, notice.channel)
+        if notice.once:
+            self._lapses[key] = time + 3600 * SECOND
         if notice.firing == (key in self.active):
             return
         row = AlertRow(Time(time), *key, "firing" if notice.firing else "resolved", notice.summary)
@@ -34,14 +35,19 @@ class AlertBoard:
         self._emit(row)
 
     def expire(self, now: int) -> None:
-        for (name, model, channel), row in list(self.active.items()):
-            if name in _ONE_OFFS and now - row.time >= 3600 * SECOND:
+        for (name, model, channel), lapse in list(self._lapses.items()):
+            if now >= lapse:
+                del self._lapses[name, model, channel]
                 self.post(now, model, Notice(name, False, "This happened over an hour ago.", channel))
 
     def state(self) -> State:
-        return {"active": [list(row) for row in self.active.values()]}
+        return {
+            "active": [list(row) for row in self.active.values()],
+            "lapses": [[*key, lapse] for key, lapse in self._lapses.items()],
+        }
 
     def restore(self, state: State) -> None:
+        self._lapses = {(name, model, channel): lapse for name, model, channel, lapse in state["lapses"]}
         self.active = {
             (row.name, row.model, row.channel): row for row in map(AlertRow._make, state["active"])
         }

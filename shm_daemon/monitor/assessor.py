@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
-from shm_daemon.arrays import Array, State
+from shm_daemon.arrays import Array, Indices, State
 from shm_daemon.inference import marginals
 from shm_daemon.inference.filter import Posterior
 from shm_daemon.inference.tape import Tape
@@ -29,6 +29,8 @@ class Memory:
     samples: dict[str, Kept] = field(default_factory=dict)
     answers: dict[str, list[Any]] = field(default_factory=dict)
     """For limits that time does not change: the state of the filter, and the probability then."""
+    orders: dict[str, Indices] = field(default_factory=dict)
+    """Only saves sorting, so it is not checkpointed."""
 
     def copy(self) -> "Memory":
         return Memory(dict(self.samples), dict(self.answers))
@@ -174,6 +176,8 @@ class Assessor:
         walk = layout.walk.part([column]) if column in layout.walk.moving else None
         since = posterior.age if column in layout.tracked else 0.0
         count = len(posterior.weights)
+        if column not in layout.tracked and walk is None:
+            return layout.prior_summaries[name]
         if column not in layout.tracked:
             mean, variance = 0.0, 1.0
         elif not posterior.terms and len(posterior.anchor) == 1:
@@ -204,6 +208,10 @@ class Assessor:
                 ]
             )
         values = layout.marginals[name].value(states)
+        # Particles keep their places between resamplings, so the last order usually sorts them still.
+        order = self._memory.orders.get(name)
+        if order is None or len(order) != len(values) or (np.diff(values[order]) < 0).any():
+            order = self._memory.orders[name] = np.argsort(values)
         mean = weights @ values
         spread = np.sqrt(weights @ (values - mean) ** 2)
-        return np.array([mean, spread, *quantiles(values, weights, marginals.QUANTILES)])
+        return np.array([mean, spread, *quantiles(values, weights, marginals.QUANTILES, order)])

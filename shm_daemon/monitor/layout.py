@@ -7,6 +7,7 @@ import numpy as np
 
 from shm_daemon.arrays import Array, State
 from shm_daemon.config.model import ModelSpec
+from shm_daemon.inference.marginals import summarise
 from shm_daemon.inference.mixture import cholesky
 from shm_daemon.inference.walk import Walk
 
@@ -21,6 +22,7 @@ class Layout:
     def __init__(self, spec: ModelSpec, observed: Collection[str]) -> None:
         self._spec = spec
         self.marginals = {name: prior.marginal() for name, prior in spec.priors.items()}
+        self.prior_summaries = {name: summarise(marginal) for name, marginal in self.marginals.items()}
         self.repairs: list[float | None] = []
         """Ages, in order of arrival; None for one that was withdrawn."""
         self.tracked: list[int] = []

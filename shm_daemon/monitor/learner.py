@@ -83,6 +83,7 @@ class Learner:
             self.tape.prepare(term)
         score, log_likelihood = self._score(term, late)
         watch = self._watches[channel]
+        had_mismatch = watch.mismatch
         hold = score.surprise is not None and watch.see(score.surprise, inspection)
         if hold:
             self.held.append(Held(term, ticket, watch.count))
@@ -90,7 +91,7 @@ class Learner:
             self._absorb(term, None if late else log_likelihood)
         if self.held:
             self._review_held(channel, watch.in_run and score.surprise is not None)
-        if score.surprise is not None:
+        if score.surprise is not None and (watch.mismatch or had_mismatch):
             self._report_fit(channel, score.surprise)
         return score, hold
 
@@ -128,10 +129,12 @@ class Learner:
             self.recorder.append(term)
         if approximate:
             summary = "A reading came too late to be put in its place, and was used as if made more recently."
-            self._hooks.notify(Notice("late_record", True, summary, channel))
+            self._hooks.notify(Notice("late_record", True, summary, channel, once=True))
         if share < 1:
             summary = f"Evidence lies too far from the model to be used in full (weight {share:.2g})."
             self._hooks.notify(Notice("model_mismatch", True, summary, channel))
+            if channel:
+                self._watches[channel].mismatch = True
 
     def _review_held(self, channel: str, run: bool) -> None:
         for held in [held for held in self.held if held.term.source == channel]:
@@ -163,7 +166,7 @@ class Learner:
             )
 
     def _report_undefined(self, source: str, log_likelihood: Array, weights: Array) -> None:
-        share = 0.0 if weights @ log_likelihood < np.inf else float(weights @ ~(log_likelihood < np.inf))
+        share = 0.0 if weights.dot(log_likelihood) < np.inf else float(weights @ ~(log_likelihood < np.inf))
         if share > _MANY_UNDEFINED:
             summary = f"The model gives no number for {source} in {share:.0%} of cases; they were ruled out."
             channel = source if source in self._watches else None

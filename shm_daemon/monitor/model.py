@@ -70,6 +70,11 @@ class RunningModel:
     def input_channels(self) -> set[str]:
         return {channel for reads in self.binding.reads.values() for channel in reads.inputs}
 
+    @property
+    def channels(self) -> frozenset[str]:
+        """All that it reads, in any way."""
+        return self.plugin.consumes().union(self.spec.observations, self.input_channels)
+
     def gauges(self) -> dict[str, Gauge]:
         """What to watch for the worst moments of the limits that look back."""
         gauges = {}

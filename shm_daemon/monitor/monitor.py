@@ -80,7 +80,9 @@ class Monitor:
         if isinstance(item, Rejection):
             self._reject(item)
         elif item.action and item.action.kind == _NOTICE:
-            self.alerts.post(item.time, None, Notice(item.action.target or "", True, item.note or ""))
+            self.alerts.post(
+                item.time, None, Notice(item.action.target or "", True, item.note or "", once=True)
+            )
         elif item.action == FORECAST:
             self._forecast()
         elif item.action == SETTLE:
@@ -93,7 +95,10 @@ class Monitor:
                 self._reject(Rejection("record", reason, repr(item.action or item.values), item.time))
                 if not isinstance(error, InputError):
                     self._notify(
-                        None, Notice("record_set_aside", True, f"A record could not be processed: {reason}")
+                        None,
+                        Notice(
+                            "record_set_aside", True, f"A record could not be processed: {reason}", once=True
+                        ),
                     )
 
     @np.errstate(all="ignore")
@@ -223,7 +228,7 @@ class Monitor:
 
     def _cause(self, model: RunningModel) -> str:
         """The newest readings behind a model's number, for an alert's summary."""
-        channels = {*model.spec.observations, *model.input_channels, *model.plugin.consumes()}
+        channels = model.channels
         rows = [row for channel, row in self.log.latest.items() if channel in channels and not row.flag]
         newest = sorted(rows, key=lambda row: (-row.time, row.channel))[:3]
         return f"Latest readings: {'; '.join(map(self.pipeline.cite, newest))}." if newest else ""

@@ -8,6 +8,7 @@ from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.plugin import Notice, Record
 
 _DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where"}
+_FEATURE = "features."
 
 
 def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
@@ -33,6 +34,9 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
         new.pipeline.connect()
     else:
         new.restore(earlier)
+    for name, feature in new.pipeline.features.items():
+        if before.get(_FEATURE + name) == after[_FEATURE + name]:
+            feature.restore(earlier["pipeline"]["features"][name])  # the history may lack its raw samples
     for name in models.keys() - rebuilt:
         models[name].restore(earlier["pipeline"]["models"][name])
     new.log.next_ticket = max(new.log.next_ticket, old.log.next_ticket)
@@ -40,16 +44,33 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
     new.latest = {
         key: [row for row in rows if row.model in models.keys() - rebuilt] for key, rows in old.latest.items()
     }
-    new.results = old.take_results()
     _carry_alerts(old, new, rebuilt)
     new.reassess()
     return rebuilt
 
 
+def needing_raw(old: Monitor, new: Monitor) -> list[str]:
+    """The features and models that the edit would rebuild from raw samples, directly or through others."""
+    before, after = _fingerprints(old), _fingerprints(new)
+    tainted, found = set(old.structure.raw_channels), []
+    stages = [(_FEATURE + name, each, each.consumes()) for name, each in new.pipeline.features.items()]
+    for name, plugin, channels in [
+        *stages,
+        *((n, m.plugin, m.channels) for n, m in new.pipeline.models.items()),
+    ]:
+        if not tainted.isdisjoint(channels):
+            tainted |= set(plugin.produces())
+            found += [name] * (before.get(name) != after[name])
+    return found
+
+
 def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str]) -> None:
     """An alert that holds before and after the edit is neither resolved nor raised again."""
-    found, now = new.alerts.active, new.now or 0
-    new.alerts.active = dict(old.alerts.active)
+    now = new.now or 0
+    new.alerts.expire(now)
+    found = new.alerts.active
+    new.alerts.restore(old.alerts.state())
+    new.results = old.take_results()
     for key, row in old.alerts.active.items():
         name, owner, channel = key
         model = new.pipeline.models.get(owner or "")
@@ -70,12 +91,16 @@ def _fingerprints(monitor: Monitor) -> dict[str | None, Any]:
     origins: dict[str, Any] = {
         name: channel.model_dump(exclude=_DELIVERY_KEYS) for name, channel in structure.channels.items()
     }
+    prints: dict[str | None, Any] = {}
     for name, feature in monitor.pipeline.features.items():
         origin = (table["features"][name], {channel: origins[channel] for channel in feature.consumes()})
         origins |= dict.fromkeys(feature.produces(), origin)
-    prints: dict[str | None, Any] = {}
+        prints[_FEATURE + name] = (common, origin)
     for name, model in monitor.pipeline.models.items():
-        used = {*model.spec.observations, *model.input_channels, *model.plugin.consumes()}
-        prints[name] = (common, table["models"][name], {channel: origins.get(channel) for channel in used})
+        prints[name] = (
+            common,
+            table["models"][name],
+            {channel: origins.get(channel) for channel in model.channels},
+        )
         origins |= dict.fromkeys(model.plugin.produces(), prints[name])
     return prints | {None: (common, origins, table.get("features"), list(prints))}

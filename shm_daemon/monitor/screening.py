@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -20,8 +20,7 @@ _ALARM = 18.0
 _CLOSER_LOOK = 3.0
 
 
-@dataclass(frozen=True, slots=True)
-class Score:
+class Score(NamedTuple):
     surprise: float | None
     """The reading's distance from its prediction, in predictive deviations; None if that means nothing."""
     predicted: float | None = None
@@ -37,28 +36,39 @@ def score_reading(
     sampled: bool,
 ) -> Score:
     """`sampled` says that the points are draws, rather than just having the right mean and covariance."""
-    predicted, sd = per_point(comparison.predicted, points), comparison.terms["sd"]
-    if not math.isfinite(mean := float(weights @ residuals)):
+    mean, variance = _moments(residuals, weights)
+    if not math.isfinite(mean):
         sound = np.isfinite(residuals)
         if not (total := weights @ sound):
             return Score(None)
-        weights, residuals, predicted = weights * sound / total, *np.where(sound, [residuals, predicted], 0)
-        mean = float(weights @ residuals)
-    spread = residuals - mean
-    surprise = mean / math.sqrt(1 + (weights * spread) @ spread)
-    side = float(comparison.code.item())
+        weights, residuals = weights * sound / total, np.where(sound, residuals, 0)
+        mean, variance = _moments(residuals, weights)
+    surprise, side, sd = mean / math.sqrt(1 + variance), comparison.code.item(), comparison.terms["sd"]
     if sampled and abs(surprise) > _CLOSER_LOOK:
         # Moments overstate the surprise under a long tail, and particles do beyond the last of them.
         log_tail = normalise(np.log(weights) + error.log_below(-math.copysign(1, mean) * residuals))[1]
         surprise = math.copysign(min(abs(surprise), max(-float(ndtri_exp(log_tail)), 0)), mean)
-    centre = float(weights @ predicted)
-    spread = predicted - centre
-    noise = float(np.nanmean(sd) if np.ndim(sd) else sd) / np.exp(error.log_slope(np.asarray(centre)))
-    total_sd = math.sqrt((weights * spread) @ spread + noise**2)
+    if error.additive and sd.size == 1:
+        centre, total_sd = comparison.value.item() - mean * sd.item(), sd.item() * math.sqrt(1 + variance)
+    else:
+        centre, variance = _moments(
+            np.where(weights > 0, per_point(comparison.predicted, points), 0), weights
+        )
+        noise = float(sd.item() if sd.size == 1 else np.nanmean(sd)) / np.exp(
+            error.log_slope(np.asarray(centre))
+        )
+        total_sd = math.sqrt(variance + noise**2)
     # A bound surprises only by lying far on the wrong side.
     informative = math.isfinite(surprise) and (not side or side * surprise > _CLOSER_LOOK)
     usable = math.isfinite(centre) and math.isfinite(total_sd)
     return Score(surprise if informative else None, centre if usable else None, total_sd if usable else None)
+
+
+def _moments(values: Array, weights: Array) -> tuple[float, float]:
+    mean = float(weights.dot(values))
+    spread = values - mean
+    spread *= spread
+    return mean, float(weights.dot(spread))
 
 
 @dataclass

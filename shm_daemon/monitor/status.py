@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
-from shm_daemon.inference.marginals import summarise
 from shm_daemon.monitor.monitor import Monitor
 
 Status = dict[str, Any]
@@ -23,7 +20,6 @@ def status(monitor: Monitor) -> Status:
     }
 
 
-@np.errstate(all="ignore")
 def description(monitor: Monitor) -> Status:
     """The part that changes only with the structure file."""
     from importlib.metadata import version
@@ -37,8 +33,8 @@ def description(monitor: Monitor) -> Status:
             "constants": dict(model.spec.constants),
             "priors": {
                 parameter: {"dist": model.spec.priors[parameter].dist}
-                | dict(zip(("mean", "sd", "q05", "q50", "q95"), summarise(marginal).tolist(), strict=True))
-                for parameter, marginal in model.binding.layout.marginals.items()
+                | dict(zip(("mean", "sd", "q05", "q50", "q95"), summary.tolist(), strict=True))
+                for parameter, summary in model.binding.layout.prior_summaries.items()
             },
             "observes": {channel: entry.of.text for channel, entry in model.spec.observations.items()},
             "inputs": sorted(model.input_channels),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -13,7 +13,7 @@ from shm_daemon.errors import InputError
 from shm_daemon.plugin.base import Formula, Plugin, Settings, SettingsT
 from shm_daemon.plugin.records import parse_bound
 
-HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
+HALF_LOG_TWO_PI = float(0.5 * np.log(2 * np.pi))
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +64,8 @@ class Scatter(ErrorKind[ScatterT]):
     """An error with a standardised residual, so that a reading can be scored against its prediction."""
 
     settings_type = ScatterSettings
+    additive: ClassVar[bool] = False
+    """The difference is simply the reading less the prediction, which saves some work."""
 
     def expressions(self) -> Mapping[str, str]:
         return {"sd": self.settings.sd}
@@ -77,7 +79,9 @@ class Scatter(ErrorKind[ScatterT]):
         return 0.0
 
     def log_density(self, residual: Array) -> Array:
-        density: Array = -0.5 * residual * residual - HALF_LOG_TWO_PI
+        density: Array = residual * residual
+        density *= -0.5
+        density -= HALF_LOG_TWO_PI
         return density
 
     def log_below(self, residual: Array) -> Array:
@@ -85,7 +89,7 @@ class Scatter(ErrorKind[ScatterT]):
         return np.asarray(log_ndtr(residual))
 
     def residual(self, comparison: Comparison) -> Array:
-        return self.difference(comparison.value, comparison.predicted) / comparison.terms["sd"]
+        return self.difference(comparison.value, comparison.predicted) * (1 / comparison.terms["sd"])
 
     def log_likelihood(self, comparison: Comparison) -> Array:
         return self.score(comparison, self.residual(comparison))

@@ -16,6 +16,8 @@ class Notice:
     firing: bool
     summary: str
     channel: str | None = None
+    once: bool = False
+    """It tells of an event, not a lasting state, and resolves by itself an hour after the last like it."""
 
 
 @dataclass(frozen=True)

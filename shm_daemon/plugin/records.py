@@ -24,8 +24,8 @@ USER_ACTIONS = {
     "offset": "from this time the target channel's sensor reads too high by this value",
 }
 
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_BOUND = re.compile(r"(<=|>=|<|>|≤|≥)\s*(.+)")
+_NUMBER = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][+-]?[0-9]++)?")
+_BOUND = re.compile(r"(<=|>=|<|>|≤|≥)\s*+(.+)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +62,7 @@ class Rejection:
 
 def parse_number(text: str) -> float:
     """A finite decimal number; stricter than `float`, which takes `1_0`, `nan` and `1e999`."""
-    if _NUMBER.fullmatch(text.strip()) and math.isfinite(number := float(text)):
+    if _NUMBER.fullmatch(text.strip()) and math.isfinite(number := float(text.strip())):
         return number
     raise InputError(f"{text!r:.60} is not a number.")
 

@@ -64,9 +64,9 @@ def parse_time(value: object, timezone: tzinfo = UTC) -> int:
     if isinstance(value, str):
         text = value.strip()
         try:
-            value = datetime.fromisoformat(text) if not re.fullmatch(r"[0-9]{9,}", text) else int(text)
+            value = datetime.fromisoformat(text) if not re.fullmatch(r"[0-9]{9,20}", text) else int(text)
         except ValueError:
-            value = float(text) if re.fullmatch(r"[0-9]{9,}\.[0-9]+", text) else text
+            value = float(text) if re.fullmatch(r"[0-9]{9,20}\.[0-9]+", text) else text
     if isinstance(value, date):
         time = from_datetime(value, timezone)
     elif isinstance(value, int | float) and not isinstance(value, bool):
@@ -80,7 +80,11 @@ def parse_time(value: object, timezone: tzinfo = UTC) -> int:
 
 def parse_duration(text: object) -> int:
     """Microseconds in a text such as "10 s", "5 min" or "1.5 years"."""
-    match = re.fullmatch(r"\s*([0-9]{1,12}\.?[0-9]*)\s*([a-z]+)\s*", text) if isinstance(text, str) else None
+    match = (
+        re.fullmatch(r"\s*([0-9]{1,12}+\.?[0-9]{0,12})\s*([a-z]+)\s*", text)
+        if isinstance(text, str)
+        else None
+    )
     if match is None or match[2] not in _UNITS:
         raise InputError(f'{text!r} is not a duration. Write it like "10 s", "5 min", "2 h" or "1 d".')
     return round(float(match[1]) * _UNITS[match[2]])

@@ -63,6 +63,11 @@ def estimate(
     if posterior.exact and (exact := _closed_form(event, posterior, generator)):
         return exact, None
     count = len(posterior.weights)
+    if kept and not (event.graded or kept.opposite) and FLOOR <= kept.value < 1 / count:
+        # So far out, the particles would show nothing.
+        if reused := _Search(posterior, event, age, False, generator).reuse(kept, np.inf):
+            return reused
+        kept = None
     values = event.function(posterior.points, generator.standard_normal((event.noise_size, count)))
     direct = _average(values, event.graded, posterior)
     opposite = direct.value > 0.5
@@ -75,7 +80,11 @@ def estimate(
     # Near certainty, a rougher complement will do. Under ten particles' worth, a region may be unseen.
     if rarer.cov <= search.slack * _GOOD_COV * (2 if opposite else 1) and rarer.value * count >= 10:
         return direct, None
-    lowest = np.inf if event.graded else float((-values if opposite else values).min())
+    lowest = (
+        np.inf
+        if event.graded
+        else float((-values if opposite else values)[posterior.weights > 1e-3 / count].min())
+    )
     found, kept = search.reuse(kept, lowest) or search.explore()
     # A search can only add to what the particles show, so if it adds nothing the closer estimate stands.
     counted = event.graded or rarer.value * count >= 10
@@ -122,7 +131,7 @@ class _Search:
     ) -> None:
         self.posterior, self.event, self.age, self.opposite = posterior, event, age, opposite
         self.space = Space(posterior, event, generator)
-        self.count = max(len(posterior.weights), 1000)
+        self.count = max(len(posterior.weights), 1000, 80 * self.space.dimension)
         self.slack = (_USUAL_PARTICLES / self.count) ** 0.5
 
     def reuse(self, kept: Kept | None, lowest_margin: float) -> tuple[Probability, Kept] | None:
@@ -159,7 +168,7 @@ class _Search:
         scouted = [] if scouts is None else [(0.35, aim_at(space, scouts))]
         resume = None
         for _ in range(_MOST_DESCENTS):
-            descent = descend(space, self.count // 10 + 15 * space.dimension, resume=resume)
+            descent = descend(space, min(self.count // 10, 250) + 15 * space.dimension, resume=resume)
             arrived = descent.probability.value > 0
             first_aim = Mixture.blend(
                 [
@@ -190,7 +199,9 @@ class _Search:
         erratic = np.mean(covs or [found.cov]) > self.slack * _POOR_COV
         suspect = erratic or rough.value > found.value * np.exp(1 + 4 * rough.cov)
         if suspect and max(found.value, rough.value) > FLOOR / 10:
-            long = descend(space, 2 * self.count, share=0.2, sweeps=8, adapt=False).probability
+            long = descend(
+                space, self.count + 80 * space.dimension, 0.2, 4 + space.dimension // 12, adapt=False
+            ).probability
             if long.cov < max([found.cov, *covs]) or long.value > found.value * np.exp(3 * long.cov):
                 return long, None
         return found, Kept(

@@ -17,7 +17,7 @@ from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import Record
 from shm_daemon.service.folder import Memo, exclusive
 from shm_daemon.service.intake import Intake, JournalUnavailableError
-from shm_daemon.service.loading import Loaded, load_all
+from shm_daemon.service.loading import Earlier, Loaded, load_all
 from shm_daemon.service.member import Member
 from shm_daemon.service.schedule import Schedule
 from shm_daemon.service.settings import DaemonSettings
@@ -55,7 +55,7 @@ class Daemon:
     def running(self) -> Iterator[None]:
         folder = self.settings.data
         self._memo = Memo.load(folder) if folder.is_dir() else Memo()
-        loaded = load_all(self.settings, self._last_good(), starting=True)
+        loaded = load_all(self.settings, self._earlier(), starting=True)
         with ExitStack() as stack:
             self._lock = stack.enter_context(exclusive(folder))
             journal = stack.enter_context(closing(Journal(folder, writable=True)))
@@ -85,7 +85,7 @@ class Daemon:
 
     def reload(self) -> None:
         try:
-            self._adopt(load_all(self.settings, self._last_good(), starting=False))
+            self._adopt(load_all(self.settings, self._earlier(), starting=False))
         except (InputError, JournalUnavailableError, OSError) as error:
             logger.error("The reload failed, so all runs on as it was: %s", error)
             self.file_errors = {"reload": str(error)}
@@ -101,24 +101,28 @@ class Daemon:
         finally:
             del self._questions[number]
 
-    def _stored(self) -> dict[str, Configuration]:
-        if not (self.settings.data / FILE_NAME).exists():
+    def _earlier(self) -> dict[str, Earlier]:
+        if not (self.settings.data / FILE_NAME).exists() or not self._memo.names:
             return {}
         with closing(Journal(self.settings.data)) as journal:
-            return journal.configurations()
-
-    def _last_good(self) -> dict[str, str]:
-        stored = self._stored() if self._memo.names else {}
-        return {path: stored[name].text for path, name in self._memo.names.items() if name in stored}
+            stored = journal.configurations()
+            names = {path: name for path, name in self._memo.names.items() if name in stored}
+            return {
+                path: Earlier(stored[name], bool(journal.expired_through(name)))
+                for path, name in names.items()
+            }
 
     def _adopt(self, loaded: Loaded) -> None:
         """Journals each file that has changed, and gives each new structure to a worker."""
-        router, stored = Router(loaded.structures, self._memo.decoders), self._stored()
+        router = Router(loaded.structures, self._memo.decoders)
+        with closing(Journal(self.settings.data)) as journal:
+            stored = journal.configurations()
         wanted = {
             each.name: Configuration(
                 each.text, each.settings.seed if self.settings.seed is None else self.settings.seed
             )
             for each in loaded.structures
+            if not each.bare
         }
         self.intake.submit(
             [Addition(name, new) for name, new in wanted.items() if stored.get(name) != new]
@@ -131,6 +135,10 @@ class Daemon:
             old = self.members.get(structure.name)
             member = members[structure.name] = old or Member(structure, self._least_busy())
             member.structure, member.failure, member.poisonings = structure, None, 0
+            if structure.bare:
+                member.failure = loaded.errors[str(structure.path)]
+                member.worker.leave(structure.name)
+                continue
             order = {"name": structure.name, "path": str(structure.path.absolute()), "text": structure.text}
             member.worker.members[structure.name] = order | {"seed": wanted[structure.name].seed}
         for name in self.members.keys() - members.keys():

@@ -2,21 +2,25 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from shm_daemon.config.structure import (
     Structure,
     load_structure,
     parse_structure,
+    read_structure,
     require_distinct,
     structure_paths,
 )
 from shm_daemon.errors import InputError
 from shm_daemon.fleet import shard_of
 from shm_daemon.monitor.monitor import Monitor
+from shm_daemon.monitor.revision import needing_raw
 from shm_daemon.plugin.registry import PluginError
 from shm_daemon.service.settings import DaemonSettings
 from shm_daemon.sources.routing import Router
+from shm_daemon.storage.entries import Configuration
 
 logger = logging.getLogger(__name__)
 
@@ -28,34 +32,58 @@ class Loaded:
     """By file, what is wrong with it."""
 
 
-def load_all(settings: DaemonSettings, last_good: Mapping[str, str], starting: bool) -> Loaded:
-    """`last_good` is each file's text when it last ran, by absolute path.
+@dataclass(frozen=True)
+class Earlier:
+    """A structure file as it last ran."""
 
-    When `starting`, a mistake in a new file stops the daemon, unless it is only a plugin that is broken.
+    configuration: Configuration
+    expired: bool
+    """Some of its raw samples are gone."""
+
+
+def load_all(settings: DaemonSettings, earlier: Mapping[str, Earlier], starting: bool) -> Loaded:
+    """`earlier` is by absolute path.
+
+    When `starting`, a mistake in a new file stops the daemon. A structure whose plugin is broken comes back
+    bare, so that its records are still journaled.
     """
     loaded = Loaded()
     for path in structure_paths(settings.structures):
+        last = earlier.get(str(path.absolute()))
         try:
-            loaded.structures.append(_checked(load_structure(path)))
+            loaded.structures.append(_checked(load_structure(path), last, settings.seed))
         except InputError as error:
             loaded.errors[str(path)] = str(error)
-            if (text := last_good.get(str(path.absolute()))) is not None and not _is_plugins(error):
-                loaded.structures.append(_checked(parse_structure(text, path)))
-            elif starting and not _is_plugins(error):
-                raise
-    if loaded.errors and not loaded.structures:
+            if last is None and not _is_plugins(error):
+                if starting:
+                    raise
+                continue
+            text = last.configuration.text if last else read_structure(path)
+            try:
+                loaded.structures.append(_checked(parse_structure(text, path), None, None))
+            except InputError:
+                with suppress(InputError):
+                    loaded.structures.append(parse_structure(text, path, bare=True))
+    if loaded.errors and starting and all(structure.bare for structure in loaded.structures) and not earlier:
         raise InputError("\n".join(loaded.errors.values()))
     require_distinct(loaded.structures)
     for message in loaded.errors.values():
-        logger.error("%s The file's last good version, if any, stays in force.", message)
+        logger.error("%s (If an earlier version of this file still loads, that stays in force.)", message)
     index, count = settings.shard
     loaded.structures = [each for each in loaded.structures if shard_of(each.name, count) == index]
     return loaded
 
 
-def _checked(structure: Structure) -> Structure:
-    Monitor(structure)
+def _checked(structure: Structure, last: Earlier | None, seed: int | None) -> Structure:
+    monitor = Monitor(structure, seed)
     Router([structure])
+    if last and last.expired and last.configuration != Configuration(structure.text, monitor.seed):
+        old = Monitor(parse_structure(last.configuration.text, structure.path), last.configuration.seed)
+        if old.structure.name == structure.name and (names := needing_raw(old, monitor)):
+            raise InputError(
+                f"{structure.path}: this edit would rebuild {', '.join(names)} from raw samples that have "
+                "expired, and so forget what they showed. Undo it, or give the structure a new name."
+            )
     return structure
 
 

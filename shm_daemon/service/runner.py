@@ -14,6 +14,7 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.monitor.monitor import TICK
 from shm_daemon.monitor.status import Status, description, status
 from shm_daemon.plugin import Record
+from shm_daemon.service.settings import wall_clock
 from shm_daemon.storage import checkpoint
 from shm_daemon.storage.entries import Entry
 from shm_daemon.storage.files import NewerFormatError
@@ -21,6 +22,7 @@ from shm_daemon.storage.journal import Journal
 from shm_daemon.storage.outbox import Outbox
 from shm_daemon.storage.parquet import ParquetWriter, write_status
 from shm_daemon.storage.playback import Playback
+from shm_daemon.storage.retention import Retention, kept_checkpoints
 from shm_daemon.views.summaries import Keeper
 
 logger = logging.getLogger(__name__)
@@ -40,7 +42,7 @@ class Runner:
         self.name, self._folder = structure.name, folder
         self._path = checkpoint.checkpoint_path(folder, self.name)
         self._writer = ParquetWriter(folder, self.name)
-        self._keeper = Keeper(folder, self.name)
+        self._keeper, self._retention = Keeper(folder, self.name), Retention(folder, self.name)
         self._recover(structure, seed, journal)
         self._waiting: deque[tuple[int, Entry]] = deque()
         self._unposted: deque[tuple[int, list[Any]]] = deque()
@@ -53,28 +55,32 @@ class Runner:
         self.problem: str | None = None
 
     def _recover(self, structure: Structure, seed: int, journal: Journal) -> None:
-        self._playback = Playback(structure, seed, self._history)
-        try:
-            state = checkpoint.load(self._path)
-            if state["playback"]["position"] > journal.end(self.name):
-                raise ValueError("it is ahead of the journal")
-            self._playback.restore(state["playback"])
-            self._writer.restore(state["writer"])
-            return
-        except NewerFormatError:
-            raise
-        except Exception as error:
-            if self._path.exists():
-                logger.warning(
-                    "%s: the checkpoint is unusable (%r). Rebuilding from the journal.", self.name, error
-                )
+        """From the newest checkpoint that is sound, or else from the start of the journal."""
+        expired = journal.expired_through(self.name)
+        for path in self._path, *reversed(kept_checkpoints(self._folder, self.name)):
+            self._playback = Playback(structure, seed, self._history)
+            try:
+                state = checkpoint.load(path)
+                if not expired <= state["playback"]["position"] <= journal.end(self.name):
+                    raise ValueError("it does not fit the journal")
+                self._playback.restore(state["playback"])
+                if path != self._path:
+                    self._path.unlink(missing_ok=True)
+                self._writer.restore(state["writer"])
+                return
+            except NewerFormatError:
+                raise
+            except Exception as error:
+                if path.exists():
+                    logger.warning("%s is unusable (%r). Rebuilding from the journal.", path, error)
+        journal.require_whole(self.name)
         self._path.unlink(missing_ok=True)
         self._playback = Playback(structure, seed, self._history)
         self._writer.restore({})
 
     def _history(self) -> Iterator[tuple[int, Entry]]:
         with closing(Journal(self._folder)) as journal:
-            yield from journal.scan(self.name)
+            yield from journal.scan(self.name, whole=False)
 
     def work(self, journal: Journal, outbox: Outbox, mark: Callable[[int], None]) -> bool:
         """Feeds entries for a short while. Returns whether more are ready. `mark` names the one in hand."""
@@ -127,6 +133,8 @@ class Runner:
         checkpoint.save(self._path, {"playback": self._playback.state(), "writer": self._writer.state()})
         self._saved_position, self.problem = self._playback.position, None
         self._keeper.follow(self._writer.state())
+        if (keep := monitor.structure.settings.keep_raw) is not None:
+            self._retention.tend(wall_clock(), keep, monitor.structure.raw_channels)
 
     def _store(self, write: Callable[[], None]) -> bool:
         try:

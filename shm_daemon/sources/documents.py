@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -149,8 +148,8 @@ def channel_value(structure: Structure, name: str, value: Any, unit: str | None 
 def _number(value: Any) -> float:
     if isinstance(value, str):
         return parse_number(value)
-    if type(value) is float or (isinstance(value, Real) and not isinstance(value, bool)):
-        if value < _LARGEST and -value < _LARGEST:
+    if isinstance(value, float | int | np.integer | np.floating) and not isinstance(value, bool):
+        if -_LARGEST < value < _LARGEST:
             return float(value)
         raise InputError("the value is not a finite number.")
     raise InputError(f"{value!r:.60} is not a number.")

@@ -63,6 +63,12 @@ def decode(time: int, received: int, body: bytes) -> Entry:
     return Record(time, values, action, document.get("id"), document.get("note"), received)
 
 
+def is_raw(entry: Entry) -> bool:
+    """Whether it holds blocks and nothing else."""
+    values = entry.values.values() if isinstance(entry, Record) and entry.note is None else ()
+    return bool(values) and all(isinstance(value, np.ndarray) for value in values)
+
+
 def identity(body: bytes, occurrence: int) -> bytes:
     """`occurrence` counts equal records before this one in its own message, which are not repeats."""
     return blake2b(body, digest_size=12, salt=occurrence.to_bytes(8, "little")).digest()

@@ -9,17 +9,18 @@ from pathlib import Path
 
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import Record, Rejection
-from shm_daemon.storage.entries import Configuration, Entry, decode, encode, identity
+from shm_daemon.storage.entries import Configuration, Entry, decode, encode, identity, is_raw
 from shm_daemon.storage.files import NewerFormatError
 
 VERSION = 1
 FILE_NAME = "journal.sqlite"
+_EXPIRED_AT_ONCE = 200
 _READ_BYTES = 2_000_000
 
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE entries (
-    position INTEGER PRIMARY KEY,
+    position INTEGER PRIMARY KEY AUTOINCREMENT,
     structure TEXT NOT NULL,
     time INTEGER NOT NULL,
     received INTEGER NOT NULL,
@@ -29,6 +30,7 @@ CREATE TABLE entries (
 CREATE INDEX by_structure ON entries (structure);
 CREATE UNIQUE INDEX repeats ON entries (structure, time, identity) WHERE identity IS NOT NULL;
 CREATE TABLE configurations (structure TEXT PRIMARY KEY, position INTEGER NOT NULL);
+CREATE TABLE expired (structure TEXT PRIMARY KEY, position INTEGER NOT NULL);
 CREATE TABLE set_aside (position INTEGER PRIMARY KEY, reason TEXT NOT NULL);
 PRAGMA user_version = {VERSION};
 COMMIT;
@@ -48,6 +50,7 @@ class Journal:
 
     def __init__(self, folder: Path, writable: bool = False) -> None:
         self.path = folder / FILE_NAME
+        self._searched: dict[str, int] = {}
         address = f"{self.path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
         try:
             self._database = sqlite3.connect(
@@ -107,6 +110,37 @@ class Journal:
         insert = "INSERT INTO set_aside VALUES (?, ?) ON CONFLICT DO NOTHING"
         return bool(self._database.execute(insert, (position, reason)).rowcount)
 
+    def expire(self, structure: str, through: int) -> bool:
+        """Deletes some of the records up to a position that hold only blocks. Returns whether more remain."""
+        query = (
+            "SELECT position, time, received, body FROM entries "
+            "WHERE structure = ? AND position > ? AND position <= ? ORDER BY position LIMIT ?"
+        )
+        done = self.expired_through(structure)
+        after = max(done, self._searched.get(structure, 0))
+        rows = self._database.execute(query, (structure, after, through, _EXPIRED_AT_ONCE)).fetchall()
+        if raw := [(position,) for position, *entry in rows if is_raw(decode(*entry))]:
+            with self.transaction():
+                self._database.executemany("DELETE FROM entries WHERE position = ?", raw)
+                self._database.execute("REPLACE INTO expired VALUES (?, ?)", (structure, rows[-1][0]))
+        if rows:
+            self._searched[structure] = rows[-1][0]
+        return bool(rows)
+
+    def expired_through(self, structure: str) -> int:
+        """The position up to which raw records are gone; 0 if the history is whole."""
+        row = self._database.execute(
+            "SELECT position FROM expired WHERE structure = ?", (structure,)
+        ).fetchone()
+        return int(row[0]) if row else 0
+
+    def require_whole(self, structure: str) -> None:
+        if self.expired_through(structure):
+            raise InputError(
+                f"{self.path}: the older raw samples of '{structure}' have expired (keep_raw), so its "
+                "history cannot be gone through again. Its results and checkpoints hold what they showed."
+            )
+
     def read(self, structure: str, after: int, most: int = 1000) -> list[tuple[int, Entry]]:
         cursor = self._database.execute(
             "SELECT position, time, received, body, reason FROM entries LEFT JOIN set_aside USING (position) "
@@ -127,7 +161,10 @@ class Journal:
         cursor.close()
         return entries
 
-    def scan(self, structure: str) -> Iterator[tuple[int, Entry]]:
+    def scan(self, structure: str, whole: bool = True) -> Iterator[tuple[int, Entry]]:
+        """With `whole`, a history from which raw samples have expired is refused."""
+        if whole:
+            self.require_whole(structure)
         position = 0
         while entries := self.read(structure, position):
             yield from entries
@@ -136,7 +173,9 @@ class Journal:
     def end(self, structure: str) -> int:
         """The position of the structure's last entry."""
         query = "SELECT max(position) FROM entries WHERE structure = ?"
-        return self._database.execute(query, (structure,)).fetchone()[0] or 0
+        return max(
+            self._database.execute(query, (structure,)).fetchone()[0] or 0, self.expired_through(structure)
+        )
 
     def configurations(self) -> dict[str, Configuration]:
         """The latest of each structure."""
@@ -153,6 +192,7 @@ class Journal:
             "SELECT time, received, identity, body, reason FROM entries LEFT JOIN set_aside USING (position) "
             "WHERE structure = ? ORDER BY position"
         )
+        source.require_whole(structure)
         rows, count = source._database.execute(query, (structure,)), 0
         if any(
             own[:4] != (next(rows, None) or ())[:4] for own in self._database.execute(query, (structure,))

@@ -1,7 +1,7 @@
 """The Parquet data sets. A folder is readable at every instant, and holds each row once.
 
 Each structure's rows go into numbered segments. The last segment is rewritten whole, by an atomic rename,
-until it is full; so years of small flushes leave few files and need no compaction.
+until it is full; so years of small flushes leave few files.
 """
 
 import json
@@ -25,7 +25,7 @@ def create_datasets(folder: Path) -> None:
     """Gives each data set a file with its columns and no rows, so that an empty one still opens."""
     for dataset in DATASETS:
         if not (path := folder / dataset / "columns.parquet").exists():
-            _write(path, schema(dataset).empty_table(), shared=True)
+            write_segment(path, schema(dataset).empty_table(), shared=True)
 
 
 def segment_paths(folder: Path, dataset: str, structure: str) -> list[Path]:
@@ -60,8 +60,8 @@ class ParquetWriter:
             if held and (len(table) >= SEGMENT_ROWS or not self._path(dataset, number).exists()):
                 number += 1
             elif held:
-                table = pa.concat_tables([_read(self._path(dataset, number)).slice(0, held), table])
-            _write(self._path(dataset, number), table)
+                table = pa.concat_tables([read_segment(self._path(dataset, number)).slice(0, held), table])
+            write_segment(self._path(dataset, number), table)
             self._ends[dataset] = (number + 1, 0) if len(table) >= SEGMENT_ROWS else (number, len(table))
             rows.clear()
         results.size = 0
@@ -78,18 +78,18 @@ class ParquetWriter:
                 if path > last or (path == last and not held):
                     path.unlink()
                 elif path == last and pq.read_metadata(path).num_rows > held:
-                    _write(path, _read(path).slice(0, held))
+                    write_segment(path, read_segment(path).slice(0, held))
 
     def _path(self, dataset: str, number: int) -> Path:
         return self._folder / dataset / f"part-{file_stem(self._structure)}-{number:08d}.parquet"
 
 
-def _read(path: Path) -> pa.Table:
+def read_segment(path: Path) -> pa.Table:
     with pq.ParquetFile(path) as file:
         return file.read(use_threads=False)
 
 
-def _write(path: Path, table: pa.Table, shared: bool = False) -> None:
+def write_segment(path: Path, table: pa.Table, shared: bool = False) -> None:
     texts = [field.name for field in table.schema if field.type == pa.string()]
     with replacing(path, shared) as file:
         pq.write_table(

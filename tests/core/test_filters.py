@@ -243,3 +243,18 @@ def test_refitting_a_drifting_stream_leaves_what_it_says_nothing_about(seed):
     assert_probability(latest(run), stats.norm.cdf(-30 / np.sqrt(50)))
     assert abs(parameter(run, "bias").mean) < 0.2  # only the first readings tell it from d
     assert parameter(run, "bias").sd == pytest.approx(np.sqrt(0.5), rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_compression_holds_when_an_onset_appears_among_readings_long_past(seed):
+    ages = np.linspace(1, 16, 2000)
+    values = 0.1 * np.maximum(ages - 14, 0) + np.random.default_rng(0).normal(0, 0.3, len(ages))
+    body = f"""parameters.onset = {normal(20, 6)}
+        parameters.rate = {normal(0.1, 0.03)}
+        observe.y = {{ of = "rate * max(age - onset, 0)", sd = 0.3 }}"""
+    onset, rate = np.meshgrid(np.linspace(5, 45, 1500), np.linspace(-0.05, 0.25, 200))
+    since = np.maximum(ages - onset[0, :, None], 0)
+    exact = (rate * (since @ values) - 0.5 * rate**2 * (since**2).sum(axis=1)) / 0.09
+    exact += stats.norm.logpdf(onset, 20, 6) + stats.norm.logpdf(rate, 0.1, 0.03)
+    run = feed(session(body, top=RARELY, seed=seed), ages, values)
+    assert_posterior(parameter(run, "onset"), *grid_moments(onset, exact))

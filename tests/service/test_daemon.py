@@ -49,7 +49,7 @@ def test_the_measured_crack_from_mosquitto_to_prometheus(tmp_path, mosquitto):
         assert prometheus.value('shm_failure_probability{limit_state="fracture",horizon_years="3"}') > 0.97
         assert prometheus.value('shm_reliability_index{period="instant",horizon_years="3"}') < 0
         assert prometheus.value('shm_alert_firing{name="fracture"}') == 1
-        assert prometheus.value('shm_effective_sample_size{model="crack"}') >= 2000
+        assert prometheus.value('shm_effective_sample_size{model="crack"}') >= 800
         subprocess.run(
             [program("promtool"), "check", "metrics"], input=daemon.get("/metrics")[1], text=True, check=True
         )

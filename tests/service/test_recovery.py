@@ -89,7 +89,8 @@ def test_an_edit_rebuilds_only_what_it_changed_and_a_bad_one_changes_nothing(tmp
 
 def test_crashing_slow_and_broken_models_trouble_only_their_own_structures(tmp_path, beam, with_plugins):
     files = beam, variant(beam, "bad", "bad"), variant(beam, "broken", "broken")
-    with Daemon(tmp_path, *files, "--workers", 1, env=with_plugins) as daemon:
+    with Daemon(tmp_path, *files, "--workers", 1, env=with_plugins, ready=False) as daemon:
+        assert daemon.post("broken", readings(0, 3))[1]["accepted"] == 3
         assert "failed to import" in daemon.get("/api/structures")[1]
         daemon.post(
             "bad", [record | {"y": y} for record, y in zip(readings(0, 4), (10, 666, 13, 77), strict=True)]
@@ -101,6 +102,9 @@ def test_crashing_slow_and_broken_models_trouble_only_their_own_structures(tmp_p
         (tmp_path / "go on").touch()
         names = {alert["name"] for alert in daemon.wait_for_records("bad", 4)["alerts"]}
         assert names >= {"record_set_aside", "model_error"}
+        variant(beam, "broken", "formula")
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.wait_for_records("broken", 3)
         daemon.stop()
     (rejected,) = read(daemon.data, "rejected").itertuples()
     assert "666" in rejected.payload and "crashed" in rejected.reason

@@ -147,8 +147,7 @@ class Cyclic(Model[CyclicT], ABC):
                 "unusable: a range comes with its count, and neither they nor the seconds can be negative"
             )
             notices = [
-                Notice("unusable_cycles", True, f"A row of {self.settings.cycles} is {reason}."),
-                Notice("unusable_cycles", False, "The row has been left out."),
+                Notice("unusable_cycles", True, f"A row of {self.settings.cycles} is {reason}.", once=True),
             ]
             return Findings(notices=notices, unused=dict.fromkeys(given, reason))
         if size and count:

@@ -115,10 +115,7 @@ class Rainflow(Feature[RainflowSettings]):
         # A block's clock may run a little against the one before, so only one that ends earlier is late.
         if self._latest is not None and record.time + (len(samples) - 1) * step < self._latest - 1:
             summary = "Samples came out of order. They were counted as they came, which can add false cycles."
-            findings.notices += [
-                Notice("late_samples", True, summary, channel),
-                Notice("late_samples", False, "The late samples have been counted.", channel),
-            ]
+            findings.notices.append(Notice("late_samples", True, summary, channel, once=True))
         first = 0
         while first < len(samples):
             number = (record.time + round(first * step)) // window
