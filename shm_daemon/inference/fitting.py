@@ -91,13 +91,13 @@ def refine(mixture: Mixture, points: Array, weights: Array, rounds: int, denoise
 
 def _maximise(points: Array, shares: Array, denoise: bool) -> Mixture:
     """From (components, points) shares of the weight to the components."""
-    masses: Array = shares.sum(axis=1)
+    masses = shares.sum(axis=1)
     shares, masses = shares[masses > 1e-9], masses[masses > 1e-9]
     shares /= masses[:, None]
     sizes = 1 / np.einsum("ij,ij->i", shares, shares)
     means = shares @ points.T
     centred = points - means[:, :, None]
-    covariances = (centred * shares[:, None, :]) @ centred.mT
+    covariances: Array = (centred * shares[:, None, :]) @ centred.mT
     if denoise:
         covariances = _denoised(covariances, sizes)
     # A component with few points of its own borrows the others' shape, so it cannot collapse.

@@ -150,7 +150,7 @@ class ParticleFilter:
         for terms in by_source.values():
             likelihood = Likelihood(self._scorer, terms)
             if len(by_source) == 1:  # its values are known already, which spares a costly likelihood
-                values = own.log_density[chosen] - Density(anchor, self._scorer, spared)(points)
+                values: Array = own.log_density[chosen] - Density(anchor, self._scorer, spared)(points)
             else:
                 values = likelihood(points)
             if folded := fold(anchor, likelihood, points, values, generator):
