@@ -54,11 +54,8 @@ def _poles(modes: Modes) -> tuple[Complex, Complex, Complex]:
         decay = modes.ratios * modes.frequencies
         half_gap = np.sqrt(decay**2 - modes.frequencies**2 + 0j)
         pairs, gaps = np.tile(np.eye(count, dtype=complex), 2), np.concatenate([half_gap, -half_gap], axis=-1)
-        return gaps - np.tile(decay, 2), pairs, pairs.T * (0.5 / gaps)[..., None]
+        return gaps - np.tile(decay, 2), pairs, np.asarray(pairs.T * (0.5 / gaps)[..., None], complex)
     matrix, good = finite_or_identity(modes.state_matrix())
     poles, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
-    return (
-        np.where(good[:, None], poles, np.nan),
-        vectors[:, :count],
-        np.linalg.inv(vectors)[..., count:] + 0j,
-    )
+    inverse = np.asarray(np.linalg.inv(vectors), complex)
+    return np.where(good[:, None], poles, np.nan), vectors[:, :count], inverse[..., count:]

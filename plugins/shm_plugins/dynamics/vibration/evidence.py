@@ -142,7 +142,7 @@ class Vibration(Part[VibrationSettings]):
         if self.settings.kalman:
             # The readings enter the likelihood only as a sum of squares, which is zero if they are.
             squares = self._log_likelihood(np.append(evidence.data[0], 0 * evidence.data[1:]), scope)
-            misfit = squares - self._log_likelihood(evidence.data, scope)
+            misfit: Array = squares - self._log_likelihood(evidence.data, scope)
             expected = np.isfinite(evidence.data[1:]).sum() / 2
         else:
             spectrum = Spectrum.from_flat(evidence.data)
