@@ -1,6 +1,6 @@
 """The interface that the particle and Kalman filters share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
@@ -53,6 +53,8 @@ class Posterior:
     """While this stays the same, the density changes only by terms added at the end."""
     exact: bool = False
     """The anchor is the posterior itself, and a Gaussian."""
+    costly_density: Callable[[Array], Array] | None = None
+    """The true log density, where anchor × terms is only a cheap stand-in for it."""
 
 
 class Diagnostics(NamedTuple):

@@ -80,16 +80,26 @@ class ParticleFilter:
         self._start(bookmark)
 
     def posterior(self, generator: np.random.Generator) -> Posterior:
-        anchor, terms, revision = self._anchor, self._terms, self._revision
+        anchor, terms, revision, costly = self._anchor, self._terms, self._revision, None
         if len(cheap := self._cheap_terms()) < len(terms):
             revision = -1 - revision * 2 * _MOST_EXACT - len(terms)
             if self._view is None or self._view[0] != revision:
                 # Seeded from the state alone, so that having this cached never changes a result.
                 self._view = (revision, self._folded(cheap, np.random.default_rng(-revision)))
             anchor, terms = self._view[1], cheap
+            if not len(self._walk.moving):  # under drift, the next window folds these terms in any case
+                costly = Density(self._anchor, self._scorer, self._terms)
         own = self._population
         return Posterior(
-            self.age, own.points, own.weights, own.families, anchor, terms, self._scorer, revision
+            self.age,
+            own.points,
+            own.weights,
+            own.families,
+            anchor,
+            terms,
+            self._scorer,
+            revision,
+            costly_density=costly,
         )
 
     def diagnostics(self) -> Diagnostics:

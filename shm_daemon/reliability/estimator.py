@@ -17,7 +17,7 @@ from shm_daemon.arrays import Array, State
 from shm_daemon.inference.filter import Posterior
 from shm_daemon.inference.mixture import Mixture
 from shm_daemon.reliability.exploration import NEGLIGIBLE, descend, failing_sentinels, scout
-from shm_daemon.reliability.importance import Sample, aim_again, aim_at, draw
+from shm_daemon.reliability.importance import Sample, aim_again, aim_at, corrected, draw
 from shm_daemon.reliability.probability import FLOOR, Event, Probability
 from shm_daemon.reliability.space import Space
 
@@ -65,8 +65,9 @@ def estimate(
     count = len(posterior.weights)
     if kept and not (event.graded or kept.opposite) and FLOOR <= kept.value < 1 / count:
         # So far out, the particles would show nothing.
-        if reused := _Search(posterior, event, age, False, generator).reuse(kept, np.inf):
-            return reused
+        search = _Search(posterior, event, age, False, generator)
+        if reused := search.reuse(kept, np.inf):
+            return search.put_right(*reused)
         kept = None
     values = event.function(posterior.points, generator.standard_normal((event.noise_size, count)))
     direct = _average(values, event.graded, posterior)
@@ -85,7 +86,7 @@ def estimate(
         if event.graded
         else float((-values if opposite else values)[posterior.weights > 1e-3 / count].min())
     )
-    found, kept = search.reuse(kept, lowest) or search.explore()
+    found, kept = search.put_right(*(search.reuse(kept, lowest) or search.explore()))
     # A search can only add to what the particles show, so if it adds nothing the closer estimate stands.
     counted = event.graded or rarer.value * count >= 10
     if counted and rarer.cov < found.cov and found.value < rarer.value + 3 * found.error:
@@ -207,6 +208,14 @@ class _Search:
         return found, Kept(
             sample, self.opposite, self.age, found.value, min(found.cov, 1.0), failing_sentinels(space)
         )
+
+    def put_right(self, found: Probability, kept: Kept | None) -> tuple[Probability, Kept | None]:
+        if kept and self.posterior.costly_density and found.value > NEGLIGIBLE:
+            margins = self.event.function(kept.sample.points, kept.sample.noise)
+            found = corrected(
+                found, kept.sample, margins, self.posterior.costly_density, self.space.generator
+            )
+        return found, kept
 
     def _draw(self, space: Space, aim: Mixture) -> tuple[Sample, Array, Probability]:
         sample = draw(space, aim, self.count)

@@ -5,6 +5,7 @@ nothing to the particles' ancestry. Part of the sample covers the posterior's bu
 normalising constant. A sample stays valid as readings arrive: only its weights change.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,11 +15,12 @@ from shm_daemon.inference.evidence import Likelihood
 from shm_daemon.inference.filter import Density, Posterior
 from shm_daemon.inference.fitting import fit_mixture
 from shm_daemon.inference.mixture import Mixture, log_sum
-from shm_daemon.inference.weights import normalise, relative
+from shm_daemon.inference.weights import normalise, relative, resample
 from shm_daemon.reliability.probability import Probability
 from shm_daemon.reliability.space import Space, log_standard
 
 _MOST_REGIONS = 128
+_CHECKS = 400
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,27 @@ class Sample:
         influence = weights * (failing - value)
         variance = sum(len(part) * part.var() for part in (influence[: self.aimed], influence[self.aimed :]))
         return Probability(value, float(np.sqrt(variance)), float(weights @ np.isnan(margins)))
+
+
+def corrected(
+    found: Probability,
+    sample: Sample,
+    margins: Array,
+    density: Callable[[Array], Array],
+    generator: np.random.Generator,
+) -> Probability:
+    """An estimate made under a stand-in density, put right by trying the true one at a few of its draws."""
+    weights = normalise(sample.log_density + sample.log_correction)[0]
+    chosen = np.concatenate(
+        [resample(part, _CHECKS, generator) for part in (weights * ~(margins >= 0), weights)]
+    )
+    ratios = normalise(density(sample.points[:, chosen]) - sample.log_density[chosen])[0].reshape(2, -1)
+    means = ratios.mean(axis=1)
+    if not means.all():
+        return Probability(found.value, found.value, found.undefined)
+    cov = np.sqrt(found.cov**2 + np.sum(ratios.var(axis=1) / means**2) / _CHECKS)
+    value = min(found.value * float(means[0] / means[1]), 1.0)
+    return Probability(value, value * float(cov), found.undefined)
 
 
 def draw(space: Space, aim: Mixture, count: int) -> Sample:
