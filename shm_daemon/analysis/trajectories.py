@@ -5,18 +5,18 @@ one, x′, has the precision J = Λ + AᵀA and the mean J⁻¹(h + Aᵀx′). B
 precision I − A J⁻¹Aᵀ and the pull A J⁻¹h.
 """
 
-import numba
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.plugin.compiling import compiler
 
 _STEADY = 1e-7
 """A relative change of the precision under which the matrices are kept for the next sample."""
 
-_compiled = numba.njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_compiled = compiler(fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
-@_compiled  # type: ignore[untyped-decorator]
+@_compiled
 def _inverse_root(matrix: Array) -> Array:
     """The triangular W with WᵀW = matrix⁻¹. At this size, LAPACK's time is mostly overhead."""
     size = len(matrix)
@@ -36,7 +36,7 @@ def _inverse_root(matrix: Array) -> Array:
     return inverse
 
 
-@_compiled  # type: ignore[untyped-decorator]
+@_compiled
 def sample_states(
     transition: Array, observation: Array, start: Array, readings: Array, noise: Array
 ) -> tuple[Array, float]:

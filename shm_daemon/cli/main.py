@@ -2,26 +2,30 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from shm_daemon.cli.analyze import analyze
+from shm_daemon.cli.check import check
+from shm_daemon.cli.demo import demo
+from shm_daemon.cli.init import init
+from shm_daemon.cli.models import models
+from shm_daemon.cli.move import move
+from shm_daemon.cli.replay import replay
+from shm_daemon.cli.report import report
+from shm_daemon.cli.run import run
+from shm_daemon.cli.simulate import simulate
+from shm_daemon.cli.status import status
+from shm_daemon.cli.submit import submit
 from shm_daemon.errors import InputError
 from shm_daemon.process import prepare_process
-
-COMMANDS = (
-    "demo", "init", "check", "replay", "run", "submit", "status", "report", "analyze", "simulate",
-    "models", "move",
-)  # fmt: skip
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _name in COMMANDS:
-    if find_spec(f"shm_daemon.cli.{_name}"):
-        app.command(_name)(getattr(import_module(f"shm_daemon.cli.{_name}"), _name))
+for command in demo, init, check, replay, run, submit, status, report, analyze, simulate, models, move:
+    app.command()(command)
 
 
 def _show_version(wanted: bool) -> None:

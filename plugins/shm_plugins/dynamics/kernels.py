@@ -7,7 +7,8 @@ Slices are avoided inside the loops, where each would cost more than the arithme
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from shm_daemon.plugin.compiling import compiler
 
 _GROUP = 64
 _STRETCH = 16
@@ -15,7 +16,7 @@ _NEGLIGIBLE = 1e-30
 """Decaying values are cut off here, because subnormal numbers are very slow."""
 
 
-@njit(cache=True, nogil=True, fastmath=True)  # type: ignore[untyped-decorator]
+@compiler(fastmath=True)
 def largest_response(growth: Any, weights: Any, load: Any) -> Any:
     """The largest |Re Σ weights · z| over time and responses, where z ← growth · z + load.
 
@@ -89,7 +90,7 @@ def largest_response(growth: Any, weights: Any, load: Any) -> Any:
     return result
 
 
-@njit(cache=True, nogil=True, fastmath=True)  # type: ignore[untyped-decorator]
+@compiler(fastmath=True)
 def error_sums(filters: Any, residues: Any, direct: Any, base: Any, readings: Any, present: Any) -> Any:
     """Sums over time of e = reading − Re Σ residue · z − direct · base, where a reading is `present`.
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from shm_daemon.plugin import Array
+from shm_daemon.plugin.compiling import compiler
 
 
 def count(residue: Array, samples: Array) -> tuple[Array, Array, Array]:
@@ -63,12 +64,5 @@ def _count(points: Array, ranges: Array, counts: Array) -> tuple[Any, Any]:
 
 
 @cache
-def _compiled() -> Callable[..., tuple[int, int]]:
-    import numba
-
-    compiled: Callable[..., tuple[int, int]]
-    try:
-        compiled = numba.njit(cache=True)(_count)
-    except RuntimeError:  # a read-only installation has nowhere to keep compiled code
-        compiled = numba.njit(_count)
-    return compiled
+def _compiled() -> Callable[..., tuple[Any, Any]]:
+    return compiler()(_count)
