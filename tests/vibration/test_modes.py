@@ -58,7 +58,7 @@ def test_frequency_damping_and_shape_are_the_true_ones(seed):
         assert abs(shape @ truth) / np.linalg.norm(shape) / np.linalg.norm(truth) > 0.98
 
 
-@pytest.mark.parametrize("channels", [1, 4, 20])
+@pytest.mark.parametrize("channels", [1, 4, 20, 64])
 def test_noise_drift_and_hum_are_no_modes(channels):
     generator = np.random.default_rng(channels)
     signal = generator.standard_normal((channels, 15_000))

@@ -10,9 +10,9 @@ import numpy as np
 from shm_daemon.plugin import Array
 from shm_plugins.signals.windows import Complex
 
-_LEAST_GAIN = 14
-_GAIN_A_CHANNEL = 0.8
-"""A shape is chosen to suit the data, so chance gains more with every channel."""
+_LEAST_GAIN = 11
+_GAIN_OF_SHAPE = 4
+"""A shape is chosen to suit the data, so what chance gains grows with the root of the number of channels."""
 _ROUNDS = 16
 _MOST_BINS = 150
 
@@ -25,7 +25,7 @@ def significant(values: Complex, shapes: Complex, samples: Array) -> list[int]:
     for index in reversed(range(len(values))):
         others = [other for other in kept if other != index]
         gain = _gain(transform, shapes[index], places[index], places[others])
-        if not gain > _LEAST_GAIN + _GAIN_A_CHANNEL * len(samples):
+        if not gain > _LEAST_GAIN + _GAIN_OF_SHAPE * len(samples) ** 0.5:
             kept = others
     return kept
 
