@@ -51,7 +51,7 @@ class Monitor:
         self.counts = dict.fromkeys(("records", "rejected", "assessments", "inspections"), 0)
         self.assessing = True
         """Turned off while history is fed in again."""
-        self._assessed_at: int | None = None
+        self.assessed_at: int | None = None
         self._unassessed = False
         self.alerts = AlertBoard(lambda row: self.results.add("alerts", row))
         self.log = ReadingLog(structure.context, lambda: self.results)
@@ -161,7 +161,7 @@ class Monitor:
             if trusted:
                 self.now, self._unassessed = max(self._time, end), True
             self._pass_on(self.health.check(part))
-            due = (self._assessed_at is None or end - self._assessed_at >= every) and not self.pipeline.early
+            due = (self.assessed_at is None or end - self.assessed_at >= every) and not self.pipeline.early
             if trusted and (due or inspection) and (part is parts[-1][0] or self.pipeline.news > news):
                 self._review_and_assess(inspection)
 
@@ -196,7 +196,7 @@ class Monitor:
 
     def _assess(self, deliberate: bool) -> None:
         now, inputs = self._time, self.pipeline.inputs
-        self._assessed_at, self._unassessed = now, False
+        self.assessed_at, self._unassessed = now, False
         self.alerts.expire(now)
         if self.assessing:
             self.counts["assessments"] += 1
@@ -243,7 +243,7 @@ class Monitor:
         """Shares memory with the monitor: save or copy it before the next record."""
         return {
             "now": self.now,
-            "assessed_at": self._assessed_at,
+            "assessed_at": self.assessed_at,
             "unassessed": self._unassessed,
             "counts": self.counts,
             "latest": {dataset: [list(row) for row in rows] for dataset, rows in self.latest.items()},
@@ -255,7 +255,7 @@ class Monitor:
 
     @np.errstate(all="ignore")
     def restore(self, state: State) -> None:
-        self.now, self._assessed_at, self._unassessed = (
+        self.now, self.assessed_at, self._unassessed = (
             state["now"],
             state["assessed_at"],
             state["unassessed"],

@@ -13,6 +13,7 @@ def status(monitor: Monitor) -> Status:
     return {
         "name": monitor.structure.name,
         "now": monitor.now,
+        "assessed_at": monitor.assessed_at,
         "counts": dict(monitor.counts),
         **{dataset: [row._asdict() for row in rows] for dataset, rows in monitor.latest.items()},
         "alerts": [row._asdict() for row in monitor.alerts.active.values()],

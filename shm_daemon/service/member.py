@@ -29,9 +29,8 @@ class Member:
     failure: str | None = None
     """Why it is not being processed at all."""
     poisonings: int = 0
-    assessed: float | None = None
-    """When, on the monotonic clock, this run last saw it assessed."""
-    loaded: float = 0.0
+    assessed: float = 0.0
+    """When, on the monotonic clock, it was loaded or last assessed."""
     _progressed: float = field(default_factory=time.monotonic)
     _arrivals: deque[list[Any]] = field(default_factory=deque)
     """[last position, arrival] for each second's worth of entries not yet taken."""
@@ -51,11 +50,10 @@ class Member:
     def reported(self, report: dict[str, Any]) -> None:
         now, fresh = time.monotonic(), report["status"]
         with self._changed:
-            if fresh["counts"]["assessments"] > self.status.get("counts", {}).get("assessments", 0):
-                self.assessed = now if self.status or not report["saved"] else None
+            if not self.status or fresh["counts"]["assessments"] > self.status["counts"]["assessments"]:
+                self.assessed = now
             if report["position"] != self.position:
                 self._progressed = now
-            self.loaded = self.loaded or now
             self.status = self.status | fresh
             self.position, self.saved, self.problem = report["position"], report["saved"], report["problem"]
             while self._arrivals and self._arrivals[0][0] <= self.position:

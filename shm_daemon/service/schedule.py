@@ -9,8 +9,8 @@ from shm_daemon.plugin import SECOND, Action, Record
 from shm_daemon.service.member import Member
 from shm_daemon.storage.journal import Addition
 
-_FIRST_TICK = 10.0
-"""A start leaves this long for a broker's backlog to be assessed at its own times."""
+_GRACE = 10.0
+"""While old records keep coming at least this often, they are assessed at their own times."""
 _FORECAST_EVERY = 3600.0
 _FORECAST_PAUSE = 5.0
 """Times the length of the last forecast, so that forecasts take a small share of one core."""
@@ -45,10 +45,9 @@ class Schedule:
     def _tick(self, member: Member, now: float) -> bool:
         every = member.structure.settings.assess_every / SECOND
         ticked, end = self._ticked.get(member.structure.name, (0.0, -1))
-        if member.assessed is None and not ticked:
-            due = member.loaded + min(every, _FIRST_TICK)
-        else:
-            due = max(member.assessed or 0.0, ticked) + max(every, 0.5)
+        last = member.status["assessed_at"]
+        overdue = last is None or self._clock() - last >= every * SECOND
+        due = max(member.assessed, ticked) + max(min(every, _GRACE) if overdue else every, 0.5)
         if now < due or (member.position <= end < member.end):
             return False
         self._ticked[member.structure.name] = (now, member.end)

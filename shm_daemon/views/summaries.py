@@ -20,6 +20,7 @@ import pyarrow.parquet as pq
 from shm_daemon.arrays import State
 from shm_daemon.storage.files import file_stem
 from shm_daemon.storage.parquet import segment_paths
+from shm_daemon.storage.retention import absorbed_through
 from shm_daemon.storage.tables import schema
 from shm_daemon.views.thinning import SHAPES, thin_by_age
 
@@ -71,9 +72,16 @@ class Summary:
             stamp = (file.schema_arrow.metadata or {})[_STAMP].decode()
             last = self._folder / self._dataset / stamp.partition(" ")[0]
             if stamp == _stamp(last) and file.schema_arrow.names == self._columns:
-                return file.read(use_threads=False).replace_schema_metadata(), _segments_after(last)
+                later = self._all_after(last) if absorbed_through(last) else _segments_after(last)
+                return file.read(use_threads=False).replace_schema_metadata(), later
         empty = schema(self._dataset).empty_table().select(self._columns).replace_schema_metadata()
         return empty, segment_paths(self._folder, self._dataset, self._structure)
+
+    def _all_after(self, segment: Path) -> list[Path]:
+        """Merged segments leave gaps in the numbers."""
+        return [
+            path for path in segment_paths(self._folder, self._dataset, self._structure) if path > segment
+        ]
 
     def _add(self, table: pa.Table, segment: Path) -> pa.Table:
         columns = self._columns + (["horizon_years"] if self._dataset == "reliability" else [])
