@@ -6,31 +6,22 @@ sums kept in registers. Plain loops over a particle axis pass every partial sum 
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
 from shm_daemon.plugin import Array
+from shm_daemon.plugin.compiling import compiler
 
 WIDTH = 8
 _ROWS = 4
 """Rows multiplied at once: they share each load of the vector, and hide the latency of each other's sums."""
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
-FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
-
-
-def compiled(function: FunctionT) -> FunctionT:
-    """Compiled on first use. It is cached beside the source or in the user's cache, if either is writable."""
-    options = {"error_model": "numpy", "nogil": True, "forceinline": True}
-    try:
-        return numba.njit(cache=True, **options)(function)  # type: ignore[no-any-return]
-    except RuntimeError:
-        return numba.njit(**options)(function)  # type: ignore[no-any-return]
+compiled = compiler(error_model="numpy", forceinline=True)
 
 
 def pack(values: Array) -> Array:
