@@ -49,8 +49,9 @@ def million(folder):
     for tenth, part in enumerate(np.split(np.column_stack([ages, values]), 10), 1):
         began = time.process_time()
         for thousand in np.split(part, 100):
-            for age, value in thousand.tolist():
-                monitor.feed(Record(monitor.structure.context.time(age), {"y": value}))
+            monitor.feed_all(
+                Record(monitor.structure.context.time(age), {"y": y}) for age, y in thousand.tolist()
+            )
             monitor.take_results()
         seconds, memory = time.process_time() - began, psutil.Process().memory_info().rss / 2**20
         checkpoint.save(folder / "state", monitor.state())

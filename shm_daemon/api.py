@@ -42,8 +42,7 @@ class Session:
         """Recordings, as `replay` reads them. Bad rows go to the table `rejected`."""
         structure = self.monitor.structure
         origin = None if start is None else parse_time(start, structure.context.timezone)
-        for item in read_files(structure, [Path(path) for path in paths], start=origin):
-            self.monitor.feed(item)
+        self.monitor.feed_all(read_files(structure, [Path(path) for path in paths], start=origin))
 
     def finish(self, forecast: bool = True) -> None:
         """Ends the stream as a replay does: closes the features, assesses, and takes the long view."""

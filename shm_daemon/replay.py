@@ -6,6 +6,8 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from shm_daemon.config.structure import Structure, load_structure
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.monitor import SETTLE, Monitor
@@ -20,6 +22,7 @@ from shm_daemon.storage.playback import Playback
 from shm_daemon.views import summaries
 
 _FLUSH_SIZE = 50_000
+_BATCH = 1000
 _FOLDERS = (*DATASETS, STATUS_FOLDER, summaries.FOLDER)
 
 Progress = Callable[[float], None]
@@ -69,8 +72,8 @@ def _from_files(
     items: Iterable[Record | Rejection] = read_files(
         structure, job.inputs, start=job.start, progress=progress
     )
-    for item in pace(items) if pace else items:
-        monitor.feed(item)
+    for batch in _batches(pace(items) if pace else items):
+        monitor.feed_all(batch)
         yield monitor
     if monitor.now is None:
         reasons = [row.summary for row in monitor.alerts.active.values()]
@@ -78,6 +81,19 @@ def _from_files(
         raise InputError(f"{', '.join(map(str, job.inputs))}: no row could be used. {' '.join(reasons[:1])}")
     monitor.finish()
     yield monitor
+
+
+def _batches(items: Iterable[Record | Rejection]) -> Iterator[list[Record | Rejection]]:
+    """A block ends a batch, so that memory stays bounded."""
+    batch: list[Record | Rejection] = []
+    for item in items:
+        batch.append(item)
+        if len(batch) >= _BATCH or (
+            isinstance(item, Record) and np.ndarray in map(type, item.values.values())
+        ):
+            yield batch
+            batch = []
+    yield batch
 
 
 def _from_journal(

@@ -18,7 +18,7 @@ from shm_daemon.inference.mixture import Mixture
 from shm_daemon.inference.weights import resample
 
 _BUDGETS = (24, 72, 192)
-_PROBES = 320
+_PROBES = 240
 _RULED_OUT = -700.0
 _CHECKS = 64
 _TOLERANCE = 0.005

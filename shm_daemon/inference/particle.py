@@ -8,6 +8,7 @@ has piled up, terms are folded into the anchor.
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from shm_daemon.inference.evidence import Keep, Likelihood, Scorer, Term, pack, 
 from shm_daemon.inference.filter import Bookmark, Density, Diagnostics, Posterior, UnusableError
 from shm_daemon.inference.folding import fold, refit
 from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.tempering import Population, importance_sample, temper
+from shm_daemon.inference.tempering import LEAST_SHARE, Population, importance_sample, temper
 from shm_daemon.inference.walk import Walk
 from shm_daemon.inference.weights import effective_size, moments, resample
 
@@ -25,6 +26,16 @@ _FRESH_TERMS = 256
 """Readings between compressions."""
 _MOST_EXACT = 1000
 _MOST_COSTLY = 3
+
+
+class Run(NamedTuple):
+    """Several terms in a row. The arrays are (terms, particles)."""
+
+    table: Array
+    log_weights: Array
+    weights_before: Array
+    healthy: int
+    """How many go in before the particles need rejuvenating."""
 
 
 class ParticleFilter:
@@ -64,6 +75,33 @@ class ParticleFilter:
         if len(self._terms) >= self._compress_at:
             self._compress()
         return power
+
+    @property
+    def room(self) -> int:
+        """How many terms `follow` may take."""
+        return self._compress_at - len(self._terms) - 1
+
+    def foresee(self, table: Array) -> Run:
+        """What absorbing these (terms, particles) log-likelihoods one after another would do."""
+        log_weights = np.empty((len(table) + 1, table.shape[1]))
+        log_weights[0] = self._population.log_weights
+        for index, row in enumerate(table):
+            np.add(log_weights[index], row, out=log_weights[index + 1])
+        weights = np.exp((log_weights - log_weights.max(axis=1, keepdims=True)).astype(np.float32))
+        weights /= weights.sum(axis=1, keepdims=True)
+        # A little stricter than `Population.healthy`, so that rounding cannot make them disagree.
+        sound = np.einsum("ij,ij->i", weights[1:], weights[1:]) * LEAST_SHARE * table.shape[1] < 0.999
+        sound &= np.isfinite(table.sum(axis=1))
+        return Run(table, log_weights[1:], weights[:-1], len(table) if sound.all() else int(sound.argmin()))
+
+    def follow(self, run: Run, terms: Sequence[Term]) -> None:
+        """Absorbs the first terms of a run, which must be among its healthy ones."""
+        log_density = self._population.log_density.copy()
+        for row in run.table[: len(terms)]:
+            log_density += row
+        self._population = self._population.weighted_by(run.log_weights[len(terms) - 1].copy(), log_density)
+        self._terms += terms
+        self.age = max(self.age, *(term.age for term in terms))
 
     def retract(self, term: Term) -> None:
         exact = [old for old in self._terms if old.keep is Keep.EXACT and old.same_reading(term)]
@@ -120,7 +158,7 @@ class ParticleFilter:
         self._population = importance_sample(
             anchor.evened(), anchor.log_density, self._count, self._generator
         )
-        self._population = replace(self._population, log_mass=0.0)
+        self._population = self._population.with_mass(0.0)
         if bookmark.terms:
             self._multiply(bookmark.terms, None)
         self._compress_at = len(self._terms) + _FRESH_TERMS
@@ -186,7 +224,7 @@ class ParticleFilter:
             self._terms = [replace(term, keep=Keep.COMPRESSED) for term in result.terms] + spared
             own = self._population
             self._population = replace(
-                own, log_density=own.log_density + result.offset, log_mass=own.log_mass + result.offset
+                own, log_density=own.log_density + result.offset, log_scale=own.log_scale + result.offset
             )
             self._anchor_evidence -= result.offset
             self._history_variance += result.error**2

@@ -16,6 +16,7 @@ LENGTH = 4096
 _MOST_NUMBERS = 150_000
 _WIDEST_GAP = 512
 _NARROWEST_GAP = 8
+_STATIC_GAP = 256
 _MOST_BOOKMARKS = 18
 _MOST_WAYPOINTS = 8
 _MOST_INSPECTIONS = 1000
@@ -84,12 +85,20 @@ class Tape:
     def append(self, term: Term, log_likelihood: Array | None = None) -> float:
         """Absorbs a term for which the filter is prepared. Returns the share that went in."""
         share = self.filter.absorb(term, log_likelihood)
-        self.terms.append(term)
-        self._numbers += len(term.row)
-        gap = _NARROWEST_GAP if self.drifting or term.keep is Keep.FOLDED else _WIDEST_GAP // 2
+        self.extend([term])
+        gap = _NARROWEST_GAP if self.drifting or term.keep is Keep.FOLDED else _STATIC_GAP
         if len(self.terms) - self._bookmarks[-1][0] >= gap:
             self._mark()
         return share
+
+    @property
+    def room(self) -> int:
+        """How many terms may go straight into the filter, and be reported by `extend`."""
+        return 0 if self.drifting else _STATIC_GAP - 1 - (len(self.terms) - self._bookmarks[-1][0])
+
+    def extend(self, terms: Sequence[Term]) -> None:
+        self.terms += terms
+        self._numbers += sum(len(term.row) for term in terms)
 
     def add(self, term: Term) -> float:
         """Absorbs a term of any age. One from before `reach` counts as if it were made then."""

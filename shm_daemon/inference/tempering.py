@@ -28,30 +28,33 @@ LogFunction = Callable[[Array], Array]
 class Population:
     points: Array
     log_weights: Array
+    """Unnormalised."""
     weights: Array
     log_density: Array
     """Unnormalised, at each point."""
-    log_mass: float
-    """The logarithm of that density's integral."""
+    log_total: float
+    """The logarithm of the sum of the unnormalised weights."""
+    log_scale: float
+    """What must be added to that to give `log_mass`."""
     families: Indices
     resamples: int = 0
     acceptance: float | None = None
 
+    @property
+    def log_mass(self) -> float:
+        """The logarithm of the density's integral."""
+        return self.log_total + self.log_scale
+
+    def with_mass(self, log_mass: float) -> "Population":
+        return replace(self, log_scale=log_mass - self.log_total)
+
     def reweighted(self, log_likelihood: Array) -> "Population":
-        log_weights = self.log_weights + log_likelihood
-        weights, gain = normalise(log_weights)
-        log_weights -= gain
-        log_density, log_mass = self.log_density + log_likelihood, self.log_mass + gain
-        return Population(
-            self.points,
-            log_weights,
-            weights,
-            log_density,
-            log_mass,
-            self.families,
-            self.resamples,
-            self.acceptance,
-        )
+        return self.weighted_by(self.log_weights + log_likelihood, self.log_density + log_likelihood)
+
+    def weighted_by(self, log_weights: Array, log_density: Array) -> "Population":
+        weights, log_total = normalise(log_weights)
+        rest = (self.log_scale, self.families, self.resamples, self.acceptance)
+        return Population(self.points, log_weights, weights, log_density, log_total, *rest)
 
     @property
     def healthy(self) -> bool:
@@ -65,8 +68,9 @@ def importance_sample(
     log_density = density(points)
     log_weights = log_density - proposal.log_density(points)
     weights, log_total = normalise(log_weights)
-    log_mass = log_total - float(np.log(count))
-    return Population(points, log_weights - log_total, weights, log_density, log_mass, np.arange(count))
+    return Population(
+        points, log_weights, weights, log_density, log_total, -float(np.log(count)), np.arange(count)
+    )
 
 
 def temper(
@@ -113,7 +117,8 @@ def temper(
             log_weights=np.full(count, -np.log(count)),
             weights=np.full(count, 1 / count),
             log_density=log_density,
-            log_mass=population.log_mass,
+            log_total=0.0,
+            log_scale=population.log_mass,
             families=moved.families,
             resamples=population.resamples + 1,
             acceptance=moved.acceptance,
@@ -144,4 +149,4 @@ def _search(
     values = likelihood(wider.points)
     if not np.any(wider.log_weights + values > -np.inf):
         raise UnusableError("the model gives it no chance at all, whatever the parameters")
-    return replace(wider, log_mass=population.log_mass, resamples=population.resamples), values
+    return replace(wider.with_mass(population.log_mass), resamples=population.resamples), values

@@ -40,8 +40,10 @@ class Learner:
         self.binding, self._generator, self._hooks = binding, generator, hooks
         self._spec, self._layout = binding.spec, binding.layout
         self.tape = self._new_tape()
-        self._watches = {channel: Watch() for channel in self._spec.observations}
+        self.watches = {channel: Watch() for channel in self._spec.observations}
         self.held: list[Held] = []
+        self.undefined: list[str] = []
+        """The channels for which the model often gives no number."""
         self.recorder: list[Term] | None = None
         """If set, it collects every term in use, uncompressed, for an offline analysis."""
 
@@ -82,7 +84,7 @@ class Learner:
         if not late:
             self.tape.prepare(term)
         score, log_likelihood = self._score(term, late)
-        watch = self._watches[channel]
+        watch = self.watches[channel]
         had_mismatch = watch.mismatch
         hold = score.surprise is not None and watch.see(score.surprise, inspection)
         if hold:
@@ -122,7 +124,7 @@ class Learner:
         return points, posterior.weights
 
     def _absorb(self, term: Term, log_likelihood: Array | None = None) -> None:
-        channel = term.source if term.source in self._watches else None
+        channel = term.source if term.source in self.watches else None
         approximate = term.age < self.tape.reach and self.tape.is_late(term)
         share = self.tape.add(term) if log_likelihood is None else self.tape.append(term, log_likelihood)
         if self.recorder is not None:
@@ -134,11 +136,11 @@ class Learner:
             summary = f"Evidence lies too far from the model to be used in full (weight {share:.2g})."
             self._hooks.notify(Notice("model_mismatch", True, summary, channel))
             if channel:
-                self._watches[channel].mismatch = True
+                self.watches[channel].mismatch = True
 
     def _review_held(self, channel: str, run: bool) -> None:
         for held in [held for held in self.held if held.term.source == channel]:
-            if run or held.number <= self._watches[channel].count - MEMORY:
+            if run or held.number <= self.watches[channel].count - MEMORY:
                 self.held.remove(held)
                 flag = None if run else "outlier"
                 try:
@@ -154,7 +156,7 @@ class Learner:
             self._hooks.notify(Notice("held_reading", False, f"The held reading {fate}.", channel))
 
     def _report_fit(self, channel: str, surprise: float) -> None:
-        if self._watches[channel].mismatch:
+        if self.watches[channel].mismatch:
             summary = (
                 f"Readings of {channel} disagree with the model (the latest by {surprise:+.1f} deviations). "
                 "The structure or the sensor has changed, or the model is wrong: distrust its numbers."
@@ -169,9 +171,10 @@ class Learner:
         share = 0.0 if weights.dot(log_likelihood) < np.inf else float(weights @ ~(log_likelihood < np.inf))
         if share > _MANY_UNDEFINED:
             summary = f"The model gives no number for {source} in {share:.0%} of cases; they were ruled out."
-            channel = source if source in self._watches else None
-            self._hooks.notify(Notice("model_undefined", True, summary, channel))
-        elif share == 0 and source in self._watches:
+            self.undefined = sorted({*self.undefined, source})
+            self._hooks.notify(Notice("model_undefined", True, summary, source))
+        elif share == 0 and source in self.undefined:
+            self.undefined.remove(source)
             self._hooks.notify(Notice("model_undefined", False, "The model gives numbers again.", source))
 
     def _remove(self, terms: list[Term]) -> None:
@@ -228,7 +231,7 @@ class Learner:
         def matches(term: Term) -> bool:
             if term.source != source or term.age != age:
                 return False
-            return value is None or (source in self._watches and np.isclose(term.row[-2], value, 1e-9, 0))
+            return value is None or (source in self.watches and np.isclose(term.row[-2], value, 1e-9, 0))
 
         used, held = (
             [*filter(matches, self.tape.remembered)],
@@ -240,8 +243,8 @@ class Learner:
             self.held.remove(entry)
             self._hooks.settle(entry.ticket, "withdrawn")
             self._close_held_alert(source, "was withdrawn")
-        if used and source in self._watches:
-            self._watches[source] = Watch(self._watches[source].count)
+        if used and source in self.watches:
+            self.watches[source] = Watch(self.watches[source].count)
             self._report_fit(source, 0.0)
         return bool(used or held)
 
@@ -256,17 +259,18 @@ class Learner:
             "layout": self._layout.state(),
             "tape": self.tape.state(),
             "generator": self._generator.bit_generator.state,
-            "watches": {channel: asdict(watch) for channel, watch in self._watches.items()},
+            "watches": {channel: asdict(watch) for channel, watch in self.watches.items()},
+            "undefined": self.undefined,
             "held": pack([held.term for held in self.held]),
             "tickets": [[held.ticket, held.number] for held in self.held],
         }
 
     def restore(self, state: State) -> None:
         self._layout.restore(state["layout"])
-        self.tape = self._new_tape()
+        self.tape, self.undefined = self._new_tape(), list(state["undefined"])
         self.tape.restore(state["tape"])
         self._generator.bit_generator.state = state["generator"]
-        self._watches = {channel: Watch(**watch) for channel, watch in state["watches"].items()}
+        self.watches = {channel: Watch(**watch) for channel, watch in state["watches"].items()}
         self.held = [
             Held(term, *rest) for term, rest in zip(unpack(state["held"]), state["tickets"], strict=True)
         ]

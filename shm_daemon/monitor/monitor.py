@@ -1,7 +1,7 @@
 """The deterministic monitor: its state is a function of the structure file, the seed and the records."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -29,6 +29,7 @@ SETTLE = Action("settle")
 
 _NOTICE = "notice"
 _LONGEST_PAYLOAD = 10_000
+_LONGEST_RUN = 32
 _SHORTEST_PART = 30 * SECOND
 
 
@@ -100,6 +101,50 @@ class Monitor:
                             "record_set_aside", True, f"A record could not be processed: {reason}", once=True
                         ),
                     )
+
+    @np.errstate(all="ignore")
+    def feed_all(self, items: Iterable[Record | Rejection]) -> None:
+        """The same as `feed` for each, but runs of plain readings between assessments go in together."""
+        run: list[Record] = []
+        for item in items:
+            if not (isinstance(item, Record) and self._is_plain(item)):
+                self._take_run(run)
+                self.feed(item)
+                continue
+            if run and (len(run) >= _LONGEST_RUN or item.values.keys() != run[0].values.keys()):
+                self._take_run(run)
+            self.now, self._unassessed = item.time, True
+            self.counts["records"] += 1
+            screened = self.health.check(item)
+            if len(screened) == 1 and screened[0].record is item:
+                run.append(item)
+            else:
+                self._take_run(run)
+                self._pass_on(screened)
+        self._take_run(run)
+
+    def _is_plain(self, record: Record) -> bool:
+        """One number for one model, in order of time, and with no assessment due."""
+        if len(record.values) != 1 or self.assessed_at is None or record.received is not None:
+            return False
+        ((channel, value),) = record.values.items()
+        due = self.assessed_at + self.structure.settings.assess_every
+        solitary = channel in self.pipeline.solitary and channel in self.structure.channels
+        return (
+            solitary
+            and type(value) is float
+            and self._time <= record.time < due
+            and not self.health.clock_fault(record)
+        )
+
+    def _take_run(self, run: list[Record]) -> None:
+        now = self.now
+        while run:
+            del run[: self.pipeline.take_calm(run)]
+            if run:
+                self.now = run[0].time  # so that an alert bears its own reading's time
+                self.pipeline.take(run.pop(0), self.now)
+        self.now = now
 
     @np.errstate(all="ignore")
     def finish(self, forecast: bool = True) -> None:

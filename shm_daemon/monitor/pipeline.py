@@ -1,6 +1,6 @@
 """Passes usable readings through the features and models, and what they make through those after them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,11 +12,12 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import at_key
 from shm_daemon.inference.filter import UnusableError
 from shm_daemon.monitor.binding import EVIDENCE
+from shm_daemon.monitor.calm import observe_calm
 from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
 from shm_daemon.monitor.learner import Hooks
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.readings import ReadingLog
-from shm_daemon.monitor.results import ReadingRow
+from shm_daemon.monitor.results import ReadingRow, Time
 from shm_daemon.plugin import SECOND, Findings, Notice, Processor, Record, Value, format_time
 
 Notify = Callable[[str | None, Notice], None]
@@ -57,6 +58,15 @@ class Pipeline:
             channel: [model for model in self.models.values() if channel in model.spec.observations]
             for channel in self._context.channels
         }
+        otherwise = self._input_channels.union(*(consumed for _, _, consumed, _ in self._stages))
+        self.solitary = {
+            channel
+            for channel, models in self._observers.items()
+            if len(models) == 1
+            and channel not in otherwise
+            and not self._context.channels[channel].inspection
+        }
+        """The sensor channels that one model observes, and nothing else reads."""
 
     def take(self, record: Record, now: int) -> None:
         by_sample = {
@@ -92,6 +102,22 @@ class Pipeline:
                 self._observe(sample, channel, value, Findings(unused=remarks.unused), now)
         for model, findings in made:
             self.follow_up(model, findings, now)
+
+    def take_calm(self, records: Sequence[Record]) -> int:
+        """Takes what it can, from the first, of records with one reading of one `solitary` channel."""
+        (channel,) = records[0].values
+        (model,) = self._observers[channel]
+        if self._troubles or self.early:
+            return 0
+        ages = np.array([self._context.age(record.time) for record in records])
+        values: list[Any] = [record.values[channel] for record in records]
+        try:
+            predictions = observe_calm(model.learner, channel, ages, np.array(values))
+        except Exception:
+            return 0  # taken singly, the reading at fault is found and reported
+        for record, value, prediction in zip(records, values, predictions, strict=False):
+            self._log.add(ReadingRow(Time(record.time), channel, value, None, None, *prediction, record.note))
+        return len(predictions)
 
     def _is_early(self, time: int, channel: str) -> bool:
         """Whether an input is yet to come that came with the channel's last reading, or has never come."""

@@ -17,7 +17,7 @@ MEMORY = 10
 """Readings for which a held one may still turn out to be the start of a run."""
 _ALARM = 18.0
 """A cumulative log-likelihood ratio. A right model passes it about once in e¹⁸ readings."""
-_CLOSER_LOOK = 3.0
+CLOSER_LOOK = 3.0
 
 
 class Score(NamedTuple):
@@ -44,7 +44,7 @@ def score_reading(
         weights, residuals = weights * sound / total, np.where(sound, residuals, 0)
         mean, variance = _moments(residuals, weights)
     surprise, side, sd = mean / math.sqrt(1 + variance), comparison.code.item(), comparison.terms["sd"]
-    if sampled and abs(surprise) > _CLOSER_LOOK:
+    if sampled and abs(surprise) > CLOSER_LOOK:
         # Moments overstate the surprise under a long tail, and particles do beyond the last of them.
         log_tail = normalise(np.log(weights) + error.log_below(-math.copysign(1, mean) * residuals))[1]
         surprise = math.copysign(min(abs(surprise), max(-float(ndtri_exp(log_tail)), 0)), mean)
@@ -59,7 +59,7 @@ def score_reading(
         )
         total_sd = math.sqrt(variance + noise**2)
     # A bound surprises only by lying far on the wrong side.
-    informative = math.isfinite(surprise) and (not side or side * surprise > _CLOSER_LOOK)
+    informative = math.isfinite(surprise) and (not side or side * surprise > CLOSER_LOOK)
     usable = math.isfinite(centre) and math.isfinite(total_sd)
     return Score(surprise if informative else None, centre if usable else None, total_sd if usable else None)
 
@@ -82,13 +82,18 @@ class Watch:
     in_run: bool = False
     mismatch: bool = False
 
+    @property
+    def is_calm(self) -> bool:
+        """Whether one more unsurprising reading cannot change the verdict."""
+        return not self.mismatch and max(self.sums) < _ALARM - 4
+
     def see(self, surprise: float, inspection: bool) -> bool:
         """Whether the reading is to be held: it is wild, from a sensor, and not part of a run."""
         self.count += 1
         if self.wild_at and self.wild_at[0] <= self.count - MEMORY:
             del self.wild_at[0]
         after_wild = abs(self.last) > WILD
-        wild = abs(surprise) > WILD or (after_wild and surprise * math.copysign(1, self.last) > _CLOSER_LOOK)
+        wild = abs(surprise) > WILD or (after_wild and surprise * math.copysign(1, self.last) > CLOSER_LOOK)
         self.last, self.in_run = surprise, wild and (after_wild or len(self.wild_at) >= 2 or inspection)
         if wild:
             self.wild_at.append(self.count)
@@ -98,9 +103,8 @@ class Watch:
             gains = (1.5 * surprise - 1.125, -1.5 * surprise - 1.125, 0.375 * surprise**2 - math.log(2))
             # Inspections are years apart, so a few that agree must be enough to clear the alarm.
             pace = 10 if inspection and self.mismatch and abs(surprise) < 2 else 0
-            self.sums = [
-                min(max(was + gain - pace, 0), 1.5 * _ALARM)
-                for was, gain in zip(self.sums, gains, strict=True)
-            ]
+            for index, gain in enumerate(gains):
+                total = self.sums[index] + gain - pace
+                self.sums[index] = min(total, 1.5 * _ALARM) if total > 0 else 0.0
         self.mismatch = max(self.sums) > (_ALARM / 3 if self.mismatch else _ALARM)
         return wild and not self.in_run

@@ -79,7 +79,7 @@ def draw(space: Space, aim: Mixture, count: int) -> Sample:
     white = np.hstack([aim.sample(count, space.generator), space.bulk.sample(rest, space.generator)])
     points, noise = space.colour(white), white[space.tracked :].copy()
     log_proposal = Mixture.blend([(count, aim), (rest, space.bulk)]).log_density(white)
-    log_density = Density(own.anchor, own.scorer, own.terms)(points)
+    log_density = space.density(points)
     return Sample(
         points, noise, count, log_standard(noise) - log_proposal, log_density, own.revision, len(own.terms)
     )

@@ -21,7 +21,11 @@ class Space:
         self.dimension = self.tracked + event.noise_size
         mean, covariance = moments(posterior.points, posterior.weights)
         self._mean, self._factor = mean[:, None], cholesky(covariance)
-        self._density = Density(posterior.anchor, posterior.scorer, posterior.terms)
+
+    @cached_property
+    def density(self) -> Density:
+        """In the filter's own coordinates."""
+        return Density(self.posterior.anchor, self.posterior.scorer, self.posterior.terms)
 
     def whiten(self, points: Array) -> Array:
         return np.asarray(np.linalg.inv(self._factor) @ (points - self._mean))
@@ -36,7 +40,7 @@ class Space:
         return np.where(np.isnan(margin), -np.inf, margin)
 
     def log_density(self, white: Array) -> Array:
-        return self._density(self.colour(white)) + log_standard(white[self.tracked :])
+        return self.density(self.colour(white)) + log_standard(white[self.tracked :])
 
     def sample(self, count: int) -> Array:
         """Draws from the posterior."""

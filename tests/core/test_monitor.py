@@ -275,3 +275,22 @@ def test_a_channel_that_the_file_lacks_is_rejected_on_its_own():
     run.monitor.feed(Record(1_600_000_000 * 10**6, {"y": 10.0, "gone": 1.0}, received=1_599_999_999 * 10**6))
     assert [row.value for row in rows(run, "readings")] == [10.0]
     assert [row.payload for row in rows(run, "rejected")] == ["gone = 1.0"]
+
+
+@pytest.mark.parametrize("error", ["normal", "student"])
+def test_runs_of_readings_taken_together_give_what_they_give_singly(error):
+    body = level(settings='limits.g = { margin = "x - 9.9" }').replace(
+        "sd = 0.5", f'sd = 0.5, error = "{error}"'
+    )
+    values = np.random.default_rng(0).normal(10, 0.5, 900) + 1.2 * (np.arange(900) > 800)
+    values[300] = 60
+    records = [Record(10**15 + 36 * 10**8 * hour, {"y": value}) for hour, value in enumerate(values.tolist())]
+    singly, together = (session(body, CHANNELS, 'assess_every = "4 d"') for _ in range(2))
+    for record in records:
+        singly.monitor.feed(record)
+    together.monitor.feed_all(records)
+    assert alerts(singly) == [("model_mismatch", "firing")]
+    for dataset in "reliability", "parameters", "filter", "alerts":
+        assert rows(together, dataset) == rows(singly, dataset)
+    for one, other in zip(rows(singly, "readings"), rows(together, "readings"), strict=True):
+        assert one[:5] == other[:5] and one[5:7] == pytest.approx(other[5:7], rel=1e-4)
