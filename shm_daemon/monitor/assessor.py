@@ -79,7 +79,7 @@ class Assessor:
         horizon = horizon if limit.changes else 0.0
         if (limit.name, horizon) not in self._found:
             failure, survival = limit.events(horizon)
-            key = f"{limit.name}/{slot}" if slot else limit.slot(horizon)
+            key = f"{limit.name}/{slot or horizon}"
             if survival is not None and (
                 not limit.changes or (limit.limit.settings.survived and not horizon)
             ):
@@ -105,11 +105,14 @@ class Assessor:
         basis = [posterior.revision, len(posterior.terms)]
         if not limit.changes and memory.answers.get(key, [None])[0] == basis:
             return Probability(*memory.answers[key][1])
-        found, kept = estimate(
-            event, posterior, limit.age + horizon, self._generator, memory.samples.pop(key, None), rough
-        )
-        if kept:
-            memory.samples[key] = kept
+        parts = []
+        for number, (chance, case) in enumerate(event.cases()):
+            kept = memory.samples.pop(name := f"{key}/{number}", None)
+            part, kept = estimate(case, posterior, limit.age + horizon, self._generator, kept, rough)
+            parts.append((chance, part))
+            if kept:
+                memory.samples[name] = kept
+        found = Probability.total(parts)
         if not limit.changes:
             memory.answers[key] = [basis, astuple(found)]
         return found

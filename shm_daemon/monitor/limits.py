@@ -1,6 +1,5 @@
 """A limit state as events: its expression along the parameters' path through a list of ages."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -29,7 +28,7 @@ class Series:
 
     function: Callable[[Array, Array], Array]
     noise_size: int
-    ages: Array
+    jumps: dict[int, float]
 
 
 class LimitEvents:
@@ -46,21 +45,13 @@ class LimitEvents:
         settings = self.limit.settings
         self.conditional = self.limit.is_margin and (settings.period == "annual" or settings.survived)
 
-    def slot(self, horizon: float) -> str:
-        """Names an importance sample. The chance of a jump since the last reading runs through orders of
-        magnitude again and again, so each order gets a sample of its own."""
-        jumps = any(self._binding.spec.priors[name].jumps for name in self.reads.parameters)
-        elapsed = self.age + horizon - self._tape.filter.age
-        order = math.floor(math.log(elapsed, 8)) if jumps and 0 < elapsed < 1 else ""
-        return f"{self.name}/{horizon}/{order}"
-
     def events(self, horizon: float) -> tuple[Event, Event | None]:
         """Failure at a horizon and, where the period is conditional, the survival that it is given."""
         then, period = self.age + horizon, self.limit.settings.period
         if period == "instant" or not self.limit.is_margin or not (self.changes or self.conditional):
             at = self.series([self.moment(then)], span=False)
             return Event(
-                lambda *latent: at.function(*latent)[0], at.noise_size, not self.limit.is_margin
+                lambda *latent: at.function(*latent)[0], at.noise_size, not self.limit.is_margin, at.jumps
             ), None
         if not self.conditional:
             return self._lowest(self.past(then)), None
@@ -74,11 +65,13 @@ class LimitEvents:
             standing = survival_margin(margins[: len(before)].min(axis=0))
             return np.asarray(np.maximum(np.nan_to_num(within, nan=-np.inf), standing))
 
-        return Event(first_failure, whole.noise_size), self._lowest(before).opposite()
+        return Event(first_failure, whole.noise_size, jumps=whole.jumps), self._lowest(before).opposite()
 
     def _lowest(self, moments: Sequence[Moment]) -> Event:
         series = self.series(moments, span=True)
-        return Event(lambda *latent: series.function(*latent).min(axis=0), series.noise_size)
+        return Event(
+            lambda *latent: series.function(*latent).min(axis=0), series.noise_size, jumps=series.jumps
+        )
 
     def moment(self, age: float) -> Moment:
         if age <= self.age:
@@ -143,7 +136,7 @@ class LimitEvents:
             starts = range(0, noise.shape[1], width)
             return np.hstack([part(points[:, i : i + width], noise[:, i : i + width]) for i in starts])
 
-        return Series(function, paths.noise_size + gaps, ages)
+        return Series(function, paths.noise_size + gaps, paths.jumps)
 
 
 class _Paths:
@@ -159,6 +152,7 @@ class _Paths:
         self._moving = moving
         self._ends = [*accumulate([len(self._loose), self._loose_course.noise_size, self._course.noise_size])]
         self.noise_size = self._ends[-1]
+        self.jumps = self._loose_course.jumps(self._ends[0]) | self._course.jumps(self._ends[1])
 
     def states(self, points: Array, noise: Array) -> dict[int, Array]:
         first, second, third = self._ends

@@ -1,6 +1,7 @@
 """The path of drifting parameters through several ages, as a function of standard normal noise."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,6 +29,16 @@ class Course:
             self._kernel(next(w for w in reversed(waypoints) if w.age <= stops[i]), stops[i], stops[i + 1])
             for i in range(self._past if len(walk.moving) else 0)
         ]
+
+    def jumps(self, first_row: int) -> dict[int, float]:
+        """By row of the noise, counted from `first_row`, the chance that it makes a jump."""
+        walk, chances = self._walk, {}
+        stops = [self._age, *self._ages[self._past :]] if len(walk.jumping) else []
+        for step, (start, end) in enumerate(pairwise(stops), self._past):
+            expected = (walk.jump_rate * walk.elapsed(start, end))[walk.jumping]
+            row = first_row + step * walk.noise_size + len(walk.moving)
+            chances |= {row + j: chance for j, chance in enumerate((-np.expm1(-expected)).tolist()) if chance}
+        return chances
 
     def _kernel(self, waypoint: Waypoint, start: float, end: float) -> tuple[Array, Array, Array]:
         """The mean, gain and root that give the increment from `start` to `end`, given the state at `end`."""

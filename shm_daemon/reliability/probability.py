@@ -1,14 +1,16 @@
 """A probability with its error, and the events that it is the probability of."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from shm_daemon.arrays import Array
 
 FLOOR = 1e-12
+_RARE_JUMPS = 0.2
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,15 @@ class Probability:
     def beta_error(self) -> float:
         return self.error * float(np.sqrt(2 * np.pi) * np.exp(self.beta**2 / 2))
 
+    @staticmethod
+    def total(parts: Sequence[tuple[float, "Probability"]]) -> "Probability":
+        """Over exclusive cases, from each one's chance and the probability given it."""
+        return Probability(
+            sum(chance * part.value for chance, part in parts),
+            math.hypot(*(chance * part.error for chance, part in parts)),
+            sum(chance * part.undefined for chance, part in parts),
+        )
+
     def complement(self) -> "Probability":
         return Probability(1 - self.value, self.error)
 
@@ -60,6 +71,37 @@ class Event:
     """A margin, negative at failure, or with `graded` a conditional probability. NaN counts as failure."""
     noise_size: int
     graded: bool = False
+    jumps: Mapping[int, float] = field(default_factory=dict)
+    """By row of the noise, the chance that it makes a jump, which it does in its upper tail."""
+
+    def cases(self) -> list[tuple[float, "Event"]]:
+        """Itself; or, where a jump is rare, the event with none and with some, each with its chance.
+
+        No search need then find the jumps, and neither part changes much as their chance grows with time.
+        """
+        rows, chances = list(self.jumps), np.array(list(self.jumps.values()))
+        if not 0 < chances.sum() < _RARE_JUMPS:
+            return [(1.0, self)]
+        firsts = chances * np.cumprod([1, *(1 - chances[:-1])])
+        edges = ndtri(np.cumsum(firsts)[:-1] / firsts.sum())
+
+        def without(points: Array, noise: Array) -> Array:
+            noise = noise.copy()
+            noise[rows] = -np.inf
+            return self.function(points, noise)
+
+        def with_some(points: Array, noise: Array) -> Array:
+            place = np.arange(len(rows))[:, None] - np.searchsorted(edges, noise[-1])
+            noise = noise[:-1].copy()
+            forced = -ndtri(chances[:, None] * ndtr(-noise[rows]))
+            noise[rows] = np.where(place < 0, -np.inf, np.where(place == 0, forced, noise[rows]))
+            return self.function(points, noise)
+
+        chance = float(firsts.sum())
+        return [
+            (1 - chance, Event(without, self.noise_size, self.graded)),
+            (chance, Event(with_some, self.noise_size + 1, self.graded)),
+        ]
 
     def as_margin(self) -> "Event":
         """A conditional probability c is the chance that one more standard normal is under Φ⁻¹(c)."""

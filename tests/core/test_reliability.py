@@ -248,3 +248,11 @@ def test_an_annual_number_that_assumes_an_unlikely_survival_says_so():
         40, f'parameters.r = {normal(6, 1)}\nlimits.g = {{ margin = "r - 0.2 * age", period = "annual" }}'
     )
     assert alerts(run) == [("limit_passed", "firing")]
+
+
+@pytest.mark.parametrize("period", ["instant", "cumulative"])
+def test_a_jump_in_any_of_five_parameters_within_seconds(period):
+    prior = normal(1, 0.004, "drift = 0.01, jumps = { per_year = 0.1, sd = 0.3 }")
+    body = "".join(f"parameters.k{storey} = {prior}\n" for storey in range(5))
+    body += f'limits.g = {{ margin = "min(k0, k1, k2, k3, k4) - 0.9", period = "{period}" }}'
+    assert_probability(latest(at(3e-7, body)), 5 * 0.1 * 3e-7 * Φ(-1 / 3))
