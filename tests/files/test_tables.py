@@ -198,7 +198,7 @@ def test_readings_of_one_core_stay_paired_in_the_long_layout(read):
         ("age,gap (1),gap (2)\n1,2,3", "could be columns 2 .* and 3"),
         ("age,gap\n1,2\nage,air_temp\n2,3", "line 3 begins a second table"),
         (b"\xd0\xcf\x11\xe0\0\0\1\2", "as xlsx or CSV"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged"),
     ],
 )
 def test_an_unusable_file_is_refused_with_the_cause(read, content, message):
@@ -210,6 +210,6 @@ def test_bombs_are_refused(read):
     with pytest.raises(InputError, match="expands to more than 200 times"):
         read(KEYS, zipped(a_csv=b"1,2\n" * 12_000_000))
     with pytest.raises(InputError, match="expands to more than 200 times"):
-        read(KEYS, gzip.compress(b"PAR1" + bytes(100_000_000), 6))
+        read(KEYS, gzip.compress(b"PAR1" + bytes(100_000_000), 6, mtime=0))
     with pytest.raises(InputError, match="a line of more than 8 MB"):
         read(KEYS, b"age,gap\n1," + b"2" * 12_000_000)

@@ -78,7 +78,7 @@ def test_a_retained_message_counts_only_with_its_own_time(site):
 @pytest.mark.parametrize("setting", ["", ', format = "json"'])
 def test_limits_are_refused_by_name(site, setting):
     pier = site(f'a = {{topic = "gw"{setting}}}')
-    assert "at most 16000000 bytes" in pier.send(gzip.compress(bytes(17_000_000), 1))[1][0]
+    assert "at most 16000000 bytes" in pier.send(gzip.compress(bytes(17_000_000), 1, mtime=0))[1][0]
     assert "nested too deeply" in pier.send("[" * 100_000)[1][0]
     assert "at most 100000 records" in pier.send([1] * 100_001)[1][0]
 
@@ -111,7 +111,7 @@ def test_every_format_reaches_the_readings_once_through_a_broker(tmp_path):
     command("check", file)
     with Mosquitto(tmp_path / "broker") as broker, Daemon(tmp_path, file, broker=broker) as daemon:
         for kind, message in MESSAGES.items():
-            broker.publish(f"gw/{kind}/1", as_bytes(message), gzip.compress(as_bytes(message)))
+            broker.publish(f"gw/{kind}/1", as_bytes(message), gzip.compress(as_bytes(message), mtime=0))
         broker.publish("gw/x/bare", "21.5")
         broker.publish("shm/pier/bear", "1")
         daemon.wait_for_records("pier", len(MESSAGES) + 2)
