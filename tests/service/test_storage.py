@@ -1,0 +1,61 @@
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from services import read
+
+from shm_daemon.monitor.results import ReadingRow, Results
+from shm_daemon.plugin import Action, Record
+from shm_daemon.storage import checkpoint, parquet
+from shm_daemon.storage.entries import decode, encode
+from shm_daemon.storage.files import NewerFormatError
+from shm_daemon.storage.journal import Journal
+
+NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
+VALUES = NUMBERS | st.text() | st.lists(st.floats(), min_size=1).map(np.array)
+ACTIONS = st.none() | st.builds(Action, st.text(), st.none() | st.text(), st.none() | NUMBERS)
+
+
+@given(st.dictionaries(st.text(), VALUES), ACTIONS, st.none() | st.text())
+def test_any_record_comes_back_from_the_journal_as_it_was(values, action, note):
+    back = decode(5, 7, encode(Record(5, values, action, note, note, 7)))
+    np.testing.assert_equal(back.values, values)
+    assert (back.time, back.action, back.id, back.note, back.received) == (5, action, note, note, 7)
+
+
+def test_everything_stored_is_stamped_and_a_later_format_is_refused(tmp_path, monkeypatch):
+    parquet.create_datasets(tmp_path)
+    assert pq.read_schema(tmp_path / "readings/columns.parquet").metadata[b"shm_daemon.format"] == b"1"
+    Journal(tmp_path, writable=True).close()
+    with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (1,)
+        database.execute("PRAGMA user_version = 2")
+    with pytest.raises(NewerFormatError):
+        Journal(tmp_path, writable=True)
+    with monkeypatch.context() as later:
+        later.setattr(checkpoint, "VERSION", 2)
+        checkpoint.save(tmp_path / "state", {})
+    with pytest.raises(NewerFormatError):
+        checkpoint.load(tmp_path / "state")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_written_after_a_checkpoint_are_undone_whatever_the_segments(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(parquet, "SEGMENT_ROWS", 10)
+    generator, writer = np.random.default_rng(seed), parquet.ParquetWriter(tmp_path, "007.a/b")
+    written, saved = 0, (0, writer.state())
+    for _ in range(30):
+        results, count = Results(), int(generator.integers(1, 14))
+        results.add("readings", *(ReadingRow(n, "y", float(n)) for n in range(written, written + count)))
+        writer.write(results)
+        written += count
+        if generator.random() < 0.4:
+            saved = (written, writer.state())
+        elif generator.random() < 0.5 and saved[0]:
+            written, writer = saved[0], parquet.ParquetWriter(tmp_path, "007.a/b")
+            writer.restore(saved[1])
+        assert read(tmp_path, "readings").value.tolist() == list(range(written))
