@@ -32,7 +32,7 @@ class Course:
 
     def jumps(self, first_row: int) -> dict[int, float]:
         """By row of the noise, counted from `first_row`, the chance that it makes a jump."""
-        walk, chances = self._walk, {}
+        walk, chances = self._walk, dict[int, float]()
         stops = [self._age, *self._ages[self._past :]] if len(walk.jumping) else []
         for step, (start, end) in enumerate(pairwise(stops), self._past):
             expected = (walk.jump_rate * walk.elapsed(start, end))[walk.jumping]
