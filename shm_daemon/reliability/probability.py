@@ -60,7 +60,7 @@ class Probability:
         return Probability(min(value, 1 - min(error / 2, 0.5)), error, self.undefined / condition.value)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Event:
     """Failure, as a function of a filter's (coordinates, points) and (noise_size, points) standard normals.
 
