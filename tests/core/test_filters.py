@@ -183,6 +183,7 @@ def test_a_nonlinear_drifting_model_against_a_grid():
     ages, generator = np.arange(1, 61) / 4, np.random.default_rng(3)
     values = np.exp(np.cumsum(generator.normal(0, 0.15, 60))) + 0.4 * generator.standard_t(4, 60)
     body = f"""parameters.x = {normal(0, 0.5, "drift = 0.3")}
+        particles = 4000
         observe.y = {{ of = "exp(x)", error = "student", sd = 0.4 }}"""
     run, x = feed(session(body), ages, values), np.linspace(-5, 5, 2001)
     likelihoods = stats.t.logpdf(values[:, None], 4, np.exp(x), 0.4)

@@ -73,12 +73,9 @@ def test_an_alert_reaches_people_through_an_outage_and_a_kill(tmp_path):
 
         daemon.kill()
         shutil.rmtree(daemon.data / "checkpoints", ignore_errors=True)  # so that it plays the alert again
-        reading([5.0] * 3)
         daemon.start()
         late.start()
         people.start()
-        wait_for(lambda: len(states(late)) >= 2 and len(states(steady)) >= 2 and people.taken)
-        assert states(late) == states(steady) == ["firing", "resolved"]
         labels = {
             "alertname": "unseating",
             "structure": "example",
@@ -86,6 +83,9 @@ def test_an_alert_reaches_people_through_an_outage_and_a_kill(tmp_path):
             "severity": "critical",
         }
         wait_for(lambda: labels in [alert["labels"] for each in people.taken for alert in each["alerts"]])
+        reading([5.0] * 3)  # only now, since Alertmanager forgets an alert that ends before it is delivered
+        wait_for(lambda: len(states(late)) >= 2 and len(states(steady)) >= 2)
+        assert states(late) == states(steady) == ["firing", "resolved"]
         wait_for(lambda: pending("mqtt-1") == 0)
         retained = subscribe.simple(
             "alerts/example/unseating/bearing/-", hostname="127.0.0.1", port=broker.port

@@ -18,7 +18,7 @@ from shm_daemon.storage.retention import Retention
 GAUGE = """built = 2020-01-01
 keep_raw = "1 s"
 [channels]
-strain = { rate = 100 }
+strain = { rate = 300 }
 core = { inspection = true }
 [features.cycles]
 type = "rainflow"
@@ -33,7 +33,7 @@ observe.core = { of = "x", sd = 0.1 }
 
 
 def minute(index):
-    samples = np.random.default_rng(index).normal(0, 1, 6000).round(3)
+    samples = np.random.default_rng(index).normal(0, 1, 18_000).round(3)
     return {"time": 1_600_000_000 + 60 * index, "strain": samples.tolist()}
 
 
@@ -70,7 +70,7 @@ def test_raw_samples_expire_and_what_they_showed_does_not(tmp_path):
         readings = read(daemon.data, "readings").groupby(["structure", "channel"]).value
         assert readings.sum()["gauge", "cubed"] == pytest.approx(readings.sum()["whole", "cubed"], rel=1e-12)
         assert readings.count()["gauge", "core"] == readings.count()["whole", "core"]
-        assert readings.count()["gauge", "strain"] <= 12_000 < readings.count()["whole", "strain"]
+        assert readings.count()["gauge", "strain"] <= 36_000 < readings.count()["whole", "strain"]
         assert "expired" in command("replay", path, daemon.data, "--out", tmp_path / "out", status=2).stderr
         shutil.rmtree(daemon.data / "checkpoints")
         daemon.ready = False
