@@ -24,7 +24,7 @@ from support import wait_for
 from shm_daemon.sources.broker import Broker
 from shm_daemon.sources.publishing import publisher
 
-EVERY, POLL, WARM_UP = 10.0, 0.5, 90.0
+EVERY, POLL, WARM_UP = 10.0, 0.5, 50.0
 BODY = f"""parameters.start = {normal(10, 1)}
 parameters.rate = {{ dist = "lognormal", mean = 0.05, cov = 0.5 }}
 parameters.load = {{ dist = "gumbel", mean = 4, sd = 0.5 }}

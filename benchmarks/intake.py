@@ -12,13 +12,11 @@ from tempfile import TemporaryDirectory
 
 import common
 import numpy as np
+import paho.mqtt.client as mqtt
 import psutil
 from formulas import model_text, normal
 from services import Daemon, Mosquitto, program
 from support import wait_for
-
-from shm_daemon.sources.broker import Broker
-from shm_daemon.sources.mqtt import Subscriber
 
 COUNT, BATCH = 100_000, 20_000
 BODY = f"""parameters.x = {normal(10, 1)}
@@ -54,22 +52,19 @@ def rate(count):
 
 
 def bare(broker):
-    seen = []
-    subscriber = Subscriber(
-        Broker("127.0.0.1", broker.port),
-        "bare",
-        "5",
-        lambda m: seen.append(m.acknowledge()),
-        lambda kept: None,
-    )
-    subscriber.follow(["bare"])
-    subscriber.maintain()
-    wait_for(lambda: subscriber.problem is None)
-    subscriber.stop()
+    seen, subscribed = [], []
+    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, "bare", clean_session=False, manual_ack=True)
+    client.on_message = lambda _, __, message: seen.append(client.ack(message.mid, 1))
+    client.on_subscribe = lambda *_: subscribed.append(client.disconnect())
+    client.connect("127.0.0.1", broker.port)
+    client.subscribe("bare", 1)
+    client.loop_forever()
     queue(broker, "bare")
-    subscriber.maintain()
+    client.reconnect()
+    client.loop_start()
     found = rate(lambda: len(seen))
-    subscriber.stop()
+    client.disconnect()
+    client.loop_stop()
     return found
 
 

@@ -126,6 +126,7 @@ class Intake:
             if self._stopping.wait(_RETRY_SECONDS):
                 return False
         ends: dict[str, int] = {}
+        last: Message | None = None
         for (item, additions, _), places in zip(batch, positions, strict=True):
             for addition, position in zip(additions, places, strict=True):
                 self._count(addition, position)
@@ -133,7 +134,9 @@ class Intake:
                     ends[addition.structure] = position
             if isinstance(item, Message):
                 item.acknowledge()
-                self.messages += 1
+                self.messages, last = self.messages + 1, item
+        if last:
+            last.flush()
         self._on_commit(ends)
         for (item, _, _), places in zip(batch, positions, strict=True):
             if isinstance(item, _Submission):

@@ -11,6 +11,7 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from shm_daemon.errors import InputError
+from shm_daemon.sources.bulk_client import BulkClient
 
 Version = Literal["5", "3.1.1"]
 _PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
@@ -45,11 +46,9 @@ class Broker:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
-    def client(
-        self, client_id: str = "", version: Version = "3.1.1", persistent: bool = False
-    ) -> mqtt.Client:
+    def client(self, client_id: str = "", version: Version = "3.1.1", persistent: bool = False) -> BulkClient:
         """A persistent client keeps its session, and acknowledges only when told to."""
-        client = mqtt.Client(
+        client = BulkClient(
             CallbackAPIVersion.VERSION2,
             client_id,
             clean_session=None if version == "5" else not persistent,

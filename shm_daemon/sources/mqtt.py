@@ -4,9 +4,8 @@ import logging
 import sys
 import threading
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import paho.mqtt.client as mqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -14,6 +13,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from shm_daemon.sources.broker import Broker, Version
+from shm_daemon.sources.bulk_client import BulkClient
 
 logger = logging.getLogger(__name__)
 
@@ -22,13 +22,18 @@ _WINDOW = 2000
 _FILTERS_A_PACKET = 100
 
 
-@dataclass(frozen=True, slots=True)
-class Message:
+def _nothing() -> None:
+    return None
+
+
+class Message(NamedTuple):
     topic: str
     payload: bytes
     retained: bool
     acknowledge: Callable[[], None]
     """Call it once the message is on disk, in order of arrival."""
+    flush: Callable[[], None] = _nothing
+    """Sends the acknowledgements made so far, of this message and others. Call it from the same thread."""
 
 
 class Subscriber:
@@ -51,7 +56,8 @@ class Subscriber:
         self._lock = threading.RLock()
         self._connection = self._unanswered = 0
         self._has_connected = False
-        self._client: mqtt.Client | None = None
+        self._client: BulkClient | None = None
+        self._safe: list[tuple[int, int]] = []
         self._thread: threading.Thread | None = None
         self.connected = False
         self.connections = 0
@@ -110,7 +116,7 @@ class Subscriber:
             self._client.loop_stop()
             with self._lock:
                 self._connection += 1
-            self._client, self.connected = None, False
+            self._client, self._thread, self.connected = None, None, False
 
     def _subscribe(self, filters: list[str]) -> None:
         if (client := self._client) is None:
@@ -171,16 +177,20 @@ class Subscriber:
             logger.warning("%s: %s. Trying again.", self.broker, failure)
         self._failure = failure
 
-    def _on_message(self, client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
+    def _on_message(self, _client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
         try:
             topic = message.topic
         except UnicodeDecodeError:
             topic = ""
-        acknowledge = partial(self._acknowledge, client, self._connection, message.mid, message.qos)
-        self._deliver(Message(topic, bytes(message.payload), message.retain, acknowledge))
+        acknowledge = partial(self._safe.append, (self._connection, message.mid)) if message.qos else _nothing
+        self._deliver(
+            Message(topic, bytes(message.payload), message.retain, acknowledge, self._send_acknowledgements)
+        )
 
-    def _acknowledge(self, client: mqtt.Client, connection: int, packet: int, qos: int) -> None:
+    def _send_acknowledgements(self) -> None:
         """On a later connection the same packet id means another message, which is not yet safe."""
+        safe = self._safe.copy()
+        self._safe.clear()
         with self._lock:
-            if connection == self._connection:
-                client.ack(packet, qos)
+            if client := self._client:
+                client.acknowledge([packet for connection, packet in safe if connection == self._connection])
