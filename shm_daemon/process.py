@@ -1,6 +1,7 @@
 """Settings for the project's own processes. A program that uses the Python interface keeps its own."""
 
 import ctypes
+import gc
 import logging
 import os
 import sys
@@ -15,6 +16,7 @@ def prepare_process() -> None:
     for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS":
         os.environ.setdefault(variable, "1")
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    gc.set_threshold(50_000)  # rows pile up by the thousand, and hardly anything forms a cycle
     if sys.platform == "linux":
         # Otherwise glibc hands each temporary array back to the kernel, and faults it in again.
         with suppress(AttributeError):
