@@ -5,6 +5,8 @@ import numpy as np
 from shm_daemon import api
 from shm_daemon.inference.tempering import LEAST_SHARE
 
+RARELY = 'assess_every = "1000 years"'
+
 
 def normal(mean, sd, more=""):
     return f'{{ dist = "normal", mean = {mean}, sd = {sd}{more and ", " + more} }}'
@@ -16,6 +18,13 @@ def model_text(body, channels="y = {}", top=""):
 
 def session(body, channels="y = {}", top="", seed=0):
     return api.loads(model_text(body, channels, top), seed)
+
+
+def feed(run, ages, values, **inputs):
+    for index, (age, value) in enumerate(zip(ages, values, strict=True)):
+        run.feed(age=age, y=value, **{name: series[index] for name, series in inputs.items()})
+    run.finish(forecast=False)
+    return run
 
 
 def rows(run, dataset):
@@ -63,3 +72,7 @@ def grid_moments(grid, log_density):
     weights /= weights.sum()
     mean = (weights * grid).sum()
     return mean, np.sqrt((weights * (grid - mean) ** 2).sum())
+
+
+def level_below(x, density, probability):
+    return np.interp(np.log(probability), np.log(np.cumsum(density) + 1e-300), x + (x[1] - x[0]) / 2)

@@ -1,7 +1,7 @@
 """Terms of the likelihood, and their sum over many particles."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
@@ -9,6 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from shm_daemon.arrays import Array, State
+
+LogFunction = Callable[[Array], Array]
+"""From (coordinates, points) to a log density or log-likelihood at each."""
 
 _CHUNK = 40_000
 """Likelihoods computed at once: few enough to stay in the processor's cache."""

@@ -10,6 +10,9 @@ from shm_daemon.arrays import Array, Indices, State
 from shm_daemon.inference.evidence import Likelihood, Scorer, Term, pack, unpack
 from shm_daemon.inference.mixture import Mixture
 
+Correction = Callable[[Array, np.random.Generator], Array]
+"""From points, the first half failing and the rest not, to an estimate of log(true density / stand-in)."""
+
 
 class UnusableError(Exception):
     """The filter could not use a term, and is as it was. The text says why."""
@@ -53,8 +56,8 @@ class Posterior:
     """While this stays the same, the density changes only by terms added at the end."""
     exact: bool = False
     """The anchor is the posterior itself, and a Gaussian."""
-    costly_density: Callable[[Array], Array] | None = None
-    """The true log density, where anchor × terms is only a cheap stand-in for it."""
+    correction: Correction | None = None
+    """Present where anchor × terms is only a stand-in for the true density."""
 
 
 class Diagnostics(NamedTuple):

@@ -1,11 +1,9 @@
-"""Densities fitted to weighted points: mixtures by expectation-maximisation, quadratics by regression."""
-
-from dataclasses import dataclass
+"""Gaussian mixtures fitted to weighted points, by expectation-maximisation."""
 
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.mixture import Mixture, cholesky
+from shm_daemon.inference.mixture import Mixture
 from shm_daemon.inference.weights import effective_size, moments, relative, resample
 
 _WORTHWHILE = 0.03
@@ -145,45 +143,3 @@ def _clusters(points: Array, count: int, generator: np.random.Generator) -> Arra
         members = (distances(centres).argmin(axis=0) == np.arange(count)[:, None]).astype(float)
         centres = members @ points.T / np.maximum(members.sum(axis=1), 1)[:, None]
     return np.asarray(members)
-
-
-@dataclass(frozen=True)
-class Quadratic:
-    """slope · y − ½ yᵀ curvature y, with y = point − centre, up to a constant."""
-
-    centre: Array
-    slope: Array
-    curvature: Array
-    misfit: float
-    """The root mean square of the regression's residual."""
-
-    def __call__(self, points: Array) -> Array:
-        offsets = points - self.centre[:, None]
-        return np.asarray(
-            self.slope @ offsets - 0.5 * np.einsum("ij,ij->j", offsets, self.curvature @ offsets)
-        )
-
-
-def fit_quadratic(points: Array, values: Array) -> Quadratic | None:
-    """Least squares; None if there are too few points. For a Gaussian's log density it is exact."""
-    dimension, count = points.shape
-    rows, columns = np.triu_indices(dimension)
-    unknowns = 1 + dimension + len(rows)
-    if count < 2 * unknowns + 10 or not np.isfinite(values).all():
-        return None
-    stride = max(count // (500 + 4 * unknowns), 1)
-    points, values = points[:, ::stride], values[::stride]
-    centre, covariance = moments(points, np.full(len(values), 1 / len(values)))
-    whitening = np.linalg.inv(cholesky(covariance))
-    white = whitening @ (points - centre[:, None])
-    design = np.vstack([np.ones(len(values)), white, white[rows] * white[columns]])
-    values = values - values.mean()
-    try:
-        solution = np.linalg.solve(design @ design.T, design @ values)
-    except np.linalg.LinAlgError:
-        return None
-    upper = np.zeros((dimension, dimension))
-    upper[rows, columns] = solution[1 + dimension :]
-    misfit = np.sqrt(np.sum((values - solution @ design) ** 2) / (len(values) - unknowns))
-    slope = whitening.T @ solution[1 : 1 + dimension]
-    return Quadratic(centre, slope, -whitening.T @ (upper + upper.T) @ whitening, float(misfit))

@@ -7,7 +7,9 @@ has piled up, terms are folded into the anchor.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,19 @@ import numpy as np
 from shm_daemon.arrays import Array, State
 from shm_daemon.inference.compression import compress
 from shm_daemon.inference.evidence import Keep, Likelihood, Scorer, Term, pack, possible, unpack
-from shm_daemon.inference.filter import Bookmark, Density, Diagnostics, Posterior, UnusableError
+from shm_daemon.inference.filter import Bookmark, Correction, Density, Diagnostics, Posterior, UnusableError
 from shm_daemon.inference.folding import fold, refit
 from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.tempering import LEAST_SHARE, Population, importance_sample, temper
+from shm_daemon.inference.slicing import fold_in_slices
+from shm_daemon.inference.tempering import (
+    LEAST_SHARE,
+    Population,
+    best_explanation,
+    importance_sample,
+    temper,
+    tempered_from,
+)
+from shm_daemon.inference.unfolding import Fold, is_exact, remembered, unfold
 from shm_daemon.inference.walk import Walk
 from shm_daemon.inference.weights import effective_size, moments, resample
 
@@ -26,6 +37,8 @@ _FRESH_TERMS = 256
 """Readings between compressions."""
 _MOST_EXACT = 1000
 _MOST_COSTLY = 3
+_MOST_IN_A_FOLD = 48
+_USUAL_STEPS = 2
 
 
 class Run(NamedTuple):
@@ -49,6 +62,7 @@ class ParticleFilter:
         self._history_variance = 0.0
         self._acceptance: float | None = None
         self._view: tuple[int, Mixture] | None = None
+        self._folds: list[Fold] = []
         self._start(Bookmark(0.0, walk.prior(), [], 0.0))
 
     def advance(self, age: float, exactly: bool) -> None:
@@ -58,8 +72,21 @@ class ParticleFilter:
             self.age = age
         elif exactly or not self._walk.negligible(self.age, age, moments(*self.cloud())[1]):
             lasting = [t for t in self._terms if t.keep is Keep.EXACT and not self._scorer.moves(t.source)]
-            anchor = self._folded(lasting, self._generator)
-            self._start_equivalent(age, self._walk.spread(anchor, self.age, age), lasting)
+            folded = self._folded(lasting, self._generator)
+            step = Fold(self._walk, self.age, age, folded, self._inexact(folded, lasting))
+            self._folds = remembered([*self._folds, step])
+            self._start_equivalent(age, step.spread[0], lasting)
+
+    def _inexact(self, folded: Mixture, spared: list[Term]) -> list[Term] | None:
+        """The terms of a fold, if its error is worth taking out again."""
+        terms = [term for term in self._terms if term not in spared]
+        if not terms or any(term.keep is Keep.FOLDED for term in terms):
+            return None
+        if is_exact(self._anchor, Likelihood(self._scorer, terms), folded, self._generator):
+            return None
+        if len(terms) > _MOST_IN_A_FOLD:
+            return compress(terms, self._scorer, *self.cloud(), self._anchor, self._generator).terms
+        return terms
 
     def cloud(self) -> tuple[Array, Array]:
         return self._population.points, self._population.weights
@@ -69,7 +96,7 @@ class ParticleFilter:
 
     def absorb(self, term: Term, log_likelihood: Array | None = None) -> float:
         if term.keep is Keep.FOLDED and sum(old.keep is Keep.FOLDED for old in self._terms) >= _MOST_COSTLY:
-            cheap = self._cheap_terms()
+            cheap, self._folds = self._cheap_terms(), []
             self._start_equivalent(self.age, self._folded(cheap, self._generator), cheap)
         power = self._multiply([term], log_likelihood)
         if len(self._terms) >= self._compress_at:
@@ -115,10 +142,14 @@ class ParticleFilter:
     def resume(self, bookmark: Bookmark) -> None:
         self._earlier_resamples += self._population.resamples
         self._acceptance = self._population.acceptance or self._acceptance
+        self._folds = [step for step in self._folds if step.end <= bookmark.age]
         self._start(bookmark)
 
     def posterior(self, generator: np.random.Generator) -> Posterior:
-        anchor, terms, revision, costly = self._anchor, self._terms, self._revision, None
+        anchor, terms, revision = self._anchor, self._terms, self._revision
+        correction: Correction | None = None
+        if len(self._folds) > 1:
+            correction = partial(unfold, self._folds, self._scorer)
         if len(cheap := self._cheap_terms()) < len(terms):
             revision = -1 - revision * 2 * _MOST_EXACT - len(terms)
             if self._view is None or self._view[0] != revision:
@@ -126,7 +157,8 @@ class ParticleFilter:
                 self._view = (revision, self._folded(cheap, np.random.default_rng(-revision)))
             anchor, terms = self._view[1], cheap
             if not len(self._walk.moving):  # under drift, the next window folds these terms in any case
-                costly = Density(self._anchor, self._scorer, self._terms)
+                true = Density(self._anchor, self._scorer, self._terms)
+                correction = partial(_log_ratio, true, Density(anchor, self._scorer, terms))
         own = self._population
         return Posterior(
             self.age,
@@ -137,7 +169,7 @@ class ParticleFilter:
             terms,
             self._scorer,
             revision,
-            costly_density=costly,
+            correction=correction,
         )
 
     def diagnostics(self) -> Diagnostics:
@@ -177,8 +209,13 @@ class ParticleFilter:
             density = Density(self._anchor, self._scorer, self._terms)
             likelihood = Likelihood(self._scorer, terms)
             after, power = temper(before, density, likelihood, values, self._anchor.evened(), self._generator)
-        self._population = after
         self._terms += terms if power == 1 else [replace(term, weight=term.weight * power) for term in terms]
+        if len(self._walk.jumping) > 1 and after.resamples - before.resamples > _USUAL_STEPS:
+            with suppress(UnusableError):
+                after = best_explanation(
+                    after, self._anchor, Likelihood(self._scorer, self._terms), self._generator
+                )
+        self._population = after
         return power
 
     def _cheap_terms(self) -> list[Term]:
@@ -201,7 +238,10 @@ class ParticleFilter:
                 values: Array = own.log_density[chosen] - Density(anchor, self._scorer, spared)(points)
             else:
                 values = likelihood(points)
-            if folded := fold(anchor, likelihood, points, values, generator):
+            folded = None
+            if terms[0].keep is not Keep.FOLDED and len(self._walk.moving) and not len(self._walk.jumping):
+                folded = fold_in_slices(anchor, likelihood, points, values, self._walk.drift == 0, generator)
+            if folded := folded or fold(anchor, likelihood, points, values, generator):
                 anchor = folded
             else:
                 awkward += terms
@@ -209,10 +249,7 @@ class ParticleFilter:
             return anchor
         likelihood = Likelihood(self._scorer, awkward)
         if spared:  # the particles follow these too, so others are needed
-            own = importance_sample(anchor.evened(), anchor.log_density, self._count, generator)
-            own = temper(
-                own, anchor.log_density, likelihood, likelihood(own.points), anchor.evened(), generator
-            )[0]
+            own = tempered_from(anchor, likelihood, self._count, generator)[0]
         return refit(anchor, likelihood, own.points, own.weights, generator)
 
     def _compress(self) -> None:
@@ -237,6 +274,7 @@ class ParticleFilter:
             "anchor": self._anchor.state(),
             "anchor_evidence": self._anchor_evidence,
             "terms": pack(self._terms),
+            "folds": [step.state() for step in self._folds],
             "population": asdict(self._population),
             "generator": self._generator.bit_generator.state,
             "compress_at": self._compress_at,
@@ -249,8 +287,13 @@ class ParticleFilter:
     def restore(self, state: State) -> None:
         self.age, self._anchor_evidence = state["age"], state["anchor_evidence"]
         self._anchor, self._terms = Mixture(**state["anchor"]), [*unpack(state["terms"])]
+        self._folds = [Fold.restored(self._walk, step) for step in state["folds"]]
         self._population = Population(**state["population"])
         self._generator.bit_generator.state = state["generator"]
         self._compress_at, self._revision = state["compress_at"], state["revision"]
         self._earlier_resamples, self._acceptance = state["earlier_resamples"], state["acceptance"]
         self._history_variance, self._view = state["history_variance"], None
+
+
+def _log_ratio(true: Density, stand_in: Density, points: Array, _: np.random.Generator) -> Array:
+    return true(points) - stand_in(points)

@@ -4,24 +4,23 @@ The likelihood goes in by powers from 0 to 1, each as large as the effective sam
 rejuvenation between them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
+from shm_daemon.inference.evidence import LogFunction
 from shm_daemon.inference.filter import UnusableError
-from shm_daemon.inference.fitting import fit_gaussian, fit_quadratic
+from shm_daemon.inference.fitting import fit_gaussian
 from shm_daemon.inference.mixture import Mixture
 from shm_daemon.inference.moves import Chains
+from shm_daemon.inference.quadratic import fit_quadratic
 from shm_daemon.inference.rejuvenation import rejuvenate
 from shm_daemon.inference.weights import SMALLEST_STEP, effective_size, normalise, tempering_step
 
 LEAST_SHARE = 0.4
 """Of the particles, as an effective size."""
 _STEPS, _STEPS_A_COORDINATE = 60, 25
-
-LogFunction = Callable[[Array], Array]
 
 
 @dataclass(slots=True)
@@ -124,6 +123,30 @@ def temper(
             acceptance=moved.acceptance,
         )
     return population, power
+
+
+def tempered_from(
+    start: Mixture, likelihood: LogFunction, count: int, generator: np.random.Generator
+) -> tuple[Population, float]:
+    """As `temper`, for fresh draws from a density."""
+    drawn = importance_sample(start.evened(), start.log_density, count, generator)
+    return temper(drawn, start.log_density, likelihood, likelihood(drawn.points), start.evened(), generator)
+
+
+def best_explanation(
+    found: Population, anchor: Mixture, likelihood: LogFunction, generator: np.random.Generator
+) -> Population:
+    """`found`, unless the anchor's widest component explains the evidence better.
+
+    Tempering follows the first jump that helps, and so may never come to "all of them jumped".
+    """
+    widest = [int(np.linalg.slogdet(anchor.factors)[1].argmax())]
+    wide = Mixture(np.zeros(1), anchor.means[widest], anchor.factors[widest])
+    rival, power = tempered_from(wide, likelihood, len(found.weights), generator)
+    if power < 1 or rival.log_mass + anchor.log_weights[widest[0]] < found.log_mass:
+        return found
+    rival = rival.reweighted(anchor.log_density(rival.points) - wide.log_density(rival.points))
+    return replace(rival, resamples=found.resamples + rival.resamples)
 
 
 def _leap(

@@ -83,21 +83,19 @@ class Walk:
             variance[np.searchsorted(self.moving, coordinate)] += jumps * self.jump_variance[coordinate]
         return np.asarray(np.sqrt(variance) * noise[: len(self.moving)])
 
-    def spread(self, density: Mixture, start: float, end: float) -> Mixture:
-        """The density convolved with the drift and the jumps between two ages."""
+    def spread(self, density: Mixture, start: float, end: float) -> tuple[Mixture, Array]:
+        """The density convolved with the drift and the jumps between two ages.
+
+        Also the variance that each of its components gained: (components, coordinates).
+        """
         years = self.elapsed(start, end)
-        patterns = self._jump_patterns(years)
-        log_weights, means, covariances = [], [], []
-        for log_weight, mean, covariance in zip(
-            density.log_weights, density.means, density.covariances, strict=True
-        ):
-            for chance, jumps in patterns:
-                # A second rare event on top of a first is not worth a component.
-                if chance > 0.01 or log_weight > math.log(0.01):
-                    log_weights.append(log_weight + math.log(chance))
-                    means.append(mean)
-                    covariances.append(covariance + np.diag(self.drift * years + self.jump_variance * jumps))
-        return Mixture.of(np.array(log_weights), np.array(means), np.array(covariances))
+        chances, jumps = map(np.array, zip(*self._jump_patterns(years), strict=True))
+        # A second rare event on top of a first is not worth a component.
+        parent, pattern = np.nonzero((chances > 0.01) | (density.log_weights > math.log(0.01))[:, None])
+        gained = (self.drift * years + self.jump_variance * jumps)[pattern]
+        covariances = density.covariances[parent] + gained[:, None] * np.eye(len(self))
+        log_weights = density.log_weights[parent] + np.log(chances[pattern])
+        return Mixture.of(log_weights, density.means[parent], covariances), gained
 
     def _jump_patterns(self, years: Array) -> list[tuple[float, Array]]:
         """The likeliest numbers of jumps in each coordinate, with the rest lumped as "all of them jump"."""

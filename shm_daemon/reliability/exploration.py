@@ -66,9 +66,9 @@ def descend(
                     chains, _long_tailed(fit_gaussian(chains.points, equal, denoise=True)), target, generator
                 )
             else:
-                plain(chains, space.standard, target, generator)
+                plain(chains, space.reference, target, generator)
         if level == 0:
-            plain(chains, space.standard, target, generator)
+            plain(chains, space.reference, target, generator)
             # The spread of the founders' shares of the last generation measures the product's error.
             cov = np.sqrt(max(np.sum((np.bincount(founders) / count) ** 2) - 1 / count, 0))
             return Descent(chains.points, Probability(probability, float(cov) * probability))
@@ -82,6 +82,9 @@ def scout(space: Space, count: int) -> Array | None:
     """
     generator = space.generator
     points = _far_and_wide(space.dimension, count, generator)
+    if len(reference := space.reference) > 1:
+        parts = generator.integers(len(reference), size=count)
+        points = np.einsum("nij,jn->in", reference.factors[parts], points) + reference.means[parts].T
     points = points[:, space.margin(points) < 0][:, : _SCOUTS + 10 * space.dimension]
     if not points.size:
         return None
@@ -98,7 +101,7 @@ def scout(space: Space, count: int) -> Array | None:
         before = np.median(chains.scores[0])
         for _ in range(3):
             piecemeal_move(chains, target, generator)
-        move(chains, space.standard, target, generator)
+        move(chains, space.reference, target, generator)
         if np.median(chains.scores[0]) < before + 0.3:
             break
     return chains.points

@@ -5,14 +5,13 @@ nothing to the particles' ancestry. Part of the sample covers the posterior's bu
 normalising constant. A sample stays valid as readings arrive: only its weights change.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.evidence import Likelihood
-from shm_daemon.inference.filter import Density, Posterior
+from shm_daemon.inference.filter import Correction, Density, Posterior
 from shm_daemon.inference.fitting import fit_mixture
 from shm_daemon.inference.mixture import Mixture, log_sum
 from shm_daemon.inference.weights import normalise, relative, resample
@@ -20,7 +19,7 @@ from shm_daemon.reliability.probability import Probability
 from shm_daemon.reliability.space import Space, log_standard
 
 _MOST_REGIONS = 128
-_CHECKS = 400
+_CHECKS = 256
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def corrected(
     found: Probability,
     sample: Sample,
     margins: Array,
-    density: Callable[[Array], Array],
+    correction: Correction,
     generator: np.random.Generator,
 ) -> Probability:
     """An estimate made under a stand-in density, put right by trying the true one at a few of its draws."""
@@ -65,11 +64,11 @@ def corrected(
     chosen = np.concatenate(
         [resample(part, _CHECKS, generator) for part in (weights * ~(margins >= 0), weights)]
     )
-    ratios = normalise(density(sample.points[:, chosen]) - sample.log_density[chosen])[0].reshape(2, -1)
+    ratios = normalise(correction(sample.points[:, chosen], generator))[0].reshape(2, -1)
     means = ratios.mean(axis=1)
     if not means.all():
         return Probability(found.value, found.value, found.undefined)
-    cov = np.sqrt(found.cov**2 + np.sum(ratios.var(axis=1) / means**2) / _CHECKS)
+    cov = np.sqrt(found.cov**2 + np.var(ratios[0] / means[0] - ratios[1] / means[1]) / _CHECKS)
     value = min(found.value * float(means[0] / means[1]), 1.0)
     return Probability(value, value * float(cov), found.undefined)
 

@@ -5,11 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.evidence import Likelihood
 from shm_daemon.inference.filter import Density, Posterior
 from shm_daemon.inference.fitting import fit_mixture
 from shm_daemon.inference.mixture import Mixture, cholesky
+from shm_daemon.inference.quadratic import fit_quadratic
 from shm_daemon.inference.weights import moments, resample
 from shm_daemon.reliability.probability import Event
+
+_FAR_WIDER = 4.0
+"""Times the posterior's variance."""
 
 
 class Space:
@@ -49,22 +54,36 @@ class Space:
         return np.vstack([self.whiten(self.posterior.points[:, chosen]), noise])
 
     @cached_property
-    def standard(self) -> Mixture:
-        return Mixture.gaussian(np.zeros(self.dimension), np.eye(self.dimension))
+    def reference(self) -> Mixture:
+        """The posterior as moves take it: standard normal, unless improbable jumps give it far tails."""
+        own, standard = self.posterior, Mixture.gaussian(np.zeros(self.dimension), np.eye(self.dimension))
+        if len(own.anchor) == 1:
+            return standard
+        points = own.points[:, own.weights > 0][:, :: len(own.weights) // 1000 + 1]
+        terms = fit_quadratic(points, Likelihood(own.scorer, own.terms)(points))
+        parts = self._whitened(terms.times(own.anchor) if terms else own.anchor)
+        if np.linalg.eigvalsh(parts.covariances).max() < _FAR_WIDER:
+            return standard
+        return parts.extended(np.eye(self.event.noise_size))
+
+    def _whitened(self, mixture: Mixture) -> Mixture:
+        factors = np.linalg.inv(self._factor) @ mixture.factors
+        return Mixture(mixture.log_weights, self.whiten(mixture.means.T).T, factors)
 
     @cached_property
     def bulk(self) -> Mixture:
         """A proposal for the posterior as a whole."""
         own = self.posterior
         if not own.terms:
-            whitening = np.linalg.inv(self._factor)
-            anchor = own.anchor.evened()
-            fitted = Mixture(anchor.log_weights, self.whiten(anchor.means.T).T, whitening @ anchor.factors)
+            fitted = self._whitened(own.anchor.evened())
         elif self.tracked:
             fitted = fit_mixture(self.whiten(own.points), own.weights, self.generator, most=8)
         else:
             fitted = own.anchor
-        return fitted.heavy_tailed().extended(np.eye(self.event.noise_size))
+        bulk = fitted.heavy_tailed().extended(np.eye(self.event.noise_size))
+        return (
+            bulk if len(self.reference) == 1 else Mixture.blend([(0.8, bulk), (0.2, self.reference.evened())])
+        )
 
 
 def log_standard(noise: Array) -> Array:

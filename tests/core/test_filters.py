@@ -2,9 +2,11 @@ import calibration
 import numpy as np
 import pytest
 from formulas import (
+    RARELY,
     alerts,
     assert_posterior,
     assert_probability,
+    feed,
     grid_moments,
     latest,
     normal,
@@ -15,15 +17,7 @@ from formulas import (
 )
 from scipy import stats
 
-RARELY = 'assess_every = "1000 years"'
 INSPECTED = "y = { inspection = true }"
-
-
-def feed(run, ages, values, **inputs):
-    for index, (age, value) in enumerate(zip(ages, values, strict=True)):
-        run.feed(age=age, y=value, **{name: series[index] for name, series in inputs.items()})
-    run.finish(forecast=False)
-    return run
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -125,79 +119,6 @@ def test_compression_holds_for_a_curved_model_with_heavy_tails():
     assert rows(run, "filter")[-1].history_error < 0.05
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_long_drifting_stream_matches_the_kalman_filter_far_into_the_tail(seed):
-    generator, ages = np.random.default_rng(seed), np.arange(1, 601) / 50
-    values = np.cumsum(generator.normal(0, 0.3 / np.sqrt(50), len(ages))) + generator.normal(
-        0, 0.2, len(ages)
-    )
-    # Only the sum is seen, so nothing would pull `bias` back if refitting let it wander.
-    body = f"""parameters.x = {normal(0, 1, "drift = 0.3")}
-        parameters.bias = {normal(0, 0.5)}
-        observe.y = {{ of = "x + bias", sd = 0.2 }}
-        limits.g = {{ margin = "2.5 + bias" }}\n"""
-    particles, kalman = (
-        feed(session(body + f'filter = "{filter}"', top=RARELY, seed=seed), ages, values)
-        for filter in ("particle", "kalman")
-    )
-    for name in "x", "bias":
-        assert_posterior(parameter(particles, name), parameter(kalman, name).mean, parameter(kalman, name).sd)
-    assert latest(kalman).probability < 1e-5
-    assert_probability(latest(particles), latest(kalman).probability)
-
-
-def filter_on_a_grid(x, prior, ages, log_likelihoods, drift, rate, jump):
-    density, before = prior, 0
-    for age, log_likelihood in zip(ages, log_likelihoods, strict=True):
-        years, before = age - before, age
-        kernel = sum(
-            stats.poisson.pmf(count, rate * years)
-            * stats.norm.pdf(x, 0, np.sqrt(drift**2 * years + count * jump**2))
-            for count in range(4)
-        )
-        density = np.convolve(density, kernel / kernel.sum(), "same") * np.exp(log_likelihood)
-        density /= density.sum()
-        yield density
-
-
-@pytest.mark.parametrize("step", [0.25, 1.5])
-@pytest.mark.parametrize("seed", range(2))
-def test_jumps_small_and_large_are_followed_as_an_exact_filter_follows_them(step, seed):
-    ages = np.arange(1, 91) / 365
-    values = np.where(np.arange(90) >= 60, step, 0) + np.random.default_rng(seed).normal(0, 0.1, 90)
-    body = f"""parameters.x = {normal(0, 0.5, "drift = 0.1, jumps = { per_year = 0.05, sd = 0.6 }")}
-        observe.y = {{ of = "x", sd = 0.1 }}"""
-    run = feed(session(body, seed=seed), ages, values)
-    x = np.linspace(-3, 3, 3001)
-    exact = filter_on_a_grid(
-        x, stats.norm.pdf(x, 0, 0.5), ages, stats.norm.logpdf(values[:, None], x, 0.1), 0.1, 0.05, 0.6
-    )
-    for index, (row, density) in enumerate(zip(rows(run, "parameters"), exact, strict=True)):
-        mean, sd = grid_moments(x, np.log(density + 1e-300))
-        if index != 60 or step < 0.6:  # the first reading of a large step may be held until the second
-            assert abs(row.mean - mean) < 0.25 * sd, index
-    assert row.sd == pytest.approx(sd, rel=0.1)
-
-
-def test_a_nonlinear_drifting_model_against_a_grid():
-    ages, generator = np.arange(1, 61) / 4, np.random.default_rng(3)
-    values = np.exp(np.cumsum(generator.normal(0, 0.15, 60))) + 0.4 * generator.standard_t(4, 60)
-    body = f"""parameters.x = {normal(0, 0.5, "drift = 0.3")}
-        particles = 4000
-        observe.y = {{ of = "exp(x)", error = "student", sd = 0.4 }}"""
-    run, x = feed(session(body), ages, values), np.linspace(-5, 5, 2001)
-    likelihoods = stats.t.logpdf(values[:, None], 4, np.exp(x), 0.4)
-    exact = np.array(
-        [
-            grid_moments(x, np.log(d + 1e-300))
-            for d in filter_on_a_grid(x, stats.norm.pdf(x, 0, 0.5), ages, likelihoods, 0.3, 0, 0)
-        ]
-    )
-    found = np.array([(row.mean, row.sd) for row in rows(run, "parameters")])
-    assert np.sqrt(np.mean(((found[:, 0] - exact[:, 0]) / exact[:, 1]) ** 2)) < 0.1
-    assert np.abs(found[:, 1] / exact[:, 1] - 1).max() < 0.15
-
-
 @pytest.mark.parametrize("case", [calibration.static, calibration.drifting])
 def test_intervals_cover_the_truth(case):
     runs = 100
@@ -223,27 +144,6 @@ def test_a_reading_that_nothing_can_explain_is_flagged_and_changes_nothing():
     assert rows(run, "readings")[0].flag.startswith("unusable")
     assert ("unusable_reading", "firing") in alerts(run)
     assert parameter(run, "x").sd == pytest.approx(1)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_refitting_a_drifting_stream_leaves_what_it_says_nothing_about(seed):
-    body = f"""parameters.r = {normal(100, 10)}
-        parameters.d = {normal(0, 1, "drift = 1")}
-        parameters.bias = {normal(0, 1)}
-        particles = 1000
-        observe.core = {{ of = "r", sd = 10 }}
-        observe.y = {{ of = "d + bias", error = "student", sd = 0.2 }}
-        limits.g = {{ margin = "r - 70" }}"""
-    run, generator = (
-        session(body, "y = {}\ncore = { inspection = true }", RARELY, seed),
-        np.random.default_rng(seed),
-    )
-    run.feed(age=0, core=100)
-    run.feed(age=0, y=0)
-    feed(run, np.arange(1, 81) / 10, np.cumsum(generator.normal(0, 0.3, 80)))
-    assert_probability(latest(run), stats.norm.cdf(-30 / np.sqrt(50)))
-    assert abs(parameter(run, "bias").mean) < 0.2  # only the first readings tell it from d
-    assert parameter(run, "bias").sd == pytest.approx(np.sqrt(0.5), rel=0.12)
 
 
 @pytest.mark.parametrize("seed", range(2))

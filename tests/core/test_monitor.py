@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from formulas import (
+    RARELY,
     alerts,
     assert_posterior,
     assert_probability,
@@ -20,7 +21,6 @@ from shm_daemon.plugin import Record
 from shm_daemon.storage import checkpoint
 
 CHANNELS = "y = {}\ncore = { inspection = true }"
-RARELY = 'assess_every = "1000 years"'
 
 
 def level(more="", settings=""):

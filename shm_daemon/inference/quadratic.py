@@ -1,0 +1,66 @@
+"""A log density or log-likelihood as a quadratic, fitted by regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.mixture import Mixture, cholesky
+from shm_daemon.inference.weights import moments
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """slope · y − ½ yᵀ curvature y, with y = point − centre, up to a constant."""
+
+    centre: Array
+    slope: Array
+    curvature: Array
+    misfit: float
+    """The root mean square of the regression's residual."""
+
+    def __call__(self, points: Array) -> Array:
+        offsets = points - self.centre[:, None]
+        return np.asarray(
+            self.slope @ offsets - 0.5 * np.einsum("ij,ij->j", offsets, self.curvature @ offsets)
+        )
+
+    def times(self, density: Mixture) -> Mixture:
+        """Each component times the exponential of this, worked out where the component is white."""
+        factors = density.factors
+        slopes = factors.mT @ (self.slope - (density.means - self.centre) @ self.curvature)[..., None]
+        curvatures, axes = np.linalg.eigh(factors.mT @ self.curvature @ factors)
+        precisions = np.maximum(1 + curvatures, 0.25)  # an upward bend cannot be trusted far
+        along = (axes.mT @ slopes)[..., 0]
+        gains = 0.5 * (along**2 / precisions - np.log(precisions)).sum(axis=1)
+        roots = factors @ axes
+        return Mixture.of(
+            density.log_weights + self(density.means.T) + gains,
+            density.means + (roots @ (along / precisions)[..., None])[..., 0],
+            (roots / precisions[:, None, :]) @ roots.mT,
+        )
+
+
+def fit_quadratic(points: Array, values: Array) -> Quadratic | None:
+    """Least squares; None if there are too few points. For a Gaussian's log density it is exact."""
+    dimension, count = points.shape
+    rows, columns = np.triu_indices(dimension)
+    unknowns = 1 + dimension + len(rows)
+    if count < 2 * unknowns + 10 or not np.isfinite(values).all():
+        return None
+    stride = max(count // (500 + 4 * unknowns), 1)
+    points, values = points[:, ::stride], values[::stride]
+    centre, covariance = moments(points, np.full(len(values), 1 / len(values)))
+    whitening = np.linalg.inv(cholesky(covariance))
+    white = whitening @ (points - centre[:, None])
+    design = np.vstack([np.ones(len(values)), white, white[rows] * white[columns]])
+    values = values - values.mean()
+    try:
+        solution = np.linalg.solve(design @ design.T, design @ values)
+    except np.linalg.LinAlgError:
+        return None
+    upper = np.zeros((dimension, dimension))
+    upper[rows, columns] = solution[1 + dimension :]
+    misfit = np.sqrt(np.sum((values - solution @ design) ** 2) / (len(values) - unknowns))
+    slope = whitening.T @ solution[1 : 1 + dimension]
+    return Quadratic(centre, slope, -whitening.T @ (upper + upper.T) @ whitening, float(misfit))
