@@ -21,17 +21,14 @@ class Client:
             raise InputError(f"--http {address}: write it as HOST:PORT or as an http(s) address.")
         self._base, self._token = address.rstrip("/"), token
 
-    def get(self, path: str) -> Any:
-        return self._ask(path)
-
     def structure(self, name: str) -> Any:
-        return self._ask(f"/api/structures/{quote(name, safe='')}")
+        return self.ask(f"/api/structures/{quote(name, safe='')}")
 
     def post(self, name: str, records: list[dict[str, Any]], dry_run: bool) -> Any:
         path = f"/api/structures/{quote(name, safe='')}/records?{'dry_run' if dry_run else 'wait'}=true"
-        return self._ask(path, json.dumps(records).encode())
+        return self.ask(path, json.dumps(records).encode())
 
-    def _ask(self, path: str, body: bytes | None = None) -> Any:
+    def ask(self, path: str, body: bytes | None = None) -> Any:
         request = Request(self._base + path, body, {"Content-Type": "application/json"})
         if self._token:
             request.add_unredirected_header("Authorization", f"Bearer {self._token}")

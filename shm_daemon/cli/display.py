@@ -42,6 +42,12 @@ def probability(row: Mapping[str, Any]) -> str:
     return "< 1e-12" if row["below_floor"] else f"1 - {1 - value:.2g}" if value > 0.9995 else f"{value:.4g}"
 
 
+def _alert_date(life: Mapping[str, Any]) -> str:
+    if (time := life["alert_time"]) is None:
+        return ""
+    return f"{to_datetime(time):%Y-%m-%d}" if time > life["time"] else "already"
+
+
 def print_status(status: Mapping[str, Any]) -> None:
     """One structure's latest assessment, life and alerts."""
     counts, now = status["counts"], status["now"]
@@ -80,7 +86,7 @@ def print_status(status: Mapping[str, Any]) -> None:
             [
                 row["model"],
                 row["limit_state"],
-                "" if row["alert_time"] is None else f"{to_datetime(row['alert_time']):%Y-%m-%d}",
+                _alert_date(row),
                 *(
                     "> 200" if (years := row[f"q{level}_years"]) is None else f"{years:.1f}"
                     for level in ("05", "50", "95")

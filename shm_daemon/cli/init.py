@@ -21,6 +21,7 @@ def init(
     import shlex
 
     from shm_daemon.cli.display import console
+    from shm_daemon.cli.scenario import texts_of, write_texts
     from shm_daemon.config.structure import load_structure
     from shm_daemon.plugin import registry
     from shm_daemon.sources.files import draft_structure
@@ -31,19 +32,14 @@ def init(
         texts = {f"{name}.toml": draft_structure(recording)}
     elif scenario and not recording:
         name, data, simulator = scenario, out / f"{scenario}.csv", registry.load("scenarios", scenario)()
-        texts = {**simulator.files(), f"{name}.toml": simulator.structure()}
+        texts = texts_of(name, simulator)
     else:
         raise InputError(f"give --from FILE, or one scenario: {', '.join(registry.installed('scenarios'))}.")
     paths = [out / relative for relative in texts] + ([data] if simulator else [])
     for path in paths:
         if path.exists():
             raise InputError(f"{path} already exists. Move it, or choose another --out.")
-    try:
-        for relative, text in texts.items():
-            (out / relative).parent.mkdir(parents=True, exist_ok=True)
-            (out / relative).write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{out}: cannot write here: {error.strerror}.") from None
+    write_texts(out, texts)
     file = out / f"{name}.toml"
     if simulator:
         write_recording(data, load_structure(file), simulator.records(seed))

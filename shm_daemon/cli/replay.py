@@ -11,7 +11,7 @@ from shm_daemon.cli.options import Broker, Speed
 from shm_daemon.errors import InputError
 
 if TYPE_CHECKING:
-    from shm_daemon.replay import Progress
+    from shm_daemon.replay.run import Progress
 
 
 def replay(
@@ -31,15 +31,16 @@ def replay(
     ] = None,
 ) -> None:
     """Process recorded files, or a daemon's data folder, as fast as possible."""
-    from shm_daemon import replay as engine
     from shm_daemon.cli.display import console, print_status
     from shm_daemon.config.structure import load_structures
-    from shm_daemon.fleet import replay_all
     from shm_daemon.plugin import parse_time
+    from shm_daemon.replay import run
+    from shm_daemon.replay.fleet import inputs_for, replay_all
+    from shm_daemon.replay.folder import results_folder
     from shm_daemon.sources.pacing import paced
 
     structures = load_structures([structure])
-    if (speed or broker) and (len(structures) > 1 or engine.data_folder(inputs)):
+    if (speed or broker) and (len(structures) > 1 or run.data_folder(inputs)):
         raise InputError("--speed and --broker take one structure and its recorded files.")
     starts = [None if start is None else parse_time(start, each.context.timezone) for each in structures]
     if broker:
@@ -55,11 +56,11 @@ def replay(
         return
     if out is None:
         raise InputError("say where the results go, with --out DIR.")
-    with engine.results_folder(out, overwrite) as staging, _progress_bar() as progress:
+    with results_folder(out, overwrite) as staging, _progress_bar() as progress:
         jobs = [
-            engine.Job(
+            run.Job(
                 each.path,
-                engine.inputs_for(each.name, inputs) if structure.is_dir() else inputs,
+                inputs_for(each.name, inputs) if structure.is_dir() else inputs,
                 staging,
                 seed,
                 origin,
@@ -67,7 +68,7 @@ def replay(
             for each, origin in zip(structures, starts, strict=True)
         ]
         if len(jobs) == 1 and not scheduler:
-            statuses = [engine.replay(jobs[0], progress, lambda items: paced(items, speed))]
+            statuses = [run.replay(jobs[0], progress, lambda items: paced(items, speed))]
         else:
             statuses = replay_all(jobs, progress, workers, scheduler)
     for status in statuses:

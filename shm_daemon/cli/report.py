@@ -34,4 +34,5 @@ def report(
             file.write(html)
     except OSError as error:
         raise InputError(f"{out}: cannot write the report here: {error.strerror}.") from None
-    print(f"Wrote {out} ({len(html) / 1e6:.1f} MB) on {len(data['structures'])} structure(s).")
+    count = len(data["structures"])
+    print(f"Wrote {out} ({len(html) / 1e3:,.0f} kB), on {count} structure{'s' * (count != 1)}.")

@@ -41,9 +41,9 @@ def run(
     """Run the daemon: readings in over MQTT and HTTP, reliability out."""
     import logging
 
-    from shm_daemon.fleet import parse_shard
     from shm_daemon.service.serve import serve
     from shm_daemon.service.settings import DaemonSettings
+    from shm_daemon.shards import parse_shard
     from shm_daemon.sources.broker import Login, Version, parse_broker, read_secret
     from shm_daemon.sources.embedded import embedded_broker, is_embedded
 

@@ -42,7 +42,7 @@ def status(
     if as_json:
         print(to_json(single if names else overview))
     elif single:
-        _show_structure(single)
+        show_structure(single)
     else:
         _show_fleet(overview)
 
@@ -64,9 +64,9 @@ def _from_daemon(address: str, names: list[str]) -> tuple[Document, Document | N
     from shm_daemon.cli.client import Client
 
     client = Client(address)
-    overview = client.get("/page/fleet")
+    overview = client.ask("/page/fleet")
     names = names or [line["name"] for line in overview["structures"]]
-    return overview, client.get(f"/page/structures/{quote(names[0], safe='')}") if len(names) == 1 else None
+    return overview, client.ask(f"/page/structures/{quote(names[0], safe='')}") if len(names) == 1 else None
 
 
 def _show_problems(document: Document) -> None:
@@ -76,19 +76,16 @@ def _show_problems(document: Document) -> None:
         console.print(f"The daemon has a problem: {plain(problem)}", style="bold red")
 
 
-def _show_structure(status: Document) -> None:
+def show_structure(status: Document) -> None:
+    """`status` has been through `judged`."""
     from shm_daemon.cli.display import console, plain, print_status
 
     verdict = status["verdict"]
     if "counts" in status:
-        outdated = {
-            (each["model"], each["name"]) for each in verdict["limits"] if not each["long_view_holds"]
-        }
-        print_status(
-            status
-            | {"life": [row for row in status["life"] if (row["model"], row["limit_state"]) not in outdated]}
-        )
-    console.print(plain(f"{verdict['label']}: {verdict['reason']}"), style=_STYLES.get(verdict["level"]))
+        print_status(status | {"now": verdict["as_of"]})
+    # The tables end by saying that no alert is firing, which these labels would repeat.
+    label = "" if verdict["level"] in ("ok", "unjudged") else f"{verdict['label']}: "
+    console.print(plain(label + verdict["reason"]), style=_STYLES.get(verdict["level"]))
     doubts = [doubt for limit in verdict["limits"] for doubt in limit["doubts"]]
     for doubt in dict.fromkeys([verdict["stale"], *doubts]):
         if doubt and doubt not in verdict["reason"]:
@@ -112,7 +109,7 @@ def _show_fleet(overview: Document) -> None:
             probability(worst) + doubt if known else "",
             f"{worst['beta']:.2f}{doubt}" if known else "",
             "" if worst["level"] is None else f"{worst['level']:.2f}",
-            "" if line["now"] is None else moment(line["now"]),
+            "" if line["as_of"] is None else moment(line["as_of"]),
             "" if line["level"] == "ok" else line["reason"],
         ]
 

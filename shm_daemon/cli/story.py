@@ -8,7 +8,8 @@ from contextlib import ExitStack
 
 from rich.text import Text
 
-from shm_daemon.cli.display import console, moment, plain, print_status, probability
+from shm_daemon.cli.display import console, moment, plain, probability
+from shm_daemon.cli.status import show_structure
 from shm_daemon.config.structure import Structure
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import SECOND, YEAR, Record
@@ -19,6 +20,7 @@ from shm_daemon.sources.documents import to_document
 from shm_daemon.sources.publishing import Publish, publisher
 from shm_daemon.sources.routing import decode
 from shm_daemon.storage.journal import Addition
+from shm_daemon.views.verdict import judged
 
 _LINE_EVERY = 2.0
 
@@ -77,7 +79,7 @@ class Story:
         if not self._told and not self._records and taken >= self._total and member.position >= member.end:
             self._told = True
             console.print()
-            print_status(member.status)
+            show_structure(judged(member.status, None))
             if not self._once:
                 console.print(
                     "\nThe story has ended, and the daemon runs on for your readings. Ctrl-C stops it."

@@ -14,5 +14,5 @@ class ChannelMessages(Settings):
     """The name of its value in a message, or a path such as "data.probes[0].temp"; by default its own."""
     time_field: str | None = None
     """The path of the time, where the format's own is not wanted; "" for the time of arrival."""
-    where: dict[str, str | int] = Field(default_factory=dict)
+    where: dict[str, str | int | bool] = Field(default_factory=dict)
     """Tags or fields that a reading must have, such as {site = "north"}; "*" stands for any value."""

@@ -9,10 +9,10 @@ from shm_daemon.inference.filter import UnusableError
 from shm_daemon.inference.tape import LENGTH
 from shm_daemon.monitor.assessor import Memory
 from shm_daemon.monitor.binding import SURVIVAL
-from shm_daemon.monitor.health import SensorHealth
 from shm_daemon.monitor.inputs import MissingInputError
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.pipeline import Pipeline
+from shm_daemon.monitor.sensors.health import SensorHealth
 from shm_daemon.plugin import Action, Record
 from shm_daemon.plugin.records import USER_ACTIONS
 

@@ -1,16 +1,13 @@
-"""Which alerts are firing, and the rule that keeps a limit's alert from flapping."""
+"""Which alerts are firing."""
 
 from collections.abc import Callable
 
 from shm_daemon.arrays import State
 from shm_daemon.monitor.results import AlertRow, Time
 from shm_daemon.plugin import SECOND, Notice
-from shm_daemon.reliability.probability import Probability
 
 Key = tuple[str, str | None, str | None]
 """Name, model and channel."""
-
-_CLEAR_BY = 0.2
 
 
 class AlertBoard:
@@ -51,9 +48,3 @@ class AlertBoard:
         self.active = {
             (row.name, row.model, row.channel): row for row in map(AlertRow._make, state["active"])
         }
-
-
-def clear_of(level: float, worst: Probability) -> bool:
-    """Whether an index is far enough above its alert level that noise will not bring it back."""
-    highest = Probability(0.0).beta
-    return worst.beta >= min(level + max(_CLEAR_BY, min(3 * worst.beta_error, 1.0)), highest)

@@ -204,12 +204,8 @@ class Assessor:
         column = layout.column(name, age)
         if age > since and column in layout.walk.moving:
             walk = layout.walk.part([column])
-            states = (
-                states
-                + walk.increment(since, age, self._generator.standard_normal((walk.noise_size, len(states))))[
-                    0
-                ]
-            )
+            noise = self._generator.standard_normal((walk.noise_size, len(states)))
+            states = states + walk.increment(since, age, noise)[0]
         values = layout.marginals[name].value(states)
         # Particles keep their places between resamplings, so the last order usually sorts them still.
         order = self._memory.orders.get(name)

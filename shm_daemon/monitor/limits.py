@@ -86,7 +86,9 @@ class LimitEvents:
         ages = {*grid(self._renewed, end, self.drifting).tolist(), self.age}
         if self.drifting:
             ages |= {waypoint.age for waypoint in self._tape.trail} | {self._tape.filter.age}
-        moments = [(self._context.age(time), known) for time, known in self._inputs.peaks(self.reads.inputs)]
+        moments = [
+            (self._context.age(time), known) for time, known in self._inputs.peaks.of(self.reads.inputs)
+        ]
         for age in ages:
             try:
                 moments.append(self.moment(age))

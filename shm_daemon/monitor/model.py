@@ -2,42 +2,35 @@
 
 import zlib
 from collections.abc import Callable, Mapping
-from functools import partial
-from operator import itemgetter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from shm_daemon.arrays import State
-from shm_daemon.config.model import CLOCKS
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.inference.filter import UnusableError
 from shm_daemon.inference.tape import Tape
-from shm_daemon.monitor.alerts import clear_of
 from shm_daemon.monitor.assessor import Assessor, Memory
 from shm_daemon.monitor.binding import SURVIVAL, Binding
-from shm_daemon.monitor.inputs import Gauge, KnownInputs, MissingInputError
+from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
 from shm_daemon.monitor.learner import Hooks, Learner
+from shm_daemon.monitor.limit_alerts import LimitAlerts, breach
 from shm_daemon.monitor.limits import LimitEvents
 from shm_daemon.monitor.linearity import require_linear_gaussian
 from shm_daemon.monitor.outlook import look_ahead
 from shm_daemon.monitor.results import FilterRow, LifeRow, ParameterRow, Time
 from shm_daemon.plugin import Model, Notice, Value
-from shm_daemon.reliability.probability import FLOOR, Probability
+from shm_daemon.reliability.probability import FLOOR
 
 Rows = dict[str, list[Any]]
-_QUIET_ASSESSMENTS = 3
 
 
 class RunningModel:
     def __init__(self, structure: Structure, name: str, seed: int, hooks: Hooks) -> None:
-        self.name, self.spec, self._structure, self._notify = (
-            name,
-            structure.models[name],
-            structure,
-            hooks.notify,
-        )
+        self.name, self.spec = name, structure.models[name]
+        self._structure, self._notify = structure, hooks.notify
         self._seed = (seed, zlib.crc32(name.encode()))
         self.plugin: Model[Any] = self.spec.plugin.create()
         self.binding = Binding(self.spec, self.plugin)
@@ -48,8 +41,7 @@ class RunningModel:
         self.learner = Learner(self.binding, np.random.default_rng([*self._seed, 0]), hooks)
         self._assessments = 0
         self.memory = Memory()
-        self._breached: dict[str, int] = {}
-        """By limit whose alert is firing, when it was last under its level."""
+        self.alerts = LimitAlerts(hooks.notify, structure.settings.assess_every)
 
     def _require_futures(self) -> None:
         for name, limit in self.spec.limits.items():
@@ -75,28 +67,6 @@ class RunningModel:
         """All that it reads, in any way."""
         return self.plugin.consumes().union(self.spec.observations, self.input_channels)
 
-    def gauges(self) -> dict[str, Gauge]:
-        """What to watch for the worst moments of the limits that look back."""
-        gauges = {}
-        for name, limit in self.spec.limits.items():
-            channels = self.binding.reads[SURVIVAL + name].inputs
-            if limit.is_margin and limit.settings.period != "instant":
-                for channel in channels:
-                    gauges[f"highest/{channel}"] = Gauge((channel,), itemgetter(channel))
-                    gauges[f"lowest/{channel}"] = Gauge((channel,), partial(_negated, channel))
-                if len(channels) > 1:
-                    gauges[f"{self.name}/{name}"] = Gauge(channels, partial(self._severity, name))
-        return gauges
-
-    def _severity(self, limit: str, inputs: Mapping[str, float]) -> float:
-        """Minus the margin at the prior's medians and a fixed age, so that only the inputs tell."""
-        known = {name: np.float64(value) for name, value in {**inputs, **self.plugin.recall(1.0)}.items()}
-        known = {name: known[name] for name in self.binding.reads[SURVIVAL + limit].known}
-        known |= dict.fromkeys(CLOCKS, np.float64(1))
-        marginals = self.binding.layout.marginals
-        scope = self.binding.vocabulary.scope(known, lambda name: marginals[name].value(np.zeros(1)))
-        return -float(np.ravel(self.spec.limits[limit].expression.evaluate(scope))[0])
-
     def known(
         self, source: str, time: int, values: Mapping[str, Value], inputs: KnownInputs
     ) -> dict[str, float]:
@@ -110,21 +80,19 @@ class RunningModel:
         return Assessor(self.binding, tape, inputs, now, [*self._seed, 1, self._assessments], memory)
 
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
-        """`deliberate`: it follows an inspection or an action, and so may clear an alert at once."""
         self._assessments += 1
         if reason := self.plugin.waiting():
             self._notify(Notice("missing_input", True, f"{self.name} is waiting: {reason}"))
             return {}
         assessor = self._assessor(self.learner.tape, inputs, now, self.memory)
         reliability, undefined, missing, timeless = [], [], [], []
-        for name, limit in self.spec.limits.items():
+        for name in self.spec.limits:
             events = assessor.limit(name)
             if events.conditional and self._timeless(events):
                 timeless.append(name)
             try:
                 found = [assessor.probability(events, horizon) for horizon in self._horizons]
-                if limit.alert_beta is not None:
-                    self._judge(events, *assessor.worst_ahead(events), now, deliberate, cause)
+                self.alerts.judge(assessor, events, deliberate, cause)
             except MissingInputError as error:
                 missing.append(f"{name} is not assessed: {error}.")
                 continue
@@ -168,36 +136,12 @@ class RunningModel:
         )
         return steady and not (limit.drifting or reads.clock or reads.recalled)
 
-    def _judge(
-        self,
-        limit: LimitEvents,
-        worst: Probability,
-        horizon: float,
-        now: int,
-        deliberate: bool,
-        cause: Callable[[], str],
-    ) -> None:
-        name, level = limit.name, limit.limit.alert_beta or 0.0
-        if worst.beta < level:
-            if name not in self._breached:
-                self._notify(Notice(name, True, f"{_describe(limit, worst, horizon)} {cause()}".strip()))
-            self._breached[name] = now
-        elif name in self._breached and clear_of(level, worst):
-            quiet = now - self._breached[name] >= _QUIET_ASSESSMENTS * self._structure.settings.assess_every
-            if deliberate or quiet:
-                del self._breached[name]
-                self._notify(Notice(name, False, _describe(limit, worst, horizon)))
-
-    def carry_alert(self, limit: str, since: int) -> None:
-        """Takes over a firing alert from the model that this one replaces."""
-        self._breached[limit] = since
-
     def weigh_held(self, now: int, inputs: KnownInputs, description: str) -> None:
         """Says at once if the reading just held would have raised a limit's alert."""
         quiet = [
             name
             for name, limit in self.spec.limits.items()
-            if limit.alert_beta is not None and name not in self._breached
+            if limit.alert_beta is not None and name not in self.alerts.breached
         ]
         if not quiet:
             return
@@ -207,17 +151,11 @@ class RunningModel:
         except UnusableError:
             return
         for name in quiet:
-            limit = assessor.limit(name)
-            try:
-                worst, horizon = assessor.worst_ahead(limit)
-            except MissingInputError:
-                continue
-            if worst.beta < (limit.limit.alert_beta or 0.0):
-                summary = (
-                    f"{description} is held as an outlier. If it is true: {_describe(limit, worst, horizon)}"
-                )
-                self._notify(Notice("held_reading", True, summary, term.source))
-                return
+            with suppress(MissingInputError):
+                if outcome := breach(assessor, assessor.limit(name)):
+                    summary = f"{description} is held as an outlier. If it is true: {outcome}"
+                    self._notify(Notice("held_reading", True, summary, term.source))
+                    return
 
     def forecast(self, now: int, inputs: KnownInputs) -> Rows:
         """The long view of each limit whose future inputs are known."""
@@ -242,29 +180,11 @@ class RunningModel:
             "learner": self.learner.state(),
             "assessments": self._assessments,
             "memory": self.memory.state(),
-            "breached": self._breached,
+            "breached": self.alerts.breached,
         }
 
     def restore(self, state: State) -> None:
         self.plugin.restore(state["plugin"])
         self.learner.restore(state["learner"])
-        self._assessments, self._breached = state["assessments"], state["breached"]
+        self._assessments, self.alerts.breached = state["assessments"], state["breached"]
         self.memory = Memory.restored(state["memory"])
-
-
-def _negated(channel: str, inputs: Mapping[str, float]) -> float:
-    return -inputs[channel]
-
-
-def _describe(limit: LimitEvents, found: Probability, horizon: float) -> str:
-    settings = limit.limit.settings
-    when = f"in {horizon:.3g} years" if horizon else "now"
-    level = (
-        f"an index under {settings.alert_below_beta:g}"
-        if settings.alert_above_probability is None
-        else f"a probability over {settings.alert_above_probability:g}"
-    )
-    return (
-        f"{limit.name} has a probability of {found.reported:.3g} (index {found.beta:.2f}, {settings.period}) "
-        f"{when}; the alert is for {level}."
-    )

@@ -13,11 +13,13 @@ from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.actions import Actions
 from shm_daemon.monitor.alerts import AlertBoard
 from shm_daemon.monitor.blocks import split
-from shm_daemon.monitor.health import Screened, SensorHealth
 from shm_daemon.monitor.model import Rows, RunningModel
-from shm_daemon.monitor.pipeline import Pipeline, describe
+from shm_daemon.monitor.pipeline import Pipeline
 from shm_daemon.monitor.readings import ReadingLog
 from shm_daemon.monitor.results import DATASETS, ActionRow, RejectedRow, Results, Time
+from shm_daemon.monitor.sensors.check import Screened
+from shm_daemon.monitor.sensors.health import SensorHealth
+from shm_daemon.monitor.troubles import describe
 from shm_daemon.plugin import SECOND, Action, Notice, Record, Rejection
 
 TICK = Action("tick")
@@ -95,12 +97,8 @@ class Monitor:
                 reason = str(error) if isinstance(error, InputError) else describe(error)
                 self._reject(Rejection("record", reason, repr(item.action or item.values), item.time))
                 if not isinstance(error, InputError):
-                    self._notify(
-                        None,
-                        Notice(
-                            "record_set_aside", True, f"A record could not be processed: {reason}", once=True
-                        ),
-                    )
+                    summary = f"A record could not be processed: {reason}"
+                    self._notify(None, Notice("record_set_aside", True, summary, once=True))
 
     @np.errstate(all="ignore")
     def feed_all(self, items: Iterable[Record | Rejection]) -> None:
@@ -247,7 +245,7 @@ class Monitor:
             self.counts["assessments"] += 1
             self._publish(
                 ("reliability", "parameters", "filter"),
-                lambda model: model.assess(now, inputs, deliberate, partial(self._cause, model)),
+                lambda model: model.assess(now, inputs, deliberate, partial(self.pipeline.cause, model)),
             )
 
     def _forecast(self) -> None:
@@ -264,19 +262,12 @@ class Monitor:
             try:
                 for dataset, more in work(model).items():
                     rows[dataset] += more
-                self.pipeline.success(key, at_once=True)
+                self.pipeline.troubles.success(key, at_once=True)
             except Exception as error:
-                self.pipeline.trouble(key, f"{name} gave no result: {describe(error)}")
+                self.pipeline.troubles.failure(key, f"{name} gave no result: {describe(error)}")
         self.latest |= rows
         for dataset in datasets:
             self.results.add(dataset, *rows[dataset])
-
-    def _cause(self, model: RunningModel) -> str:
-        """The newest readings behind a model's number, for an alert's summary."""
-        channels = model.channels
-        rows = [row for channel, row in self.log.latest.items() if channel in channels and not row.flag]
-        newest = sorted(rows, key=lambda row: (-row.time, row.channel))[:3]
-        return f"Latest readings: {'; '.join(map(self.pipeline.cite, newest))}." if newest else ""
 
     def copy(self) -> "Monitor":
         """An independent monitor in the same state, for asking "what if"."""
@@ -300,12 +291,8 @@ class Monitor:
 
     @np.errstate(all="ignore")
     def restore(self, state: State) -> None:
-        self.now, self.assessed_at, self._unassessed = (
-            state["now"],
-            state["assessed_at"],
-            state["unassessed"],
-        )
-        self.counts = state["counts"]
+        self.now, self.assessed_at = state["now"], state["assessed_at"]
+        self._unassessed, self.counts = state["unassessed"], state["counts"]
         self.latest = {name: [DATASETS[name](*row) for row in rows] for name, rows in state["latest"].items()}
         self.alerts.restore(state["alerts"])
         self.log.restore(state["log"])

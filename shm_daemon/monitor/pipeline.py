@@ -10,21 +10,16 @@ import numpy as np
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import at_key
-from shm_daemon.inference.filter import UnusableError
 from shm_daemon.monitor.binding import EVIDENCE
 from shm_daemon.monitor.calm import observe_calm
-from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
+from shm_daemon.monitor.inputs import KnownInputs
 from shm_daemon.monitor.learner import Hooks
 from shm_daemon.monitor.model import RunningModel
+from shm_daemon.monitor.peaks import gauges_of
 from shm_daemon.monitor.readings import ReadingLog
 from shm_daemon.monitor.results import ReadingRow, Time
-from shm_daemon.plugin import SECOND, Findings, Notice, Processor, Record, Value, format_time
-
-Notify = Callable[[str | None, Notice], None]
-"""Takes the model's name, if any, and the notice."""
-
-_GOOD_RUN = 10
-"""Successes in a row that clear an alert about failures, so that it does not flap."""
+from shm_daemon.monitor.troubles import Notify, Troubles, describe
+from shm_daemon.plugin import SECOND, Findings, Processor, Record, Value, format_time
 
 
 class Pipeline:
@@ -38,12 +33,13 @@ class Pipeline:
                     structure, name, seed, Hooks(partial(notify, name), log.settle)
                 )
         self._input_channels = {channel for model in self.models.values() for channel in model.input_channels}
-        gauges = {name: gauge for model in self.models.values() for name, gauge in model.gauges().items()}
+        gauges = {
+            name: gauge for model in self.models.values() for name, gauge in gauges_of(model.binding).items()
+        }
         self.inputs = KnownInputs(structure, self._input_channels, gauges)
         self.early: list[Record] = []
         """Readings that came just ahead of the inputs of their own moment, and wait for them."""
-        self._troubles: dict[tuple[str, str | None, str | None], int] = {}
-        """By alert about failures, the successes that it still needs."""
+        self.troubles = Troubles(notify)
         self.news = 0
         """Counts what may have changed a model: readings observed, evidence, and records made."""
         self.connect()
@@ -107,7 +103,7 @@ class Pipeline:
         """Takes what it can, from the first, of records with one reading of one `solitary` channel."""
         (channel,) = records[0].values
         (model,) = self._observers[channel]
-        if self._troubles or self.early:
+        if self.troubles.needed or self.early:
             return 0
         ages = np.array([self._context.age(record.time) for record in records])
         values: list[Any] = [record.values[channel] for record in records]
@@ -155,11 +151,13 @@ class Pipeline:
         try:
             findings = step()
         except Exception as error:
-            self.trouble(key, f"{name} failed on a record, and went on without it: {describe(error)}")
+            self.troubles.failure(
+                key, f"{name} failed on a record, and went on without it: {describe(error)}"
+            )
             return Findings(
                 unused=dict.fromkeys((model.plugin if model else self.features[name]).consumes(), key[0])
             )
-        self.success(key)
+        self.troubles.success(key)
         return findings
 
     def follow_up(self, model: RunningModel | None, findings: Findings, now: int) -> None:
@@ -172,9 +170,9 @@ class Pipeline:
             try:
                 known = model.known(EVIDENCE + evidence.kind, evidence.time, {}, self.inputs)
                 model.learner.take_evidence(evidence, self._context.age(evidence.time), known)
-                self.success(key)
+                self.troubles.success(key)
             except Exception as error:
-                self.trouble(
+                self.troubles.failure(
                     key,
                     f"The {evidence.kind} at {format_time(evidence.time)} was not used: {describe(error)}",
                 )
@@ -205,36 +203,34 @@ class Pipeline:
                 )
             except Exception as error:
                 flag = f"unusable: {describe(error)}"
-                self.trouble(key, f"{self.cite(self._log.row(record, channel, value))} is {flag}.")
+                self.troubles.failure(key, f"{self._cite(self._log.row(record, channel, value))} is {flag}.")
                 continue
-            self.success(key, at_once=inspection)
+            self.troubles.success(key, at_once=inspection)
             holders += [model] * held
             if prediction[0] is None:
                 prediction = (score.predicted, score.predicted_sd)
         row = self._log.row(record, channel, value, flag, prediction)
         self._log.add(row, len(holders))
         for model in holders:
-            self.run(model.name, model, partial(self._weigh, model, now, self.cite(row)))
+            self.run(model.name, model, partial(self._weigh, model, now, self._cite(row)))
 
     def _weigh(self, model: RunningModel, now: int, description: str) -> Findings:
         model.weigh_held(now, self.inputs, description)
         return Findings()
 
-    def cite(self, row: ReadingRow) -> str:
+    def cause(self, model: RunningModel) -> str:
+        """The newest readings behind a model's number, for an alert's summary."""
+        grounds = model.plugin.grounds()
+        channels = {*model.spec.observations, *model.input_channels} if grounds else model.channels
+        rows = [row for channel, row in self._log.latest.items() if channel in channels and not row.flag]
+        newest = sorted(rows, key=lambda row: (-row.time, row.channel))[:3]
+        cited = f"Latest readings: {'; '.join(map(self._cite, newest))}." if newest else ""
+        return f"{cited} {grounds or ''}".strip()
+
+    def _cite(self, row: ReadingRow) -> str:
         unit = self._context.channels[row.channel].unit
         reading = row.text if row.value is None else f"{row.value:.5g}"
         return f"{row.channel} = {reading}{f' {unit}' if unit else ''} at {format_time(row.time)}"
-
-    def trouble(self, key: tuple[str, str | None, str | None], summary: str) -> None:
-        self._troubles[key] = _GOOD_RUN
-        self._notify(key[1], Notice(key[0], True, summary, key[2]))
-
-    def success(self, key: tuple[str, str | None, str | None], at_once: bool = False) -> None:
-        if key in self._troubles:
-            self._troubles[key] -= _GOOD_RUN if at_once else 1
-            if self._troubles[key] <= 0:
-                del self._troubles[key]
-                self._notify(key[1], Notice(key[0], False, "It works again.", key[2]))
 
     def state(self) -> State:
         return {
@@ -242,7 +238,7 @@ class Pipeline:
             "models": {name: model.state() for name, model in self.models.items()},
             "inputs": self.inputs.state(),
             "early": [[record.time, dict(record.values), record.note] for record in self.early],
-            "troubles": [[*key, needed] for key, needed in self._troubles.items()],
+            "troubles": [[*key, needed] for key, needed in self.troubles.needed.items()],
         }
 
     def restore(self, state: State) -> None:
@@ -252,14 +248,9 @@ class Pipeline:
             model.restore(state["models"][name])
         self.inputs.restore(state["inputs"])
         self.early = [Record(time, values, note=note) for time, values, note in state["early"]]
-        self._troubles = {
+        self.troubles.needed = {
             (name, model, channel): needed for name, model, channel, needed in state["troubles"]
         }
-
-
-def describe(error: Exception) -> str:
-    expected = isinstance(error, UnusableError | MissingInputError)
-    return str(error) if expected else f"{type(error).__name__}: {error}"
 
 
 def _tidy(record: Record) -> dict[str, Value]:

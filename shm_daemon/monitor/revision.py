@@ -76,7 +76,7 @@ def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str]) -> None:
         model = new.pipeline.models.get(owner or "")
         limit = model.spec.limits.get(name) if model else None
         if model and limit and limit.alert_beta is not None:
-            model.carry_alert(name, row.time)
+            model.alerts.breached[name] = row.time
         elif key not in found and (model is None or owner in rebuilt):
             new.alerts.post(now, owner, Notice(name, False, "The structure file was changed.", channel))
     for (name, owner, channel), row in found.items():

@@ -16,6 +16,7 @@ def status(monitor: Monitor) -> Status:
         "assessed_at": monitor.assessed_at,
         "counts": dict(monitor.counts),
         **{dataset: [row._asdict() for row in rows] for dataset, rows in monitor.latest.items()},
+        "caveats": {name: model.plugin.caveat() for name, model in monitor.pipeline.models.items()},
         "alerts": [row._asdict() for row in monitor.alerts.active.values()],
         "readings": [row._asdict() for row in monitor.log.latest.values()],
     }
@@ -39,6 +40,7 @@ def description(monitor: Monitor) -> Status:
             },
             "observes": {channel: entry.of.text for channel, entry in model.spec.observations.items()},
             "inputs": sorted(model.input_channels),
+            "channels": sorted(model.channels),
             "limits": {
                 limit: entry.settings.model_dump() | {"alert_beta": entry.alert_beta}
                 for limit, entry in model.spec.limits.items()

@@ -82,6 +82,14 @@ class Model(Processor[SettingsT]):
         """Why the model cannot be assessed yet. Meanwhile it gives no numbers, and an alert says so."""
         return None
 
+    def caveat(self) -> str | None:
+        """Why its numbers say little for now. The page and `status` then show them as in doubt."""
+        return None
+
+    def grounds(self) -> str | None:
+        """A sentence for an alert on what the consumed channels showed. None cites their latest readings."""
+        return None
+
     def recall(self, age: float) -> Mapping[str, float]:
         """Numbers kept from the records, such as counted damage, as of any past or future age.
 

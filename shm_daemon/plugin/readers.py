@@ -85,6 +85,8 @@ class Source(ABC):
     """Without a suffix such as `.gz`."""
     encoding: str | None = None
     sheet: str | None = None
+    rates: Collection[float] = ()
+    """Those of the structure's channels, for a format that rounds its time step."""
 
     @abstractmethod
     def open(self) -> BinaryIO:

@@ -8,6 +8,8 @@ from shm_daemon.errors import InputError
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
 YEAR = 365 * DAY + DAY // 4
+SMALLEST_EPOCH = 1e8
+"""Seconds, so 1973. A logger that writes a smaller number counts from something else."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)

@@ -28,6 +28,11 @@ def troubles(daemon: Daemon) -> list[str]:
     return unhealthy(daemon) + [problem for problem in shared if problem]
 
 
+def problems(daemon: Daemon) -> list[str]:
+    """What a person looking at any structure should be told."""
+    return [*troubles(daemon), *daemon.file_errors.values()]
+
+
 def unready(daemon: Daemon) -> list[str]:
     own = [f"{name}: {problem}" for name, member in daemon.members.items() if (problem := trouble_of(member))]
     return troubles(daemon) + own

@@ -16,7 +16,7 @@ from starlette.routing import Route
 from shm_daemon.errors import InputError
 from shm_daemon.service import condition
 from shm_daemon.service.daemon import Daemon
-from shm_daemon.service.metrics import DaemonCollector
+from shm_daemon.service.metrics import DaemonMetrics
 from shm_daemon.service.notifications import Notifier
 from shm_daemon.service.page import page_routes
 from shm_daemon.service.records_route import member_of, post_records
@@ -35,9 +35,7 @@ _SUMMARY_KEYS = (
 
 
 def application(daemon: Daemon, notifier: Notifier) -> Starlette:
-    registry = CollectorRegistry()
-    registry.register(DaemonCollector(daemon))
-    registry.register(notifier)
+    own, registry = DaemonMetrics(daemon), CollectorRegistry()
     ProcessCollector(registry=registry)
 
     def probe(check: Callable[[Daemon], list[str]]) -> Callable[[Request], Response]:
@@ -48,13 +46,13 @@ def application(daemon: Daemon, notifier: Notifier) -> Starlette:
         return answer
 
     def metrics(_: Request) -> Response:
-        return Response(generate_latest(registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        text = own.text() + notifier.metrics() + generate_latest(registry).decode()
+        return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     def structures(_: Request) -> Response:
         statuses = map(condition.live_status, daemon.members.values())
         summaries = [{key: status[key] for key in _SUMMARY_KEYS if key in status} for status in statuses]
-        problems = [*condition.troubles(daemon), *daemon.file_errors.values()]
-        return JSONResponse({"structures": summaries, "problems": problems})
+        return JSONResponse({"structures": summaries, "problems": condition.problems(daemon)})
 
     def structure(request: Request) -> Response:
         return JSONResponse(condition.live_status(member_of(daemon, request)))

@@ -14,11 +14,11 @@ from shm_daemon.config.structure import (
     structure_paths,
 )
 from shm_daemon.errors import InputError
-from shm_daemon.fleet import shard_of
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.monitor.revision import needing_raw
 from shm_daemon.plugin.registry import PluginError
 from shm_daemon.service.settings import DaemonSettings
+from shm_daemon.shards import shard_of
 from shm_daemon.sources.routing import Router
 from shm_daemon.storage.entries import Configuration
 

@@ -1,11 +1,11 @@
 """Prometheus metrics, read afresh from the latest assessments. What is not known is left out, never 0."""
 
+import math
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 from importlib.metadata import version
-
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from itertools import chain
 
 from shm_daemon.plugin import SECOND
 from shm_daemon.service import condition
@@ -50,24 +50,39 @@ METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
     "shm_build_info": ("The version.", ("version",)),
 }
 
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
 Sample = tuple[str, tuple[str, ...], float]
 
 
-class DaemonCollector(Collector):
+def exposition(metrics: Mapping[str, tuple[str, tuple[str, ...]]], samples: Iterable[Sample]) -> str:
+    """Prometheus's text format. The client library is several times slower, which a large fleet feels."""
+    lines: dict[str, list[str]] = {name: [] for name in metrics}
+    for name, values, number in samples:
+        if math.isfinite(number):
+            lines[name].append(f"{name}{_labels(metrics[name][1], values)} {float(number)!r}\n")
+    return "".join(
+        f"# HELP {name} {metrics[name][0]}\n"
+        f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}\n{''.join(found)}"
+        for name, found in lines.items()
+        if found
+    )
+
+
+@lru_cache(maxsize=50_000)
+def _labels(names: tuple[str, ...], values: tuple[str, ...]) -> str:
+    pairs = [
+        f'{name}="{value.translate(_ESCAPES)}"' for name, value in sorted(zip(names, values, strict=True))
+    ]
+    return f"{{{','.join(pairs)}}}" if pairs else ""
+
+
+class DaemonMetrics:
     def __init__(self, daemon: Daemon) -> None:
         self._daemon, self._version = daemon, version("shm-daemon")
 
-    def collect(self) -> Iterator[Metric]:
-        families = {
-            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-                name, about, labels=labels
-            )
-            for name, (about, labels) in METRICS.items()
-        }
-        for name, labels, value in [*self._of_structures(), *self._of_daemon()]:
-            if abs(value) < float("inf"):
-                families[name].add_metric(labels, value)
-        return (family for family in families.values() if family.samples)
+    def text(self) -> str:
+        return exposition(METRICS, chain(self._of_structures(), self._of_daemon()))
 
     def _of_structures(self) -> Iterator[Sample]:
         for name, member in self._daemon.members.items():

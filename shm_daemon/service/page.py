@@ -1,7 +1,6 @@
 """The routes of the status page. Those under /page/ are the page's own, and may change with it."""
 
 import gzip
-from functools import cache
 
 from anyio import CapacityLimiter, to_thread
 from starlette.exceptions import HTTPException
@@ -9,11 +8,13 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 from starlette.routing import BaseRoute, Route
 
+from shm_daemon.monitor.status import Status
 from shm_daemon.service import condition
 from shm_daemon.service.daemon import Daemon
+from shm_daemon.service.member import Member
 from shm_daemon.service.records_route import member_of
 from shm_daemon.service.settings import is_loopback, wall_clock
-from shm_daemon.views.document import live_page, plotly_script, to_json
+from shm_daemon.views.document import live_page, to_json
 from shm_daemon.views.verdict import fleet, judged
 
 _HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache", "Vary": "Accept-Encoding"}
@@ -38,13 +39,16 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
         """The demo's clock leaps from record to record, so no assessment is late by it."""
         return wall_clock() if settings.clock is wall_clock else None
 
-    def problems() -> list[str]:
-        return [*condition.troubles(daemon), *daemon.file_errors.values()]
+    def status_of(member: Member) -> Status:
+        """A structure that readings cannot reach goes on being assessed, but its numbers are not current."""
+        status = condition.live_status(member)
+        cut_off = any(each and each.problem for each in (member.worker, daemon.intake, daemon.subscriber))
+        return status | {"problem": status["problem"] or ("readings cannot reach it" if cut_off else None)}
 
     def overview(request: Request) -> Response:
         clock = present()
-        lines = fleet(map(condition.live_status, daemon.members.values()), clock)
-        return _json(request, {"structures": lines, "problems": problems(), "clock": clock})
+        lines = fleet(map(status_of, daemon.members.values()), clock)
+        return _json(request, {"structures": lines, "problems": condition.problems(daemon), "clock": clock})
 
     def structure(request: Request) -> Response:
         member, clock = member_of(daemon, request), present()
@@ -52,10 +56,10 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
             "clock": clock,
             "saved": member.saved,
             "writing": writing,
-            "problems": problems(),
+            "problems": condition.problems(daemon),
             "fleet_size": len(daemon.members),
         }
-        return _json(request, judged(condition.live_status(member), clock) | extras)
+        return _json(request, judged(status_of(member), clock) | extras)
 
     def read_history(request: Request) -> Response:
         from shm_daemon.views.history import SPANS, History
@@ -71,39 +75,16 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
 
     return [
         Route("/", page),
-        Route("/page/plotly.js", _plotly),
         Route("/page/fleet", overview),
         Route("/page/structures/{structure}", structure),
         Route("/page/structures/{structure}/history", history),
     ]
 
 
-def _takes_gzip(request: Request) -> bool:
-    """Over loopback, packing costs more time than it saves."""
-    remote = request.client is None or not is_loopback(request.client.host)
-    return remote and "gzip" in request.headers.get("accept-encoding", "")
-
-
 def _json(request: Request, data: object) -> Response:
     body, headers = to_json(data).encode(), _HEADERS
-    if _takes_gzip(request):
+    # Over loopback, packing costs more time than it saves.
+    remote = request.client is None or not is_loopback(request.client.host)
+    if remote and "gzip" in request.headers.get("accept-encoding", ""):
         body, headers = gzip.compress(body, 1), headers | {"Content-Encoding": "gzip"}
     return Response(body, headers=headers, media_type="application/json")
-
-
-@cache
-def _packed_plotly() -> bytes:
-    return gzip.compress(plotly_script().read_bytes(), 6)
-
-
-def _plotly(request: Request) -> Response:
-    facts = plotly_script().stat()
-    tag = f'W/"{facts.st_size}-{facts.st_mtime_ns}"'
-    headers = _HEADERS | {"ETag": tag}
-    if request.headers.get("if-none-match") == tag:
-        return Response(status_code=304, headers=headers)
-    if _takes_gzip(request):
-        return Response(
-            _packed_plotly(), headers=headers | {"Content-Encoding": "gzip"}, media_type="text/javascript"
-        )
-    return Response(plotly_script().read_bytes(), headers=headers, media_type="text/javascript")

@@ -31,6 +31,7 @@ _SLICE_SECONDS = 0.2
 _MOST_UNSAVED = 30_000
 _SOONEST_SAVE, _LATEST_SAVE = 2.0, 300.0
 _SAVE_SECONDS_A_STRUCTURE = 0.6
+_SAVE_PATIENCE = 30.0
 
 
 class Runner:
@@ -107,9 +108,10 @@ class Runner:
                 self._save_at = min(self._save_at, self._saved_at + _SOONEST_SAVE)
         return True
 
-    @property
-    def save_is_due(self) -> bool:
-        return self._playback.position != self._saved_position and time.monotonic() >= self._save_at
+    def save_is_due(self, others_wait: bool) -> bool:
+        """A save gives way to other structures' readings, for a while."""
+        due = self._save_at + _SAVE_PATIENCE * others_wait
+        return self._playback.position != self._saved_position and time.monotonic() >= due
 
     def save(self, outbox: Outbox) -> bool:
         """Saves come quickly after a start, and then ever less often, to spare flash storage."""

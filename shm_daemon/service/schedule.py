@@ -11,6 +11,7 @@ from shm_daemon.storage.journal import Addition
 
 _GRACE = 10.0
 """While old records keep coming at least this often, they are assessed at their own times."""
+_BEHIND = 1.0
 _FORECAST_EVERY = 3600.0
 _FORECAST_PAUSE = 5.0
 """Times the length of the last forecast, so that forecasts take a small share of one core."""
@@ -62,6 +63,8 @@ class Schedule:
             self._forecasting, self._next_forecast = None, now + max(_FORECAST_PAUSE * (now - began), 2)
         if now < self._next_forecast:
             return None
+        if sum(member.lag > _BEHIND for member in members.values()) > 1 + len(members) / 10:
+            return None  # it is not just one slow model: the present numbers come first
         stale: dict[str, float] = {}
         for name, member in members.items():
             last, status = self._forecasts.get(name), member.status

@@ -66,18 +66,27 @@ class Worker:
             time.sleep(0.05)
             now = time.monotonic()
             with self._changed:
-                held_up = all(began and now - began > _LONG_TURN for began in self._turns.values())
+                held_up = all(map(self._runs_long, self._turns))
                 if self._ready and held_up and len(self._turns) < self._most_threads:
                     number = min(set(range(MOST_THREADS)) - set(self._turns))
                     self._turns[number] = None
                     threading.Thread(target=self._serve, args=(number,), daemon=True).start()
-                if now - beat < 0.5:
-                    continue
-                for seat in self._seats.values():
-                    if seat.runner and seat.runner.save_is_due:
-                        self._wake(seat)
-            beat = now
-            self._send({})
+                self._wake_one_to_save()
+            if now - beat > 0.5:
+                beat = now
+                self._send({})
+
+    def _runs_long(self, thread: int) -> bool:
+        """Threads share one core, so each makes all turns longer. That alone must not bring on more."""
+        began = self._turns[thread]
+        return began is not None and time.monotonic() - began > _LONG_TURN * len(self._turns)
+
+    def _wake_one_to_save(self) -> None:
+        """One at a time, so that a burst of saves never queues up ahead of readings."""
+        for seat in self._seats.values():
+            if seat.runner and not (seat.busy or seat.wanted) and seat.runner.save_is_due(bool(self._ready)):
+                self._wake(seat)
+                return
 
     def _send(self, message: dict[str, Any]) -> None:
         line = json.dumps(message)
@@ -133,11 +142,7 @@ class Worker:
         with self._changed:
             self._turns[number] = None
             while True:
-                now = time.monotonic()
-                if any(
-                    n != number and not (began and now - began > _LONG_TURN)
-                    for n, began in self._turns.items()
-                ):
+                if not all(self._runs_long(other) for other in self._turns if other != number):
                     del self._turns[number]
                     self._changed.notify()
                     return None
@@ -145,7 +150,7 @@ class Worker:
                     break
                 self._changed.wait()
             seat = self._ready.popleft()
-            seat.wanted, seat.busy, self._turns[number] = False, True, now
+            seat.wanted, seat.busy, self._turns[number] = False, True, time.monotonic()
             return seat
 
     def _turn(self, seat: _Seat, journal: Journal, outbox: Outbox, number: int) -> bool:
@@ -157,7 +162,7 @@ class Worker:
         more = not out_of_time and runner.work(
             journal, outbox, lambda at: self._marks.__setitem__(number, at)
         )
-        if runner.save_is_due or (leaving and not more):
+        if runner.save_is_due(bool(self._ready)) or (leaving and not more):
             runner.save(outbox)
         self._send(runner.report())
         while seat.questions:
@@ -180,7 +185,7 @@ def main() -> None:
         os._exit(1)
 
     threading.excepthook = give_up
-    sys.setswitchinterval(0.0005)
+    sys.setswitchinterval(0.0005)  # each NumPy call of a quick model may wait this long behind a slow one
     folder, marks, threads = sys.argv[1:]
     with suppress(OSError):  # a full disk is reported when results are first saved
         create_datasets(Path(folder))

@@ -1,16 +1,22 @@
 import csv
 import json
 import subprocess
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import duckdb
 import faults
 import pandas
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily
 from services import Daemon, Process, http, program, read
 from support import command, free_port, shared, wait_for
 
 from shm_daemon.monitor.results import DATASETS
+from shm_daemon.service.metrics import exposition
 
 
 class Prometheus(Process):
@@ -154,3 +160,13 @@ def test_a_second_daemon_on_the_same_folder_is_refused(tmp_path, beam):
         done = command("run", beam, "--data", daemon.data, "--http", f"127.0.0.1:{free_port()}", status=2)
         assert "in use by another daemon" in done.stderr
         assert "data folder" in command("replay", beam, daemon.data, "--out", daemon.data, status=2).stderr
+
+
+@given(st.text(st.characters(exclude_categories=["Cs"])), st.floats(allow_nan=False, allow_infinity=False))
+def test_metrics_are_written_as_the_client_library_writes_them(label, number):
+    family = CounterMetricFamily("shm_things_total", "Things.", labels=("b", "a"))
+    family.add_metric((label, ""), number)
+    theirs = generate_latest(SimpleNamespace(collect=lambda: [family])).decode().rsplit(" ", 1)
+    samples = [("shm_things_total", (label, ""), number), ("shm_things_total", ("", ""), float("nan"))]
+    ours = exposition({"shm_things_total": ("Things.", ("b", "a"))}, samples).rsplit(" ", 1)
+    assert (ours[0], float(ours[1])) == (theirs[0], float(theirs[1]))

@@ -4,7 +4,7 @@ import pytest
 from services import Daemon, read
 from support import command
 
-from shm_daemon.fleet import shard_of
+from shm_daemon.shards import shard_of
 
 NAMES = ["north", "south", "east", "west 2.b"]
 RECORDS = [{"age": 1 + day / 365, "y": 10 + (day * 3 % 7 - 3) / 6} for day in range(12)]

@@ -1,12 +1,15 @@
+import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from services import read
+from services import Daemon, read
+from support import command
 
 from shm_daemon.monitor.results import ReadingRow, Results
 from shm_daemon.plugin import Action, Record
@@ -59,3 +62,19 @@ def test_rows_written_after_a_checkpoint_are_undone_whatever_the_segments(tmp_pa
             written, writer = saved[0], parquet.ParquetWriter(tmp_path, "007.a/b")
             writer.restore(saved[1])
         assert read(tmp_path, "readings").value.tolist() == list(range(written))
+
+
+def test_a_data_folder_of_format_1_opens_whole_and_carries_on(tmp_path):
+    """The sample is never made again: a change that breaks this test needs a migration."""
+    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+    with Daemon(tmp_path, tmp_path / "beam.toml") as daemon:
+        assert daemon.post("beam", {"time": 1_600_000_000, "y": 10.0})[1]["repeated"] == 1
+        daemon.post("beam", {"time": 1_600_000_020, "core": 10.0})
+        parameter = daemon.wait_for_records("beam", 14)["parameters"][0]
+        daemon.stop()
+    assert "Rebuilding" not in daemon.log
+    assert read(daemon.data, "readings").value.dropna().tolist() == [10.0] * 11 + [1, 2, 3, 10]
+    assert parameter["sd"] == pytest.approx((1 + 10 * 4 + 2 * 100) ** -0.5, rel=0.2)
+    command("replay", tmp_path / "beam.toml", daemon.data, "--out", tmp_path / "again")
+    for dataset in "readings", "rejected":
+        assert len(read(tmp_path / "again", dataset)) == len(read(daemon.data, dataset)) > 0

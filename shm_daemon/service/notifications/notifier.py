@@ -8,11 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from functools import partial
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
-
 from shm_daemon.monitor.results import AlertRow
 from shm_daemon.service.daemon import Daemon
+from shm_daemon.service.metrics import exposition
 from shm_daemon.service.notifications.courier import Courier
 from shm_daemon.service.notifications.receiver import Receiver
 from shm_daemon.service.notifications.retained import RetainedTopics
@@ -43,7 +41,7 @@ METRICS: dict[str, tuple[str, Callable[[Courier], float]]] = {
 }
 
 
-class Notifier(Collector):
+class Notifier:
     def __init__(self, daemon: Daemon) -> None:
         """Checks the settings. The data folder is not open yet."""
         self._daemon, settings = daemon, daemon.settings
@@ -121,10 +119,12 @@ class Notifier(Collector):
         model = member.structure.models.get(alert.row.model or "") if member else None
         return "critical" if model and alert.row.name in model.limits else "warning"
 
-    def collect(self) -> Iterator[Metric]:
-        for name, (about, value) in METRICS.items() if self._couriers else ():
-            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            family = kind(name, about, labels=("kind", "receiver"))
-            for courier in self._couriers:
-                family.add_metric((courier.receiver.kind, courier.name), value(courier))
-            yield family
+    def metrics(self) -> str:
+        return exposition(
+            {name: (about, ("kind", "receiver")) for name, (about, _) in METRICS.items()},
+            (
+                (name, (courier.receiver.kind, courier.name), value(courier))
+                for name, (_, value) in METRICS.items()
+                for courier in self._couriers
+            ),
+        )

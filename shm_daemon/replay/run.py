@@ -1,8 +1,7 @@
-"""Runs structures over recorded files or a daemon's journal, and writes the same data sets as the daemon."""
+"""Replays one structure, and writes the same data sets as the daemon."""
 
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,19 +10,17 @@ import numpy as np
 from shm_daemon.config.structure import Structure, load_structure
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.monitor import SETTLE, Monitor
-from shm_daemon.monitor.results import DATASETS
 from shm_daemon.monitor.status import Status, description, status
 from shm_daemon.plugin import Record, Rejection
 from shm_daemon.sources.files import read_files
-from shm_daemon.storage.entries import Configuration
+from shm_daemon.storage.entries import Configuration, Entry
 from shm_daemon.storage.journal import FILE_NAME, Journal
-from shm_daemon.storage.parquet import STATUS_FOLDER, ParquetWriter, create_datasets, write_status
+from shm_daemon.storage.parquet import ParquetWriter, write_status
 from shm_daemon.storage.playback import Playback
 from shm_daemon.views import summaries
 
 _FLUSH_SIZE = 50_000
 _BATCH = 1000
-_FOLDERS = (*DATASETS, STATUS_FOLDER, summaries.FOLDER)
 
 Progress = Callable[[float], None]
 Pacer = Callable[[Iterable[Record | Rejection]], Iterable[Record | Rejection]]
@@ -69,18 +66,23 @@ def _from_files(
     structure: Structure, job: Job, progress: Progress | None, pace: Pacer | None
 ) -> Iterator[Monitor]:
     monitor = Monitor(structure, job.seed)
-    items: Iterable[Record | Rejection] = read_files(
-        structure, job.inputs, start=job.start, progress=progress
-    )
-    for batch in _batches(pace(items) if pace else items):
+    items = read_files(structure, job.inputs, start=job.start, progress=progress)
+    yield from feed_batches(monitor, pace(items) if pace else items, job.inputs)
+    monitor.finish()
+    yield monitor
+
+
+def feed_batches(
+    monitor: Monitor, items: Iterable[Record | Rejection], inputs: Sequence[Path]
+) -> Iterator[Monitor]:
+    """Pauses after each batch, for its results to be taken. Refuses `inputs` that held nothing usable."""
+    for batch in _batches(items):
         monitor.feed_all(batch)
         yield monitor
     if monitor.now is None:
         reasons = [row.summary for row in monitor.alerts.active.values()]
         reasons += [row.reason for row in monitor.results.rows["rejected"]]
-        raise InputError(f"{', '.join(map(str, job.inputs))}: no row could be used. {' '.join(reasons[:1])}")
-    monitor.finish()
-    yield monitor
+        raise InputError(f"{', '.join(map(str, inputs))}: no row could be used. {' '.join(reasons[:1])}")
 
 
 def _batches(items: Iterable[Record | Rejection]) -> Iterator[list[Record | Rejection]]:
@@ -101,22 +103,12 @@ def _from_journal(
 ) -> Iterator[Monitor]:
     """With the daemon's own file and seed, its edits are followed too, and its results come out exactly."""
     with closing(Journal(folder)) as journal:
-        stored = journal.configurations()
-        if structure.name not in stored:
-            raise InputError(
-                f"{folder} holds no structure '{structure.name}'. {suggest(structure.name, stored)}"
-            )
-        last = stored[structure.name]
+        last = _last_configuration(journal, folder, structure.name)
         same = last.text == structure.text and seed in (None, last.seed)
         playback = Playback(structure, last.seed if same else seed, lambda: journal.scan(structure.name))
-        end = journal.end(structure.name)
-        for position, entry in journal.scan(structure.name):
-            if position > end:
-                break
+        for position, entry in _entries(journal, structure.name, progress):
             if same or not isinstance(entry, Configuration):
                 playback.apply(position, entry)
-            if progress:
-                progress(position / end)
             yield playback.monitor
     if same:
         playback.monitor.feed(Record(0, action=SETTLE))
@@ -125,53 +117,25 @@ def _from_journal(
     yield playback.monitor
 
 
-def inputs_for(name: str, inputs: Sequence[Path]) -> list[Path]:
-    """In a fleet, a folder's NAME/ or NAME.* belongs to that structure; files named outright go to all."""
-    own: list[Path] = []
-    for path in inputs:
-        if path.is_dir() and not data_folder([path]):
-            mine = [
-                child
-                for child in sorted(path.iterdir())
-                if child.name == name or child.name.startswith(name + ".")
-            ]
-            own += [child for child in mine if child.suffix != ".toml"]
-        else:
-            own.append(path)
-    if not own:
-        raise InputError(
-            f"no recording for '{name}': expected {name}.csv or a folder {name}/ in {inputs[0]}."
-        )
-    return own
+def journal_items(folder: Path, name: str) -> Iterator[Record | Rejection]:
+    """What a daemon took in for one structure, without the edits to its file."""
+    with closing(Journal(folder)) as journal:
+        _last_configuration(journal, folder, name)
+        yield from (entry for _, entry in _entries(journal, name) if not isinstance(entry, Configuration))
 
 
-@contextmanager
-def results_folder(out: Path, overwrite: bool) -> Iterator[Path]:
-    """A place to write. Its content replaces any earlier results only if the replay succeeds."""
-    if (out / FILE_NAME).exists():
-        raise InputError(f"{out} is a daemon's data folder. Choose another --out.")
-    earlier = [out / name for name in _FOLDERS if (out / name).exists()]
-    if earlier and not overwrite:
-        raise InputError(f"{out} already holds results. Choose another --out, or pass --overwrite.")
-    for folder in earlier:
-        ours = folder.is_dir() and all(
-            child.suffix in (".parquet", ".json", ".summary") for child in folder.iterdir()
-        )
-        if not ours:
-            raise InputError(f"{folder} holds files that are not results, so it is not replaced. Move it.")
-    staging, new = out / ".partial", not out.exists()
-    try:
-        shutil.rmtree(staging, ignore_errors=True)
-        create_datasets(staging)
-    except OSError as error:
-        raise InputError(f"{out}: cannot write results here: {error.strerror}.") from None
-    try:
-        yield staging
-        for folder in earlier:
-            shutil.rmtree(folder)
-        for folder in staging.iterdir():
-            folder.rename(out / folder.name)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-        if new and not any(out.iterdir()):
-            out.rmdir()
+def _last_configuration(journal: Journal, folder: Path, name: str) -> Configuration:
+    if name not in (stored := journal.configurations()):
+        raise InputError(f"{folder} holds no structure '{name}'. {suggest(name, stored)}")
+    return stored[name]
+
+
+def _entries(journal: Journal, name: str, progress: Progress | None = None) -> Iterator[tuple[int, Entry]]:
+    """Up to the present end, though a running daemon may add more."""
+    end = journal.end(name)
+    for position, entry in journal.scan(name):
+        if position > end:
+            break
+        yield position, entry
+        if progress:
+            progress(position / end)

@@ -1,4 +1,4 @@
-"""Keeps the readings of faulty sensors away from the models."""
+"""The checks of all of a structure's channels, and of each record's time."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,11 +9,9 @@ from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.binding import Binding
-from shm_daemon.monitor.sensor_check import Screened, SensorCheck, Uses
+from shm_daemon.monitor.sensors.check import Screened, SensorCheck, Uses
 from shm_daemon.plugin import DAY, SECOND, YEAR, Notice, Record, Value, format_time
 from shm_daemon.plugin.records import parse_bound
-
-__all__ = ["Screened", "SensorHealth"]
 
 _LEAP = 50 * YEAR
 """A file says nothing of the present, so only a jump beyond any outage shows that a time is wrong."""

@@ -1,40 +1,42 @@
-"""Spreads structures over hosts, and replays over processes or a Dask cluster."""
+"""Replays a folder of structures over processes or a Dask cluster."""
 
-import hashlib
 import multiprocessing
 import os
-import re
 from collections.abc import Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from pathlib import Path
 
 from shm_daemon.errors import InputError
-
-if TYPE_CHECKING:
-    from shm_daemon.monitor.status import Status
-    from shm_daemon.replay import Job, Progress
+from shm_daemon.monitor.status import Status
+from shm_daemon.replay.run import Job, Progress, data_folder, replay
 
 
-def parse_shard(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"([0-9]+)/([0-9]+)", text)
-    if match is None or int(match[1]) >= int(match[2]):
-        raise InputError(f"--shard {text}: write I/N with I from 0 to N - 1, such as 0/2 and 1/2.")
-    return int(match[1]), int(match[2])
-
-
-def shard_of(name: str, count: int) -> int:
-    """Rendezvous hashing: a further shard takes only its own share, and no other structure moves."""
-    return max(range(count), key=lambda shard: hashlib.sha256(f"{shard}/{name}".encode()).digest())
+def inputs_for(name: str, inputs: Sequence[Path]) -> list[Path]:
+    """In a fleet, a folder's NAME/ or NAME.* belongs to that structure; files named outright go to all."""
+    own: list[Path] = []
+    for path in inputs:
+        if path.is_dir() and not data_folder([path]):
+            mine = [
+                child
+                for child in sorted(path.iterdir())
+                if child.name == name or child.name.startswith(name + ".")
+            ]
+            own += [child for child in mine if child.suffix != ".toml"]
+        else:
+            own.append(path)
+    if not own:
+        raise InputError(
+            f"no recording for '{name}': expected {name}.csv or a folder {name}/ in {inputs[0]}."
+        )
+    return own
 
 
 def replay_all(
-    jobs: Sequence["Job"], progress: "Progress", workers: int | None, scheduler: str | None
-) -> list["Status"]:
+    jobs: Sequence[Job], progress: Progress, workers: int | None, scheduler: str | None
+) -> list[Status]:
     """Dask's workers must see the same files at the same paths."""
-    from shm_daemon.replay import replay
-
     with ExitStack() as stack:
         if scheduler:
             executor = _cluster(scheduler, stack)
@@ -52,7 +54,7 @@ def replay_all(
         return [future.result() for future in futures]
 
 
-def _absolute(job: "Job") -> "Job":
+def _absolute(job: Job) -> Job:
     inputs = [path.absolute() for path in job.inputs]
     return replace(job, structure=job.structure.absolute(), inputs=inputs, out=job.out.absolute())
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array, Mask
-from shm_daemon.monitor.sensor_series import ABSURD, ENOUGH, LIVELY, Rules, longest_run, rests
+from shm_daemon.monitor.sensors.series import ABSURD, ENOUGH, LIVELY, Rules, longest_run, rests
 
 _SHORTEST_STUCK = 100
 _CONTRAST = 10

@@ -10,9 +10,9 @@ import numpy as np
 
 from shm_daemon.arrays import Array, Mask, State
 from shm_daemon.config.schema import Channel
-from shm_daemon.monitor.sensor_pace import Pace
-from shm_daemon.monitor.sensor_series import DOUBT, USE, Rules, Series
-from shm_daemon.monitor.sensor_signal import Signal
+from shm_daemon.monitor.sensors.pace import Pace
+from shm_daemon.monitor.sensors.series import DOUBT, USE, Rules, Series
+from shm_daemon.monitor.sensors.signal import Signal
 from shm_daemon.plugin import SECOND, Notice, Record, Value, format_time
 
 _HUGE = 1e30

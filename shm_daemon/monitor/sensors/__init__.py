@@ -1,0 +1,1 @@
+"""Sensor health: keeps the readings of faulty sensors away from the models."""
