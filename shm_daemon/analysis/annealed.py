@@ -1,7 +1,6 @@
 """The method `annealed-mcmc`."""
 
 from dataclasses import asdict
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,6 @@ _LEAST_ACCEPTANCE = 0.05
 def annealed_mcmc(problem: Problem, request: Request, generator: np.random.Generator) -> Opinion:
     belief = problem.belief
     run = annealing.anneal(belief, request.samples or SAMPLES, generator)
-    integrate = partial(annealing.probability, belief, run.chains, generator=generator)
     warnings = []
     if any(level.acceptance < _LEAST_ACCEPTANCE for level in run.levels):
         warnings.append(
@@ -26,7 +24,7 @@ def annealed_mcmc(problem: Problem, request: Request, generator: np.random.Gener
     return Opinion(
         belief,
         run.chains,
-        lambda question: (question.answer(belief, integrate), {}),
+        annealing.answers(belief, run.chains, generator),
         {"log_evidence": run.log_evidence},
         {"levels": [{"level": number, **asdict(level)} for number, level in enumerate(run.levels, 1)]},
         warnings,

@@ -7,6 +7,7 @@ levels go on into the failure domain, as in subset simulation. Chains are (coord
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -14,6 +15,7 @@ from scipy.special import logsumexp, softmax
 from shm_daemon.analysis import importance
 from shm_daemon.analysis.chains import average, r_hat
 from shm_daemon.analysis.kernels import Kernels
+from shm_daemon.analysis.opinion import Answer
 from shm_daemon.analysis.problem import Belief, NotApplicableError
 from shm_daemon.arrays import Array
 from shm_daemon.reliability.probability import FLOOR, Event, Probability
@@ -172,6 +174,12 @@ def probability(belief: Belief, chains: Array, event: Event, generator: np.rando
             staged = found
     # An average that missed the region that matters has a small error too, so it must also be as large.
     return plain if plain.cov < staged.cov and plain.value > staged.value - 2 * staged.error else staged
+
+
+def answers(belief: Belief, chains: Array, generator: np.random.Generator) -> Answer:
+    """For a method that has only its chains to answer with."""
+    integrate = partial(probability, belief, chains, generator=generator)
+    return lambda question: (question.answer(belief, integrate), {})
 
 
 def _descend(

@@ -8,10 +8,9 @@ from scipy.linalg import eigh
 from shm_daemon.analysis import optima
 from shm_daemon.analysis.annealed import SAMPLES
 from shm_daemon.analysis.integrals import Integrator
-from shm_daemon.analysis.opinion import Opinion, Request, Row
+from shm_daemon.analysis.opinion import Opinion, Request, Row, stated_cov
 from shm_daemon.analysis.optima import Peak
 from shm_daemon.analysis.problem import Belief, NotApplicableError, Problem, Question
-from shm_daemon.arrays import Array
 from shm_daemon.reliability.probability import Probability
 
 _DRAWS = 2000
@@ -59,16 +58,11 @@ def flat_directions(problem: Problem, peak: Peak) -> list[Row]:
     for share, shift in zip(shares[::-1], (prior @ duals).T[::-1], strict=True):
         if share > _FLAT:
             shift = shift / np.sign(shift[np.abs(shift).argmax()])
-            changes = np.diff(_values(problem, centre + np.outer(shift, [-0.5, 0.5]))).ravel()
+            changes = np.diff(problem.values(centre + np.outer(shift, [-0.5, 0.5]))).ravel()
             involved = np.flatnonzero(np.abs(shift) > 0.2 * shift.max())
             text = ", ".join(f"{problem.labels[index]} {changes[index]:+.2g}" for index in involved)
             rows.append({"direction": text, "share_of_prior_sd": float(np.sqrt(share))})
     return rows
-
-
-def _values(problem: Problem, points: Array) -> Array:
-    marginals = problem.binding.layout.marginals
-    return np.array([marginals[name].value(row) for name, row in zip(problem.names, points, strict=True)])
 
 
 def nominal_probability(problem: Problem, question: Question) -> float:
@@ -96,15 +90,13 @@ def asymptotic(problem: Problem, request: Request, generator: np.random.Generato
             "nominal": nominal_probability(problem, question),
             "robust_asymptotic": before,
             "robust_sampled": sampled.value,
-            "robust_cov": min(sampled.cov, 1.0) if question.uncertain else 0.0,
+            "robust_cov": stated_cov(sampled),
             "updated_asymptotic": after,
         }
 
     tables: dict[str, list[Row]] = {}
     if problem.terms and problem.names:
-        values = _values(
-            problem, problem.belief.points(np.array([peak.position for peak in updated.peaks]).T)
-        )
+        values = problem.values(problem.belief.points(optima.positions(updated.peaks)))
         tables["optimal_models"] = [
             {"weight": float(weight), "parameters": dict(zip(problem.labels, column.tolist(), strict=True))}
             for weight, column in zip(optima.weights_of(updated.peaks), values.T, strict=True)

@@ -59,18 +59,9 @@ class Window:
         before = states[:-1]
         parts = [(self.transitions, before.T @ before, states[1:].T @ before)]
         for sensor, readings in enumerate(self.readings.T):
-            if (
-                np.abs(self.observations[1:, sensor]).max()
-                > 1e-9 * np.abs(self.observations[0, sensor]).max()
-            ):
-                seen = ~np.isnan(readings)
-                parts.append(
-                    (
-                        self.observations[:, sensor, None],
-                        states[seen].T @ states[seen],
-                        readings[None, seen] @ states[seen],
-                    )
-                )
+            terms, seen = self.observations[:, sensor, None], ~np.isnan(readings)
+            if np.abs(terms[1:]).max() > 1e-9 * np.abs(terms[0]).max():
+                parts.append((terms, states[seen].T @ states[seen], readings[None, seen] @ states[seen]))
         total = np.zeros((len(self.transitions),) * 2)
         for terms, squares, products in parts:
             rows = terms.reshape(len(terms), -1)
@@ -81,10 +72,8 @@ class Window:
 
 
 def _window(regression: Regression, space: StateSpace) -> Window:
-    count = regression.probes().shape[1]
-    transition, observation, process, noise, start = (
-        np.broadcast_to(each, (count, *each.shape[-2:]))
-        for each in (space.transition, space.observation, space.process, space.noise, space.start)
+    transition, observation, process, noise, start = map(
+        regression.at_probes, (space.transition, space.observation, space.process, space.noise, space.start)
     )
     scales, errors = np.sqrt(np.diagonal(process[0])), np.sqrt(np.diagonal(noise[0]))
     forces = process / np.outer(scales, scales)

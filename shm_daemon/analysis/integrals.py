@@ -115,7 +115,7 @@ class Integrator:
             return []
         wide = [Peak(peak.position, peak.precision / 4, 0.0) for peak in peaks]
         scouts = optima.proposal(wide).draw(_SCOUTS, generator)
-        centres = np.array([peak.position for peak in peaks]).T
+        centres = optima.positions(peaks)
 
         def log_integrand(latent: Array) -> Array:
             return np.asarray(np.log(belief.chance(event, latent)) + belief.log_density(latent))
@@ -129,8 +129,7 @@ class Integrator:
         heights = belief.log_density(centres)
 
         def fit(height: float, position: Array) -> Peak:
-            distances = [(position - p.position) @ p.precision @ (position - p.position) for p in peaks]
-            own = int(np.argmin(distances))
+            own = int(np.argmin([peak.squared_distance(position) for peak in peaks]))
             beta = np.sqrt(2 * max(heights[own] - height, 0))
             return Peak(position, peaks[own].precision, peaks[own].log_mass + log_ndtr(-beta))
 

@@ -7,7 +7,6 @@ of a mode are averaged first, and its rows are weighted by the covariance that i
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -111,13 +110,16 @@ def _average(group: list[Repeat], frequency_cov: float, shape_cov: float) -> Mod
     )
 
 
-def _matrices(regression: Regression, term: Term) -> tuple[Array, Array]:
+def _matrices(regression: Regression, terms: list[Term]) -> tuple[Array, Array]:
     """M, and K₀ and each Kᵢ."""
-    probes = regression.probes()
-    system = regression.plugin.system(regression.scope(term, probes))
-    mass, stiffness = (
-        np.broadcast_to(each, (probes.shape[1], *each.shape[-2:])) for each in (system.mass, system.stiffness)
-    )
+    others = (regression.plugin.system(regression.scope(term, regression.probes())) for term in terms)
+    system = next(others)
+    if any(np.max(abs(o.stiffness - system.stiffness) + abs(o.mass - system.mass)) > 0 for o in others):
+        raise NotApplicableError(
+            "it averages the sets of modes, but the structure changes with its age or a known input. "
+            "Use annealed-mcmc."
+        )
+    mass, stiffness = regression.at_probes(system.mass), regression.at_probes(system.stiffness)
     stiffnesses = regression.linear(stiffness)
     if stiffnesses is None or np.ptp(mass, axis=0).any():
         raise NotApplicableError(
@@ -147,7 +149,7 @@ def _measured(regression: Regression) -> tuple[list[Mode], Array, Array, list[st
             "it needs identified modes (`identified.modes`) with a shape at every degree of freedom. "
             "With fewer sensors, or frequencies alone, use annealed-mcmc."
         )
-    warnings, (mass, stiffnesses) = regression.adopt(list(by_term)), _matrices(regression, [*by_term][-1])
+    warnings, (mass, stiffnesses) = regression.adopt(list(by_term)), _matrices(regression, list(by_term))
     if partial_modes := sum(map(len, by_term.values())) - sum(map(len, sets)):
         warnings.append(f"{partial_modes} modes lack part of their shape, and are left out.")
     groups, covs = _grouped(sets, mass), (stated.get("frequency_cov", 0.01), stated.get("shape_cov", 0.05))
@@ -192,37 +194,22 @@ def modal_gibbs(problem: Problem, request: Request, generator: np.random.Generat
             "structure changed while they were measured (see --last)."
         )
     belief = regression.belief(lambda latent: -freedom / 2 * np.log(squares(latent)))
-    integrate = partial(annealing.probability, belief, chains, generator=generator)
     tables = {
         "damage": _damage(regression, regression.values(annealing.flat(chains))),
         "modes": [
             {"frequency": float(np.sqrt(mode.square) / (2 * np.pi)), "repeats": mode.count} for mode in modes
         ],
     }
-    return Opinion(
-        belief,
-        chains,
-        lambda q: (q.answer(belief, integrate), {}),
-        {"misfit": misfit},
-        tables,
-        warnings,
-        all_evidence,
-    )
+    answer = annealing.answers(belief, chains, generator)
+    return Opinion(belief, chains, answer, {"misfit": misfit}, tables, warnings, all_evidence)
 
 
 def _damage(regression: Regression, values: Array) -> list[Row]:
     """Each stiffness factor's loss from 1. It is damaged if a loss over 5 % has a probability over 95 %."""
-    return [
-        {
-            "name": name,
-            "loss": float(1 - row.mean()),
-            "sd": float(row.std()),
-            "state": "damaged"
-            if (chance := np.mean(row < 1 - _LEAST_LOSS)) > 0.95
-            else "sound"
-            if chance < 0.05
-            else "unsure",
-        }
-        for name, row in zip(regression.problem.names, values, strict=True)
-        if name in regression.plugin.stiffness_terms()[1]
-    ]
+    rows: list[Row] = []
+    for name, row in zip(regression.problem.names, values, strict=True):
+        if name in regression.plugin.stiffness_terms()[1]:
+            chance = np.mean(row < 1 - _LEAST_LOSS)
+            state = "damaged" if chance > 0.95 else "sound" if chance < 0.05 else "unsure"
+            rows.append({"name": name, "loss": float(1 - row.mean()), "sd": float(row.std()), "state": state})
+    return rows

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from shm_daemon.analysis.problem import Belief, Question
+from shm_daemon.analysis.problem import Belief, Problem, Question
 from shm_daemon.arrays import Array
 from shm_daemon.reliability.probability import Probability
 
 Row = dict[str, Any]
+Answer = Callable[[Question], tuple[Probability, Row]]
+"""Gives a limit's probability, and the method's own further figures for it."""
 
 
 @dataclass(frozen=True)
@@ -28,19 +30,26 @@ class Request:
     design: Mapping[str, float] = field(default_factory=dict)
     vary: tuple[str, Array] | None = None
 
+    def limits_of(self, problem: Problem) -> list[str]:
+        return [name for name in problem.model.spec.limits if not self.limits or name in self.limits]
+
 
 @dataclass(frozen=True)
 class Opinion:
     belief: Belief
     chains: Array
     """Samples of the belief, (coordinates, steps, chains)."""
-    answer: Callable[[Question], tuple[Probability, Row]]
-    """A limit's probability, and the method's own further figures for it."""
+    answer: Answer
     diagnostics: Row
     tables: dict[str, list[Row]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     all_evidence: bool = True
     """Whether it used all that it was given."""
+
+
+def stated_cov(found: Probability) -> float:
+    """The coefficient of variation as reports give it: 0 for an exact figure, and at most 1."""
+    return min(found.cov, 1.0) if found.error else 0.0
 
 
 def histogram(values: Array, bins: int = 48) -> Row:

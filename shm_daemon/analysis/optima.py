@@ -26,9 +26,10 @@ class Peak:
     log_mass: float
     """Of the integral around it."""
 
-    def holds(self, position: Array) -> bool:
+    def squared_distance(self, position: Array) -> float:
+        """In its own deviations."""
         offset = position - self.position
-        return bool(offset @ self.precision @ offset < 1)
+        return float(offset @ self.precision @ offset)
 
 
 def with_gradient(function: Function, position: Array) -> tuple[float, Array]:
@@ -78,7 +79,8 @@ def distinct(tops: Iterable[tuple[float, Array]], fit: Callable[[float, Array], 
     peaks: list[Peak] = []
     ordered = sorted((top for top in tops if top[0] > -1e299), key=lambda top: -top[0])
     for height, position in ordered:
-        if height > ordered[0][0] + 3 * _NEGLIGIBLE and not any(peak.holds(position) for peak in peaks):
+        new = all(peak.squared_distance(position) >= 1 for peak in peaks)
+        if new and height > ordered[0][0] + 3 * _NEGLIGIBLE:
             peaks.append(fit(height, position))
     peaks.sort(key=lambda peak: -peak.log_mass)
     return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass + _NEGLIGIBLE]
@@ -94,11 +96,16 @@ def log_total(peaks: Sequence[Peak]) -> float:
     return float(logsumexp([peak.log_mass for peak in peaks])) if peaks else -np.inf
 
 
+def positions(peaks: Sequence[Peak]) -> Array:
+    """(coordinates, peaks)."""
+    return np.array([peak.position for peak in peaks]).T
+
+
 def weights_of(peaks: Sequence[Peak]) -> Array:
     return np.asarray(softmax([peak.log_mass for peak in peaks]))
 
 
 def proposal(peaks: Sequence[Peak]) -> Kernels:
     """For importance sampling: a heavy-tailed kernel on each peak."""
-    means, precisions = np.array([p.position for p in peaks]), np.array([p.precision for p in peaks])
-    return Kernels(0.9 * weights_of(peaks) + 0.1 / len(peaks), means, np.linalg.inv(precisions))
+    covariances = np.linalg.inv(np.array([peak.precision for peak in peaks]))
+    return Kernels(0.9 * weights_of(peaks) + 0.1 / len(peaks), positions(peaks).T, covariances)

@@ -98,7 +98,7 @@ class Problem:
     def binding(self) -> Binding:
         return self.model.binding
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The parameter behind each of the model's coordinates."""
         return [self.binding.layout.names[column] for column in self.binding.layout.tracked]
@@ -108,6 +108,11 @@ class Problem:
         """The `names`, with the copies that repairs draw afresh told apart."""
         counts = [self.names[:index].count(name) for index, name in enumerate(self.names)]
         return [f"{name} (repair {n})" if n else name for name, n in zip(self.names, counts, strict=True)]
+
+    def values(self, points: Array) -> Array:
+        """The parameters, a row for each of the model's coordinates."""
+        marginals = self.binding.layout.marginals
+        return np.array([marginals[name].value(row) for name, row in zip(self.names, points, strict=True)])
 
     @cached_property
     def stages(self) -> dict[float, list[Term]]:

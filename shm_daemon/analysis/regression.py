@@ -50,9 +50,8 @@ class Regression:
             raise NotApplicableError("no evidence bears on an uncertain parameter. Give a stiffness a prior.")
         self.problem, self.size = problem, len(problem.names)
         self.plugin: AnyLinearModel = plugin
-        walk, layout = problem.binding.layout.tracked_walk, problem.binding.layout
+        walk = problem.binding.layout.tracked_walk
         self.root = np.linalg.cholesky(walk.correlation + np.diag(walk.variance(0, max(problem.stages))))
-        self._marginals = [layout.marginals[name] for name in problem.names]
         self.normal = all(
             (prior := problem.model.spec.priors[name]).dist == "normal" and prior.lower is prior.upper is None
             for name in problem.names
@@ -76,16 +75,14 @@ class Regression:
         if len(set(self.problem.names)) < self.size:
             raise NotApplicableError("a repair has renewed its parameters. Use annealed-mcmc.")
         others = len(self.problem.terms) - len(terms)
-        return [f"This method cannot use {others} other pieces of evidence, which the filter does."] * bool(
-            others
-        )
+        warning = f"This method cannot use {others} other pieces of evidence, which the filter does."
+        return [warning] if others else []
 
     def belief(self, log_likelihood: Callable[[Array], Array]) -> Belief:
         return Belief(self.size, log_likelihood, lambda latent: self.root @ latent)
 
     def values(self, latent: Array) -> Array:
-        points = self.root @ latent
-        return np.array([marginal.value(row) for marginal, row in zip(self._marginals, points, strict=True)])
+        return self.problem.values(self.root @ latent)
 
     def scope(self, term: Term, latent: Array) -> Scope:
         return self.problem.binding.scope(term.source, term.row[None], self.root @ latent)
@@ -95,6 +92,11 @@ class Regression:
         return 0.1 * np.hstack(
             [np.zeros((self.size, 1)), np.eye(self.size), -np.eye(self.size), np.ones((self.size, 1))]
         )
+
+    def at_probes(self, matrices: Array) -> Array:
+        """(probes, rows, columns), from matrices that were evaluated there but may be the same at all."""
+        shape = matrices.shape[-2:]
+        return np.broadcast_to(matrices.reshape(-1, *shape), (self.probes().shape[1], *shape))
 
     def linear(self, table: Array) -> Array | None:
         """From F at the `probes`, (probes, ...), the terms of F = F₀ + Σ θᵢ Fᵢ; None if it has none."""

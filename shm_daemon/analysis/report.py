@@ -5,7 +5,7 @@ from scipy.special import expit, logit
 
 from shm_daemon.analysis import chains
 from shm_daemon.analysis.annealing import by_chain, flat, with_noise
-from shm_daemon.analysis.opinion import Opinion, Request, Row, histogram
+from shm_daemon.analysis.opinion import Opinion, Request, Row, histogram, stated_cov
 from shm_daemon.analysis.problem import Problem
 from shm_daemon.arrays import Array
 from shm_daemon.errors import InputError
@@ -51,6 +51,9 @@ class Reporter:
                 "distrust these numbers, and raise --samples."
             )
         verdicts = [row["agrees"] for row in parameters + reliability if row["agrees"] is not None]
+        if not parameters:
+            verdicts = []
+            self._warnings.append("It has no uncertain parameter, so this run checks nothing of the filter.")
         diagnostics = {
             "samples": int(np.prod(self._opinion.chains.shape[1:])),
             "least_ess": slowest,
@@ -117,9 +120,7 @@ class Reporter:
     def _reliability(self, request: Request) -> list[Row]:
         problem, rows = self._problem, []
         own = {(row.limit_state, row.horizon_years): row for row in self._streaming["reliability"]}
-        for name in problem.model.spec.limits:
-            if request.limits and name not in request.limits:
-                continue
+        for name in request.limits_of(problem):
             try:
                 questions = [problem.question(name, horizon) for horizon in problem.horizons]
             except MissingInputError as error:
@@ -156,7 +157,7 @@ def _describe(found: Probability) -> Row:
     return {
         "probability": value,
         "beta": found.beta,
-        "cov": min(found.cov, 1.0) if found.error else 0.0,
+        "cov": stated_cov(found),
         "interval": [Probability(float(expit(logit(value) + side))).reported for side in (-reach, reach)],
         "below_floor": found.value < FLOOR,
     }

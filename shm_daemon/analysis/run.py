@@ -1,7 +1,6 @@
 """Feeds the data to the streaming filter, then hands the same evidence to an independent method."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
@@ -17,12 +16,9 @@ from shm_daemon.config.validation import at_key
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.monitor import Monitor
-from shm_daemon.monitor.results import RejectedRow
 from shm_daemon.plugin import Record, Rejection, format_time, parse_time
-from shm_daemon.replay import data_folder
+from shm_daemon.replay.run import data_folder, feed_batches, journal_items
 from shm_daemon.sources.files import read_files
-from shm_daemon.storage.entries import Configuration
-from shm_daemon.storage.journal import Journal
 
 Method = Callable[[Problem, Request, np.random.Generator], Opinion]
 METHODS = {
@@ -117,37 +113,22 @@ def _replay(structure: Structure, inputs: Sequence[Path], request: Request, name
             with at_key(f"--mean, for the model '{name}'"):
                 Problem.compile(monitor.pipeline.models[name], text)
     monitor.assessing = False  # an assessment leaves the filter as it is, and only the last is wanted
-    rejections: list[RejectedRow] = []
-    for item in _items(structure, inputs, request.start):
-        monitor.feed(item)
-        rejections += monitor.take_results().rows["rejected"][: 1 - len(rejections)]
-    if monitor.now is None:
-        reasons = [row.summary for row in monitor.alerts.active.values()] + [row.reason for row in rejections]
-        raise InputError(f"{', '.join(map(str, inputs))}: no row could be used. {' '.join(reasons[:1])}")
+    for _ in feed_batches(monitor, _items(structure, inputs, request.start), inputs):
+        if monitor.now is not None:  # until then, the rejections may be needed to say why
+            monitor.take_results()
     monitor.finish(forecast=False)
     monitor.assessing = True
     monitor.reassess()
     return monitor
 
 
-def _items(structure: Structure, inputs: Sequence[Path], start: str | None) -> Iterator[Record | Rejection]:
+def _items(structure: Structure, inputs: Sequence[Path], start: str | None) -> Iterable[Record | Rejection]:
     if not inputs:
-        yield Record(structure.settings.built)
-    elif folder := data_folder(inputs):
-        with closing(Journal(folder)) as journal:
-            if structure.name not in (stored := journal.configurations()):
-                raise InputError(
-                    f"{folder} holds no structure '{structure.name}'. {suggest(structure.name, stored)}"
-                )
-            end = journal.end(structure.name)
-            for position, entry in journal.scan(structure.name):
-                if position > end:
-                    break
-                if not isinstance(entry, Configuration):
-                    yield entry
-    else:
-        origin = None if start is None else parse_time(start, structure.context.timezone)
-        yield from read_files(structure, inputs, start=origin)
+        return [Record(structure.settings.built)]
+    if folder := data_folder(inputs):
+        return journal_items(folder, structure.name)
+    origin = None if start is None else parse_time(start, structure.context.timezone)
+    return read_files(structure, inputs, start=origin)
 
 
 def _problem(monitor: Monitor, model: RunningModel, request: Request) -> Problem:

@@ -8,7 +8,7 @@ import numpy as np
 from shm_daemon.analysis.annealing import COUNTABLE
 from shm_daemon.analysis.asymptotic import integrators, nominal_probability
 from shm_daemon.analysis.integrals import Integrator
-from shm_daemon.analysis.opinion import Opinion, Request, Row
+from shm_daemon.analysis.opinion import Opinion, Request, Row, stated_cov
 from shm_daemon.analysis.problem import NotApplicableError, Problem, Question
 from shm_daemon.arrays import Array
 from shm_daemon.reliability.probability import FLOOR, Probability
@@ -20,7 +20,7 @@ _CLOSER_LOOK = 7
 def sweep(problem: Problem, request: Request, generator: np.random.Generator) -> Opinion:
     assert request.vary
     setting, grid = request.vary
-    if not any(problem.depends_on(limit, setting) for limit in request.limits or problem.model.spec.limits):
+    if not any(problem.depends_on(limit, setting) for limit in request.limits_of(problem)):
         raise NotApplicableError(f"no limit depends on {setting}. Vary a parameter that one reads.")
     robust, updated = integrators(problem, request, generator)
     tables: dict[str, list[Row]] = {"sweep": [], "best": []}
@@ -80,9 +80,8 @@ def _tabulate(
             )
         else:
             value, least = _refine(curve, grid[lowest - 1], grid[lowest + 1])
-        cov = min(least.cov, 1.0) if least.error else 0.0
         tables["best"].append(
-            {**head, "basis": basis, "value": value, "probability": least.reported, "cov": cov}
+            {**head, "basis": basis, "value": value, "probability": least.reported, "cov": stated_cov(least)}
         )
     tables["sweep"] += rows
 

@@ -12,6 +12,8 @@ Table = tuple[str, list[str], list[list[str]]]
 
 _BARS = " ▁▂▃▄▅▆▇█"
 _KNOWLEDGE = ("nominal", "robust_asymptotic", "robust_sampled", "updated_asymptotic")
+_OF_LIMITS = ["limit", "period", "when", "probability", "±", "95 % interval", "index β", "filter", "±"]
+_OF_PARAMETERS = ["name", "mean", "±", "sd", "distribution", "effective", "R-hat", "filter mean", "filter sd"]
 _CAPTIONS = {
     "means": "Posterior means",
     "optimal_models": "Optimal models",
@@ -55,53 +57,21 @@ def when(years: float) -> str:
 
 def tables(report: Row) -> list[Table]:
     limits = report["reliability"]
+    knowledge = [
+        {key: row[key] for key in ("limit_state", "horizon_years", *_KNOWLEDGE)}
+        | {"updated_sampled": row["probability"]}
+        for row in limits
+        if "nominal" in row
+    ]
+    figures = [
+        {"figure": key.replace("_", " "), "value": each} for key, each in report["diagnostics"].items()
+    ]
     found: list[Table] = [
-        (
-            "Probability of failure",
-            [
-                "limit",
-                "period",
-                "when",
-                "probability",
-                "±",
-                "95 % interval",
-                "index β",
-                "filter",
-                "±",
-                "agree",
-            ],
-            [_limit(row) for row in limits],
-        ),
-        _plain(
-            "By state of knowledge",
-            [
-                {key: row[key] for key in ("limit_state", "horizon_years", *_KNOWLEDGE)}
-                | {"updated_sampled": row["probability"]}
-                for row in limits
-                if "nominal" in row
-            ],
-        ),
-        (
-            "Parameters",
-            [
-                "name",
-                "mean",
-                "±",
-                "sd",
-                "distribution",
-                "effective",
-                "R-hat",
-                "filter mean",
-                "filter sd",
-                "agree",
-            ],
-            [_parameter(row) for row in report["parameters"]],
-        ),
+        ("Probability of failure", [*_OF_LIMITS, "agree"], [_limit(row) for row in limits]),
+        _plain("By state of knowledge", knowledge),
+        ("Parameters", [*_OF_PARAMETERS, "agree"], [_parameter(row) for row in report["parameters"]]),
         *(_plain(caption, report.get(key, [])) for key, caption in _CAPTIONS.items()),
-        _plain(
-            "Diagnostics",
-            [{"figure": k.replace("_", " "), "value": v} for k, v in report["diagnostics"].items()],
-        ),
+        _plain("Diagnostics", figures),
     ]
     return [table for table in found if table[2]]
 

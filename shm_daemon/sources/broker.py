@@ -55,6 +55,7 @@ class Broker:
             protocol=mqtt.MQTTv5 if version == "5" else mqtt.MQTTv311,
             manual_ack=persistent,
         )
+        client.on_socket_close = client.discard_buffer
         if self.username is not None:
             client.username_pw_set(self.username, self.password)
         if self.tls:

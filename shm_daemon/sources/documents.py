@@ -2,21 +2,34 @@
 
 import json
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
 
 from shm_daemon.config.structure import Structure
-from shm_daemon.config.units import conversion
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin import Action, Record, Rejection, Value, format_time, parse_time
 from shm_daemon.plugin.records import RESERVED_KEYS, USER_ACTIONS, parse_bound, parse_number
+from shm_daemon.sources.calibration import (
+    RATE_TOLERANCE,
+    UNIT_NAMES,
+    measures_alike,
+    scaled_bound,
+    to_channel,
+    without_sentinels,
+)
 
 Item = tuple[Record | Rejection, bool]
 """With whether it brought its own time."""
 
+TIME_KEYS = ("time", "timestamp", "ts", "datetime", "date")
+"""The daemon's own form takes only the first."""
+
 _LARGEST = 1e300
+_RATE_KEYS = ("rate", "fs", "Fs", "sample_rate", "sampling_rate", "samplerate", "sampleRate", "samplingRate")
+_HERTZ = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]*)?)\s*(?:(k?)hz)?\s*", re.IGNORECASE)
 
 
 def records_from(
@@ -27,6 +40,9 @@ def records_from(
     A bad value is rejected on its own, and the rest of its record still counts.
     """
     items: list[Item] = []
+    is_sampled = channel is not None and structure.channels[channel].rate
+    if is_sampled and isinstance(document, list) and dict not in map(type, document):
+        document = {"values": document}
     for entry in document if isinstance(document, list) and document else [document]:
         time, timed, problems = None, False, list[str]()
         try:
@@ -58,13 +74,7 @@ def _time(entry: Mapping[str, Any], structure: Structure, received: int | None) 
     if received is None:
         raise InputError("a record needs a time or an age.")
     for key in entry:
-        if key not in structure.channels and str(key).lower() in (
-            "time",
-            "timestamp",
-            "ts",
-            "date",
-            "datetime",
-        ):
+        if key not in structure.channels and str(key).lower() in TIME_KEYS:
             raise InputError(
                 f"'{key}' is not read as the time, and the time of arrival may be wrong. Call it 'time'."
             )
@@ -88,19 +98,48 @@ def _record(
         given = {channel: entry[key]}
     else:
         raise InputError(f"a message for {channel} needs a 'value', or 'values' for a block.")
-    values = {}
+    values, shared, sharing = {}, stated_unit(entry), set(given) if channel else set()
+    if shared and not channel:
+        known = given.keys() & structure.channels
+        if sharing := {name for name in known if measures_alike(shared, structure.channels[name].unit)}:
+            given = {key: value for key, value in given.items() if key in known or key not in UNIT_NAMES}
+    shared_rate = None
+    if any(map(is_block, given.values())):
+        taken: Container[str] = (channel,) if channel else structure.channels
+        if (shared_rate := stated_rate(entry, taken)) is not None:
+            given = {key: value for key, value in given.items() if key in taken or key not in _RATE_KEYS}
     for name, value in given.items():
-        unit = entry.get("unit") if channel else None
+        unit, rate = shared if name in sharing else None, shared_rate
         if isinstance(value, Mapping) and "value" in value:
-            value, unit = value["value"], value.get("unit")
+            value, unit, rate = value["value"], stated_unit(value) or unit, stated_rate(value) or rate
         try:
             if value is not None:
-                values[name] = channel_value(structure, name, value, _text(unit))
+                values[name] = _value(structure, name, value, unit, rate)
         except InputError as error:
             problems.append(f"{name}: {error}")
     if given and not values and not problems:
         raise InputError("it holds no reading: every value is null.")
     return Record(time, values, None, identity, note, received)
+
+
+def stated_unit(node: Mapping[str, Any]) -> str | None:
+    for key in UNIT_NAMES:
+        if key in node:
+            return _text(node[key])
+    return None
+
+
+def is_block(value: Any) -> bool:
+    """Also as the `value` of an object."""
+    return isinstance(value.get("value") if isinstance(value, dict) else value, list | np.ndarray)
+
+
+def stated_rate(node: Mapping[str, Any], taken: Container[str] = ()) -> float | None:
+    """Samples a second, for a block in this object. Keys that are `taken` hold readings."""
+    for key in _RATE_KEYS:
+        if key in node and key not in taken and (written := _HERTZ.fullmatch(str(node[key]))):
+            return float(written[1]) * (1000 if written[2] else 1)
+    return None
 
 
 def _action(entry: Mapping[str, Any], channel: str | None) -> Action:
@@ -114,26 +153,28 @@ def _action(entry: Mapping[str, Any], channel: str | None) -> Action:
     return Action(kind, _text(entry.get("target", channel)), None if value is None else _number(value))
 
 
-def channel_value(structure: Structure, name: str, value: Any, unit: str | None = None) -> Value:
-    """A raw reading in the channel's unit. `unit` is the one that the message states."""
+def _value(structure: Structure, name: str, value: Any, unit: str | None, rate: float | None) -> Value:
+    """A raw reading in the channel's unit. `unit` and `rate` are those that the message states."""
     channel = structure.channels.get(name)
     if channel is None:
         raise InputError(f"there is no such channel. {suggest(name[:60], structure.channels)}")
-    factor, offset = channel.scale, channel.offset
-    if unit and channel.unit and not channel.calibrated:
-        factor, offset = conversion(unit, channel.unit)
+    factor, offset = to_channel(channel, unit)
     if isinstance(value, list | np.ndarray):
         if channel.rate is None:
             raise InputError(f"a block needs a rate. Set channels.{name}.rate.")
-        block = _block(value)
-        block = np.where(np.isin(block, channel.missing), np.nan, block) if channel.missing else block
+        if rate and abs(rate / channel.rate - 1) > RATE_TOLERANCE:
+            raise InputError(
+                f"the samples come at {rate:.9g} Hz, but the channel's rate is {channel.rate:.9g}. "
+                f"Correct the sender, or channels.{name}.rate."
+            )
+        block = without_sentinels(channel, _block(value))
         if np.isnan(block).all():
             raise InputError("the block holds no reading.")
         return block * factor + offset
     if isinstance(value, str) and (bound := parse_bound(value)):
         if (factor, offset) == (1, 0):
             return value.strip()
-        return f"{'<' if bound[1] * factor < 0 else '>'}{bound[0] * factor + offset:.12g}"
+        return scaled_bound(value.strip()[0], bound[0], factor, offset)
     try:
         number = _number(value)
     except InputError:
@@ -187,8 +228,8 @@ def to_document(record: Record, structure: Structure) -> dict[str, Any]:
             raw = (value - channel.offset) / channel.scale
             document[name] = np.where(np.isnan(raw), np.array(None), raw).tolist()
         elif bound := parse_bound(value):
-            side = "<" if bound[1] * channel.scale < 0 else ">"
-            document[name] = f"{side}{(bound[0] - channel.offset) / channel.scale:.12g}"
+            inverse = 1 / channel.scale, -channel.offset / channel.scale
+            document[name] = scaled_bound(value.strip()[0], bound[0], *inverse)
         else:
             document[name] = value
     if record.action:

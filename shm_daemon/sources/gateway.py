@@ -10,12 +10,13 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin import Rejection
 from shm_daemon.plugin.decoders import MAX_RECORDS, Decoder, Frame
-from shm_daemon.sources.documents import Item, records_from
+from shm_daemon.plugin.times import SMALLEST_EPOCH
+from shm_daemon.sources.calibration import measures_alike
+from shm_daemon.sources.documents import TIME_KEYS, Item, is_block, records_from, stated_rate, stated_unit
 
 Routed = tuple[str, Item]
 """With the structure's name."""
 
-_TIME_KEYS = ("time", "timestamp", "ts", "datetime")
 _ANY = "*"
 
 
@@ -34,13 +35,22 @@ class _Found(NamedTuple):
     value: Any
     time: object
     """That of the outermost object around the value that has one."""
-    unit: object
+    unit: str | None
+    nearby_unit: str | None = None
+    """That of the object that holds the value, which may be meant for another of its fields."""
+    rate: float | None = None
+    """That stated beside a block."""
 
 
 class _Match(NamedTuple):
     listener: Listener
     frame: Frame
     found: Mapping[str, _Found]
+
+
+def spelled(value: object) -> str:
+    """As `where` compares it."""
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 class _Audience:
@@ -58,7 +68,7 @@ class _Audience:
     def of(self, frame: Frame, found: Mapping[str, _Found]) -> Iterator[Listener]:
         for keys, by_values in self._groups.items():
             values = (frame.tags.get(key, found[key].value if key in found else None) for key in keys)
-            yield from by_values.get(tuple(map(str, values)), ())
+            yield from by_values.get(tuple(map(spelled, values)), ())
 
 
 class Gateway:
@@ -111,26 +121,29 @@ class Gateway:
 
     def _walk(self, node: Any, prefix: str, time: object) -> Iterator[tuple[str, _Found]]:
         """The wanted paths under a node. Keys may hold dots, so paths are built up rather than split."""
-        children: Iterable[tuple[str, Any, object]] = ()
+        children: Iterable[tuple[str, Any]] = ()
+        unit, start = None, f"{prefix}." if prefix else ""
         if isinstance(node, Mapping):
-            if time is None:
-                time = next((node[key] for key in _TIME_KEYS if node.get(key) is not None), None)
-            start, unit = f"{prefix}." if prefix else "", node.get("unit")
-            children = ((start + k, v, unit if k in ("value", "values") else None) for k, v in node.items())
+            time, unit = _time_in(node) if time is None else time, stated_unit(node)
+            children = ((start + key, child) for key, child in node.items())
         elif isinstance(node, list):
             children = (
-                (path, child, None)
+                (path, child)
                 for index, child in enumerate(node[:MAX_RECORDS])
                 for path in (f"{prefix}[{index}]", f"{prefix}.{index}")
             )
-        for path, child, stated in children:
-            if path in self._paths and isinstance(child, Mapping) and "value" in child:
-                yield (
-                    path,
-                    _Found(child["value"], child.get("time") if time is None else time, child.get("unit")),
-                )
-            elif path in self._paths:
-                yield path, _Found(child, time, stated)
+        for path, child in children:
+            if path in self._paths:
+                rate = None
+                if is_block(child) and isinstance(node, Mapping):
+                    rate = stated_rate(node, [key for key in node if start + key in self._by_field])
+                if isinstance(child, Mapping) and "value" in child:
+                    own_time, rate = _time_in(child) if time is None else time, stated_rate(child) or rate
+                    yield path, _Found(child["value"], own_time, stated_unit(child), unit, rate)
+                elif path in (f"{start}value", f"{start}values"):
+                    yield path, _Found(child, time, unit, None, rate)
+                else:
+                    yield path, _Found(child, time, None, None if unit and "value" in node else unit, rate)
             if path in self._branches:
                 yield from self._walk(child, path, time)
 
@@ -157,6 +170,12 @@ class Gateway:
             ]
             for name, field in wanted.items()
         }
+
+
+def _time_in(node: Mapping[str, Any]) -> object:
+    """In any case, except that TS and Ts are temperatures."""
+    given = {key if len(key) == 2 else key.lower(): each for key, each in node.items() if each is not None}
+    return next((given[key] for key in TIME_KEYS if key in given), None)
 
 
 def refusal(source: str, reason: str, payload: bytes, received: int) -> Item:
@@ -199,21 +218,31 @@ def _head(match: _Match) -> dict[str, Any]:
     listener, frame, found = match
     keys = ("id", "note", "age") if listener.plain else ("id",)
     head = {key: frame.fields[key] for key in keys if key in frame.fields}
-    if listener.time_field is None:
+    path = listener.time_field
+    if path is None:
         time = found[listener.field].time
-        return head if time is None else head | {"time": time}
-    if listener.time_field and listener.time_field not in found:
-        raise InputError(f"the message has no '{listener.time_field}', which is the channel's time_field.")
-    return head | {"time": found[listener.time_field].value} if listener.time_field else head
+    elif not path:
+        return head
+    elif path not in found or (time := found[path].value) is None:
+        raise InputError(f"the message has no '{path}', which is the channel's time_field.")
+    if isinstance(time, int | float) and abs(time) < SMALLEST_EPOCH:
+        raise InputError(f'{time} is the time of a clock that is not set. time_field = "" takes the arrival.')
+    return head if time is None else head | {"time": time}
 
 
 def _reading(match: _Match) -> dict[str, Any]:
     listener, frame, found = match
-    rate = listener.structure.channels[listener.channel].rate
-    if frame.rate and rate and not math.isclose(frame.rate, rate, rel_tol=1e-6):
-        raise InputError(f"the samples come at {frame.rate:.9g} Hz, but the channel's rate is {rate:.9g}.")
-    value, _, unit = found[listener.field]
-    return {"value": value, "unit": frame.units.get(listener.field, unit)}
+    channel = listener.structure.channels[listener.channel]
+    if frame.rate and channel.rate and not math.isclose(frame.rate, channel.rate, rel_tol=1e-6):
+        raise InputError(
+            f"the samples come at {frame.rate:.9g} Hz, but the channel's rate is {channel.rate:.9g}."
+        )
+    value, _, unit, nearby, rate = found[listener.field]
+    nearby = nearby or stated_unit(frame.tags)
+    if not unit and nearby and measures_alike(nearby, channel.unit):
+        unit = nearby
+    reading = {"value": value, "unit": frame.units.get(listener.field, unit)}
+    return reading | {"rate": rate} if rate else reading
 
 
 def _mixed(matches: Sequence[_Match]) -> dict[str, str]:

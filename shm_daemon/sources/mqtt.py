@@ -93,7 +93,7 @@ class Subscriber:
         client = self._client = self.broker.client(self._client_id, self._versions[0], persistent=True)
         client.on_connect, client.on_connect_fail = self._on_connect, self._on_connect_fail
         client.on_disconnect, client.on_subscribe = self._on_disconnect, self._on_subscribe
-        client.on_message = self._on_message
+        client.on_message, client.on_buffered_message = self._on_message, self._receive
         options: dict[str, Any] = {}
         if self._versions[0] == "5":
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
@@ -182,10 +182,11 @@ class Subscriber:
             topic = message.topic
         except UnicodeDecodeError:
             topic = ""
-        acknowledge = partial(self._safe.append, (self._connection, message.mid)) if message.qos else _nothing
-        self._deliver(
-            Message(topic, bytes(message.payload), message.retain, acknowledge, self._send_acknowledgements)
-        )
+        self._receive(topic, bytes(message.payload), message.retain, message.mid if message.qos else None)
+
+    def _receive(self, topic: str, payload: bytes, retained: bool, packet: int | None) -> None:
+        acknowledge = _nothing if packet is None else partial(self._safe.append, (self._connection, packet))
+        self._deliver(Message(topic, payload, retained, acknowledge, self._send_acknowledgements))
 
     def _send_acknowledgements(self) -> None:
         """On a later connection the same packet id means another message, which is not yet safe."""

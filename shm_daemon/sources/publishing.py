@@ -3,12 +3,9 @@
 import json
 import logging
 import threading
-import time
-from collections import deque
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-
-from paho.mqtt.client import MQTTMessageInfo
 
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
@@ -27,9 +24,7 @@ Publish = Callable[[str, str], None]
 def publisher(broker: Broker) -> Iterator[Publish]:
     """Publishes at QoS 1, and ends only when the broker has taken everything."""
     client, answered, refusals = broker.client(), threading.Event(), list[str]()
-    unconfirmed: set[int] = set()
-    progress = threading.Condition()
-    early: deque[int] = deque()
+    room = threading.Semaphore(_WINDOW)
 
     def on_connect(
         _client: object, _data: object, _flags: object, reason: object, _properties: object
@@ -37,28 +32,15 @@ def publisher(broker: Broker) -> Iterator[Publish]:
         refusals.extend([str(reason)] if getattr(reason, "is_failure", False) else [])
         answered.set()
 
-    def on_publish(_client: object, _data: object, mid: int, *_: object) -> None:
-        with progress:
-            early.append(mid)
-            progress.notify()
-
-    def wait_until(most: int) -> None:
-        deadline = time.monotonic() + _PATIENCE
-        with progress:
-            while True:
-                while early:
-                    unconfirmed.discard(early.popleft())
-                if len(unconfirmed) <= most:
-                    return
-                if not progress.wait(deadline - time.monotonic()):
-                    raise ConnectionError(f"{broker} has not confirmed {len(unconfirmed)} messages")
+    def take_room() -> None:
+        if not room.acquire(timeout=_PATIENCE):
+            raise ConnectionError(f"{broker} has confirmed no message for {_PATIENCE:g} s")
 
     def publish(topic: str, payload: str) -> None:
-        sent: MQTTMessageInfo = client.publish(topic, payload, qos=1)
-        unconfirmed.add(sent.mid)
-        wait_until(_WINDOW)
+        take_room()
+        client.publish(topic, payload, qos=1)
 
-    client.on_connect, client.on_publish = on_connect, on_publish
+    client.on_connect, client.on_publish = on_connect, lambda *_: room.release()
     client.max_inflight_messages = _WINDOW
     try:
         client.connect(broker.host, broker.port)
@@ -71,7 +53,8 @@ def publisher(broker: Broker) -> Iterator[Publish]:
                 f"{broker} did not accept the connection: {' '.join(refusals[:1]) or 'no answer'}."
             )
         yield publish
-        wait_until(0)
+        for _ in range(_WINDOW):
+            take_room()
     finally:
         client.disconnect()
         client.loop_stop()
@@ -79,18 +62,18 @@ def publisher(broker: Broker) -> Iterator[Publish]:
 
 def publish_all(url: str, structure: Structure, items: Iterable[Record | Rejection]) -> int:
     """Returns the number of records sent."""
-    count, previous, same_time = 0, None, list[str]()
+    count, previous, same_time = 0, None, Counter[str]()
     with publisher(parse_broker(url, Login.from_environment())) as publish:
         for item in items:
             if isinstance(item, Rejection):
                 logger.warning("Not published: %s: %s", item.source, item.reason)
                 continue
             document = to_document(item, structure)
-            same_time = same_time if item.time == previous else []
+            same_time = same_time if item.time == previous else Counter()
             payload, previous = json.dumps(document), item.time
             # Equal rows of one file all count, so an id keeps the daemon from taking them for repeats.
-            copies = same_time.count(payload)
-            same_time.append(payload)
+            copies = same_time[payload]
+            same_time[payload] += 1
             publish(
                 f"shm/{structure.name}",
                 json.dumps(document | {"id": f"copy {copies}"}) if copies else payload,

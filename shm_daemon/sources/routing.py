@@ -15,7 +15,7 @@ from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin import registry
 from shm_daemon.plugin.decoders import MAX_PAYLOAD, MAX_RECORDS, Decoder, json_of
 from shm_daemon.sources.documents import Item, records_from
-from shm_daemon.sources.gateway import Gateway, Listener, Routed, refusal
+from shm_daemon.sources.gateway import Gateway, Listener, Routed, refusal, spelled
 from shm_daemon.sources.topics import Filters, check_filter, without_overlap
 
 _TOPICS_REMEMBERED = 20_000
@@ -66,11 +66,7 @@ class Router:
 
     def _add(self, structure: Structure, name: str, shared: bool) -> None:
         channel, topic = structure.channels[name], structure.topic(name)
-        plain = (channel.format, channel.field, channel.time_field) == (
-            None,
-            None,
-            None,
-        ) and not channel.where
+        plain = {channel.format, channel.field, channel.time_field} == {None} and not channel.where
         with at_key("topic"):
             check_filter(topic if channel.topic is None else channel.topic)
             if topic == f"shm/{structure.name}" and not plain:
@@ -81,7 +77,7 @@ class Router:
         kind = channel.format or "json"
         with at_key("format"):
             decoder = self._decoder(kind)
-        where = {key: str(value) for key, value in channel.where.items()}
+        where = {key: spelled(value) for key, value in channel.where.items()}
         path = channel.field or decoder.default_field or name
         listener = Listener(structure, name, path, channel.time_field, where, plain)
         with at_key("topic"):

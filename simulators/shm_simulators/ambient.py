@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from shm_daemon.plugin import SECOND, Array, Record, Scenario, parse_time
+from shm_simulators.earthquakes import chain_stiffness
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,7 @@ def _respond(building: Building, stiffnesses: Array, state: Array, forces: Array
     from scipy.signal import lfilter
 
     floors, masses = len(stiffnesses), np.array(building.masses, float)
-    drifts = np.eye(floors) - np.eye(floors, k=-1)
-    squares, shapes = eigh(drifts.T * stiffnesses @ drifts, np.diag(masses))
+    squares, shapes = eigh(chain_stiffness(stiffnesses), np.diag(masses))
     # With z' = λ z + f, a mode's displacement is Im(z) / Im(λ), and each derivative multiplies z by λ.
     poles = np.sqrt(squares) * (-building.damping + 1j * np.sqrt(1 - building.damping**2))
     displacements, velocities = state.reshape(2, floors) * masses @ shapes

@@ -50,8 +50,6 @@ limits.damage = {{ margin = "k4 - 34", alert_above_probability = 0.9 }}
 class SpringChain(Scenario):
     """Six masses and springs in random vibration, of which two are watched and one spring is weak."""
 
-    demo_seconds = 40
-
     def structure(self) -> str:
         return _STRUCTURE
 

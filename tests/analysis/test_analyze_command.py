@@ -1,10 +1,14 @@
 import json
+from contextlib import closing
 
 import pytest
 from analysis.asking import FORMULA, ask, files, normals, summary, table_of
 from support import command
 
 from shm_daemon.errors import InputError
+from shm_daemon.plugin import Record, parse_time
+from shm_daemon.storage.entries import Configuration
+from shm_daemon.storage.journal import Addition, Journal
 
 CASE = (
     FORMULA
@@ -59,6 +63,25 @@ def test_mistakes_are_named(tmp_path, options, message):
         ask(tmp_path, CASE + LIMIT, TABLE, *options, QUICK)
 
 
+def test_a_sweep_of_limits_in_different_models(tmp_path):
+    second = CASE[CASE.index("[models.m]") :].replace("models.m", "models.n") + LIMIT.replace("it =", "own =")
+    options = "--vary=gap=0:1:3", "--limit=it", "--limit=own", QUICK
+    reports = summary(tmp_path, CASE + LIMIT + second, None, "sweep", *options)["models"]
+    assert [report["best"][0]["limit_state"] for report in reports] == ["it", "own"]
+
+
+def test_a_daemons_folder_is_read_under_the_given_file(tmp_path):
+    (structure,), folder = files(tmp_path, CASE), tmp_path / "data"
+    folder.mkdir()
+    entries = Configuration("an earlier file", 0), Record(parse_time("2001-01-01"), {"gauge": 1.5})
+    with closing(Journal(folder, writable=True)) as journal, journal.transaction():
+        journal.add([Addition(structure.stem, entry) for entry in entries], received=parse_time("2002-01-01"))
+    report = ask(tmp_path, CASE, None, "annealed-mcmc", folder, QUICK)
+    assert report["parameters"][0]["mean"] == pytest.approx(0.5, abs=0.08)
+    with pytest.raises(InputError, match="holds no structure 'other'"):
+        ask(tmp_path, 'name = "other"' + CASE, None, "annealed-mcmc", folder)
+
+
 def test_a_withdrawn_reading_is_left_out(tmp_path):
     rows = [{"age": 1, "gauge": 1.5}, {"age": 2, "gauge": -3}, {"age": 2, "action": "withdraw"}]
     report = ask(tmp_path, CASE, table_of(rows), "annealed-mcmc", QUICK)
@@ -92,5 +115,7 @@ def test_set_changes_the_limits_only(tmp_path):
 @pytest.mark.parametrize("method", ["annealed-mcmc", "asymptotic"])
 def test_a_model_with_nothing_uncertain(tmp_path, method):
     text = FORMULA + 'observe.gauge = { of = "1", sd = 1 }\nlimits.it = { probability = "0.01 * age" }'
-    (row,) = ask(tmp_path, text, TABLE, method, QUICK)["reliability"]
+    report = ask(tmp_path, text, TABLE, method, QUICK)
+    assert report["agrees"] is None
+    (row,) = report["reliability"]
     assert (row["probability"], row["cov"]) == pytest.approx((0.01, 0))

@@ -165,9 +165,10 @@ def test_modal_gibbs_does_not_average_across_a_step_in_stiffness(tmp_path):
     [
         (frame(floors=(1, 3)), "every degree of freedom"),
         (frame() + 'parameters.m1 = { dist = "lognormal", mean = 1, sd = 0.1 }', "known masses"),
+        (frame().replace("parameters.k1", 'define.k1 = "new - age / 10"\nparameters.new'), "changes with"),
     ],
-    ids=["sensors", "masses"],
+    ids=["sensors", "masses", "inputs"],
 )
 def test_modal_gibbs_says_why_it_does_not_apply(tmp_path, text, reason):
     with pytest.raises(InputError, match=reason):
-        ask(tmp_path, text, modal_table([(1, 1, 1)], 0), "modal-gibbs")
+        ask(tmp_path, text, modal_table([(1, 1, 1)] * 2, 0), "modal-gibbs")

@@ -60,6 +60,12 @@ def test_a_first_winter_is_announced_and_learned_without_alarm(summer):
     assert readings(session, "f1_compensated").value.std() < f1.value.std() / 2
 
 
+def test_frosts_that_the_thermometer_misjudges_are_not_taken_for_changes():
+    """This bridge's deck is colder or warmer than the air for days, which moves all frequencies at once."""
+    records = list(simulate(1028, "2020-01-01", 410, every_hours=6).records())
+    assert not alerts(feed(api.loads(STRUCTURE.replace("2020-09-01", "2021-01-01")), records))
+
+
 def test_a_step_is_dated_and_sized_and_stays_until_it_is_undone(summer):
     history = SOUND.damage(130, STEP).damage(160, -STEP)
     session = feed(summer(), after(history, 159))
@@ -176,7 +182,12 @@ def test_a_physical_model_is_updated_from_compensated_values():
 
 def test_learning_goes_on_until_there_is_enough_and_names_a_channel_left_out():
     history = replace(SOUND, frequencies=SOUND.frequencies * [1, 1, np.nan])
-    session = feed(api.loads(STRUCTURE), list(history.records())[LEARNED - 10 : LEARNED + 60])
+    records = list(history.records())[LEARNED - 10 : LEARNED + 60]
+    session = feed(api.loads(STRUCTURE), records[:5])
+    baseline = session.monitor.pipeline.models["behaviour"].plugin
+    assert "still learning" in baseline.caveat()
+    feed(session, records[5:])
+    assert baseline.caveat() is None
     assert [state for state, _ in alerts(session, "missing_input")] == ["firing", "resolved"]
     assert alerts(session, "not_learned")
     assert len(readings(session, "f1_compensated")) == 20

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from behaviour.measured import DAM, feed, read_dam
 from support import command, shared
 
 from shm_daemon import api
-from shm_daemon.plugin import Record, parse_time
 
 STEP_ROW, FAULT_ROW = 3475, 3100
 
@@ -14,13 +14,6 @@ STEP_ROW, FAULT_ROW = 3475, 3100
 @pytest.fixture(scope="module")
 def z24():
     return pd.read_csv(shared("data/z24.csv")).drop(columns="air_temperature")
-
-
-def feed(session, table):
-    for row in table.to_dict("records"):
-        time = parse_time(str(row.pop("time")))
-        session.monitor.feed(Record(time, {name: value for name, value in row.items() if value == value}))
-    return session.table("alerts").to_pandas()
 
 
 @pytest.fixture(scope="module")
@@ -76,21 +69,8 @@ def test_a_wrong_clock_raises_its_own_alert_and_no_change(z24, bridge):
     assert set(feed(bridge(), table).name) == {"sensor_clock"}
 
 
-DAM = """
-built = 1960-01-01
-assess_every = "1 d"
-channels = { CB2_236_196 = {}, Water_Level = {}, Tb = {} }
-[models.behaviour]
-type = "baseline"
-channels = ["CB2_236_196"]
-depends_on = ["Water_Level", "Tb"]
-learn_until = 2008-01-01
-"""
-
-
 def test_the_arch_dam():
-    table = pd.read_excel(shared("data/arch-dam.xlsx")).rename(columns={"Date": "time"})
-    table = table.loc[table.time < "2013-06-01", ["time", "CB2_236_196", "Water_Level", "Tb"]]
+    table = read_dam().query("time < '2013-06-01'")
     session, later = api.loads(DAM), table[table.time >= "2010-01-01"]
     feed(session, table[table.time < "2010-01-01"])
     twin = api.Session(session.monitor.copy())

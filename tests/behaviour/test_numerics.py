@@ -29,6 +29,7 @@ def test_the_banded_covariance_is_the_dense_one(seed):
     days, columns = np.cumsum(generator.exponential(1, 60)), generator.standard_normal((60, 2))
     banded = Covariance(NOISE, days, np.ones(60))
     assert banded.solve(columns) == pytest.approx(np.linalg.solve(dense(days), columns))
+    assert banded.products(columns) == pytest.approx(columns.T @ banded.solve(columns))
     assert banded.log_determinant == pytest.approx(np.linalg.slogdet(dense(days))[1])
 
 
@@ -68,7 +69,8 @@ def test_bayes_factors_are_those_of_the_whole_record(seed):
     for day, x, y in zip(days, heat, values, strict=True):
         candidates.open(tracker.day, day, 1e-3)
         tracker.volatility[:] = 1
-        candidates.update(day, tracker.update(day, y * one, np.array([[x], [0]])), np.eye(1))
+        step = tracker.update(day, y * one, tracker.forecast(day, np.array([[x], [0]])))
+        candidates.update(day, step, np.eye(1))
     null = dense(days) + 4 * np.outer(heat, heat) + 1
     for slot in 3, 11, 17:
         age = days - candidates.onset[STEP, slot]

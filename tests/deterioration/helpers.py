@@ -1,6 +1,9 @@
 """What the tests of the deterioration plugins share."""
 
+import gzip
+
 import numpy as np
+from support import shared
 
 from shm_daemon import api
 from shm_daemon.plugin import YEAR, Record
@@ -42,6 +45,13 @@ def outputs(structure, age, **parameters):
 def feed_block(structure, age, samples, channel="stress"):
     time = structure.monitor.structure.settings.built + round(age * YEAR)
     structure.monitor.feed(Record(time, {channel: np.asarray(samples, dtype=float)}))
+
+
+def footbridge_gauges():
+    with gzip.open(shared("data/footbridge-strain.txt.gz"), "rt") as file:
+        header, *rows = (line.split("\t") for line in file)
+    gauges = {name: column for column, name in enumerate(header) if name.startswith(("B-", "W-"))}
+    return {name: np.array([float(row[column]) for row in rows]) for name, column in gauges.items()}
 
 
 def alerts(structure):

@@ -3,36 +3,12 @@ import math
 import numpy as np
 import pytest
 from deterioration.helpers import assert_probability, latest, outputs, session
+from deterioration.pier import COLUMNS, CORE, PIER, REFERENCE
 from scipy import integrate, stats
 from support import command
 
-from shm_daemon.api import InputError
+from shm_daemon.api import InputError, loads
 
-PIER = """
-forecast_years = [20]
-channels = { rank.inspection = true, chloride.inspection = true, depth = {} }
-[models.pier]
-type = "chloride"
-observe.chloride = { of = "concentration(depth)", sd = 0.5 }
-[models.pier.observe.rank]
-of = "steel_loss"
-error = "grade"
-bounds = [0, 2.3, 5, 20]
-table = [
-    [1, 0, 0, 0], [0.8, 0.169, 0.031, 0], [0.15, 0.5, 0.313, 0.037],
-    [0.02, 0.18, 0.6, 0.2], [0, 0.02, 0.28, 0.7],
-]
-"""
-CORE = [{"depth": 10 + 20 * i, "chloride": value} for i, value in enumerate([4.6, 3.4, 2.3, 1.5, 0.9])]
-LIMITS = ("initiation", "cracking", "section_loss")
-REFERENCE = {
-    "none": ([{}], (0.148, 0.0835, 0.0062, 0.211, 0.167, 0.0446)),
-    "rank I": ([{"rank": "I"}], (0.0741, 0.0181, 0, 0.142, 0.0967, 0.0049)),
-    "rank II": ([{"rank": "ii"}], (1, 0.650, 0.0040, 1, 0.956, 0.252)),
-    "rank III": ([{"rank": 3}], (1, 0.943, 0.0494, 1, 0.993, 0.609)),
-    "core": (CORE, (0.314, 0.104, 0.0028, 0.611, 0.419, 0.0648)),
-    "core and rank I": ([*CORE, {"rank": "I"}], (0.225, 0.0353, 0, 0.560, 0.350, 0.0196)),
-}
 DIRECT = """
 channels = { chloride.inspection = true, depth = {} }
 [models.pier]
@@ -46,13 +22,13 @@ parameters.threshold_factor = 1
 @pytest.mark.parametrize("evidence", REFERENCE)
 def test_the_marine_pier(evidence, seed):
     records, expected = REFERENCE[evidence]
-    pier = session(PIER, seed)
+    pier = loads(PIER, seed)
     pier.monitor.assessing = False
     for record in records[:-1]:
         pier.feed(record, age=30)
     pier.monitor.assessing = True
     pier.feed(records[-1], age=30)
-    found = [latest(pier, limit, horizon) for horizon in (0, 20) for limit in LIMITS]
+    found = [latest(pier, limit, horizon) for limit, horizon in COLUMNS]
     for row, value in zip(found, expected, strict=True):
         assert_probability(row, value, slack=5e-4 if 0.1 < value < 1 else 5e-5)
 
@@ -112,7 +88,7 @@ def test_a_rare_initiation_at_a_sheltered_site():
 
 
 def test_a_repair_keeps_the_site_and_renews_the_concrete():
-    pier = session(PIER.replace("[20]", "[]") + "[models.pier.limits.initiation]")
+    pier = loads(PIER.replace("[20]", "[]") + "[models.pier.limits.initiation]", 1)
     for record in CORE:
         pier.feed(record, age=30)
     before = {row.name: row for row in pier.monitor.latest["parameters"]}

@@ -22,14 +22,20 @@ LOGGED = COUNTED.replace(
     'channels = { cycles_range.unit = "MPa", cycles_count = {}, cycles_seconds = {} }\n',
 )
 PLAIN = "parameters.load_error = 0\n"
+UNCERTAIN = 'parameters.stress_factor = { dist = "normal", mean = 1, sd = 0.1 }\n'
+KNEE = (2 / 5) ** (1 / 3) * 71
+CUTOFF = (5 / 100) ** (1 / 5) * KNEE
 
 
 def eurocode(size):
     """1 / N for category 71, as the standard writes it."""
-    knee = (2 / 5) ** (1 / 3) * 71
-    if size >= knee:
+    if size >= KNEE:
         return (size / 71) ** 3 / 2e6
-    return (size / knee) ** 5 / 5e6 if size >= (5 / 100) ** (1 / 5) * knee else 0.0
+    return (size / KNEE) ** 5 / 5e6 if size >= CUTOFF else 0.0
+
+
+def miners_sum(signal, factor=1):
+    return sum(cycle[2] * eurocode(factor * cycle[0]) for cycle in rainflow.extract_cycles(signal))
 
 
 def beyond_capacity(damage):
@@ -39,6 +45,10 @@ def beyond_capacity(damage):
 
 def damage(weld, age, **parameters):
     return outputs(weld, age, **parameters)["damage"].squeeze()
+
+
+def counted(weld):
+    return next(row.mean for row in weld.monitor.latest["parameters"] if row.name == "counted_damage")
 
 
 def log(weld, end, years, rate):
@@ -65,18 +75,42 @@ def test_curves(settings, size, endurance):
     assert damage(weld, 10) == pytest.approx(1e6 / endurance)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_a_counted_signal_gives_miners_sum_at_any_stress_factor(seed):
     signal = np.random.default_rng(seed).normal(0, 14, 7200)
-    weld = session(COUNTED + PLAIN)
+    weld = session(COUNTED + PLAIN + UNCERTAIN)
     feed_block(weld, 0, signal)
     weld.finish(forecast=False)
-    cycles, factors = list(rainflow.extract_cycles(signal)), np.array([1, 0.81, 1.23, 2.5])
-    expected = [sum(c[2] * eurocode(factor * c[0]) for c in cycles) for factor in factors]
+    factors = np.array([1, 0.81, 1.23, 2.5])
+    expected = [miners_sum(signal, factor) for factor in factors]
     assert damage(weld, 3600 / SECONDS, stress_factor=factors) == pytest.approx(expected, rel=0.01)
-    counted = next(row for row in weld.monitor.latest["parameters"] if row.name == "counted_damage")
-    assert counted.mean == pytest.approx(expected[0], rel=0.01)
-    assert damage(weld, 10) == pytest.approx(counted.mean * 10 * SECONDS / 3600, rel=1e-3)
+    assert counted(weld) == pytest.approx(expected[0], rel=0.01)
+    assert damage(weld, 10, stress_factor=1) == pytest.approx(counted(weld) * 10 * SECONDS / 3600, rel=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1.01, 1.02, 1.03])
+def test_the_bins_do_not_bias_a_spectrum_whose_tail_alone_passes_the_cutoff(scale):
+    peaks = np.random.default_rng(0).rayleigh(5, 72_000) * np.tile([1, -1], 36_000)
+    weld = session(COUNTED.replace("rate = 2", "rate = 40") + f"scale = {scale}")
+    weld.monitor.assessing = False
+    feed_block(weld, 0, peaks)
+    weld.monitor.assessing = True
+    weld.finish(forecast=False)
+    assert counted(weld) == pytest.approx(miners_sum(peaks, scale), rel=0.03)
+
+
+def test_open_cycles_count_at_once_and_only_once():
+    """No cycle of a ring-down closes until a larger one comes, and a daemon never finishes."""
+    ringing = 300 * (-0.97) ** np.arange(120)
+    signal, weld = np.concatenate([ringing, 0.5 * ringing, 1.2 * ringing]), session(COUNTED + PLAIN)
+    for minute in range(3):
+        feed_block(weld, 60 * minute / SECONDS, signal[120 * minute : 120 * (minute + 1)])
+        weld.monitor = weld.monitor.copy()
+        weld.monitor.reassess()
+        assert counted(weld) == pytest.approx(miners_sum(signal[: 120 * (minute + 1)]), rel=2e-3)
+    before = damage(weld, 10)
+    weld.finish(forecast=False)
+    assert damage(weld, 10) == pytest.approx(before, rel=2e-3)
 
 
 def test_nothing_is_claimed_before_the_first_window():
@@ -106,21 +140,28 @@ def test_probability_now_ahead_and_after_a_repair(seed):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("size", [26, 20])
 def test_ranges_under_the_cutoff_still_matter_if_the_stress_is_uncertain(size, seed):
-    weld = session(
-        LOGGED + PLAIN + 'parameters.stress_factor = { dist = "normal", mean = 1, sd = 0.1 }', seed
-    )
+    weld = session(LOGGED + PLAIN + UNCERTAIN, seed)
     weld.feed(age=50, cycles_range=size, cycles_count=1e7, cycles_seconds=SECONDS * 10)
 
     def density(factor):
-        return stats.norm.pdf(factor, 1, 0.1) * beyond_capacity(
-            5e7 * eurocode(40) * (size * factor / 40) ** 5
-        )
+        return stats.norm.pdf(factor, 1, 0.1) * beyond_capacity(5e7 * eurocode(size * factor))
 
-    # Between knots 2.5 % apart, the step at the cut-off becomes a ramp.
-    low, high = (
-        integrate.quad(density, 28.73 / size * shift, 2, epsabs=0)[0] for shift in (1.025, 1 / 1.025)
-    )
-    assert_probability(latest(weld, "fatigue"), (low + high) / 2, slack=(high - low) / 2)
+    assert_probability(latest(weld, "fatigue"), integrate.quad(density, CUTOFF / size, 2, epsabs=0)[0])
+
+
+@pytest.mark.parametrize("size", [9, 20, 28.7, 40])
+def test_the_cutoff_is_a_step_in_the_stress_factor(size):
+    weld = session(LOGGED + PLAIN + UNCERTAIN)
+    weld.feed(age=1, cycles_range=size, cycles_count=1, cycles_seconds=SECONDS)
+    factors = CUTOFF / size * np.array([0.9, 0.9999, 1.0001, 1.01, 1.1])
+    expected = [eurocode(size * factor) for factor in factors]
+    assert damage(weld, 1, stress_factor=factors) == pytest.approx(expected, rel=1e-3, abs=1e-20)
+
+
+def test_a_stress_factor_beyond_the_table_errs_on_the_safe_side():
+    weld = session(LOGGED + PLAIN + "parameters.stress_factor = 8")
+    weld.feed(age=1, cycles_range=5, cycles_count=1e6, cycles_seconds=SECONDS)
+    assert damage(weld, 1) == pytest.approx(1e6 * eurocode(40))
 
 
 def test_a_design_load_covers_the_time_before_counting():

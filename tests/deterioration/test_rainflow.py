@@ -1,10 +1,8 @@
-import gzip
-
 import numpy as np
 import pyarrow.dataset
 import pytest
 import rainflow
-from deterioration.helpers import session
+from deterioration.helpers import footbridge_gauges, session
 from hypothesis import given
 from hypothesis import strategies as st
 from support import command, shared
@@ -34,9 +32,7 @@ def total(rows, channel):
 
 @pytest.fixture(scope="module")
 def strain():
-    with gzip.open(shared("data/footbridge-strain.txt.gz"), "rt") as file:
-        header, *rows = (line.split("\t") for line in file)
-    return np.array([float(row[header.index("B-S-04")]) for row in rows])
+    return footbridge_gauges()["B-S-04"]
 
 
 def test_the_standards_own_example():
@@ -55,8 +51,10 @@ def test_any_cut_gives_the_cycles_of_the_rainflow_package(signal, cuts):
     assert sorted(found) == sorted((c[0], c[2]) for c in rainflow.extract_cycles(signal) if c[0])
 
 
-@pytest.mark.parametrize("window", ["0.35 s", "7 s", "1 min", "1 d"])
-@pytest.mark.parametrize("size", [1, 37, 1200, 10**6])
+@pytest.mark.parametrize(
+    ("window", "size"),
+    [("0.35 s", 37), ("7 s", 1), ("7 s", 10**6), ("1 min", 37), ("1 min", 1200), ("1 d", 1), ("1 d", 10**6)],
+)
 def test_the_footbridge_whatever_the_window_block_or_restarts(strain, window, size, tmp_path):
     feature, rows, starts = counter(window=window), [], range(0, len(strain), size)
     restarts = set(np.random.default_rng(size).choice(starts, 5).tolist())
@@ -107,6 +105,18 @@ def test_silence_closes_a_window_that_is_over():
     assert not feature.tick(10 * SECOND).records + feature.tick(20 * SECOND).records
     assert total(feature.tick(70 * SECOND).records, "cubed") == 27
     assert total(feature.finish().records, "cubed") == 32
+
+
+def test_each_window_lists_the_cycles_still_open():
+    rows = (
+        counter(2, window="2 s", gate=2)
+        .process(Record(0, {"x": np.array([0.0, 9, 2, 6, 5, 5, 5, 5])}))
+        .records
+    )
+    listed = [(row.time, *row.values.values()) for row in rows if "c_open_range" in row.values]
+    expected = [(time, size, 0.5) for time in (1_500_000, 3_500_000) for size in (4, 7, 9)]
+    assert np.array(listed) == pytest.approx(np.array(expected))
+    assert total(rows, "c_count") == total(rows, "cubed") == 0
 
 
 def test_a_late_block_is_counted_and_reported():

@@ -8,8 +8,14 @@ from shm_daemon.plugin import registry
 from shm_daemon.sources.recording import write_recording
 
 
-@pytest.mark.parametrize(("name", "limit"), [("marine-pier", "cracking"), ("welded-detail", "fracture")])
-def test_an_alert_leads_to_a_repair_that_clears_it(name, limit):
+@pytest.mark.parametrize(
+    ("name", "limit", "grounds"),
+    [
+        ("marine-pier", "cracking", ["rank = "]),
+        ("welded-detail", "fracture", ["ultrasound = ", "cycles counted"]),
+    ],
+)
+def test_an_alert_leads_to_a_repair_that_clears_it(name, limit, grounds):
     scenario = registry.load("scenarios", name)()
     assert "ILLUSTRATIVE" in scenario.structure()
     structure, records = api.loads(scenario.structure()), list(scenario.records(0))
@@ -19,6 +25,9 @@ def test_an_alert_leads_to_a_repair_that_clears_it(name, limit):
             structure.monitor.feed(record)
     alerts = structure.table("alerts").to_pylist()
     assert [row["state"] for row in alerts if row["name"] == limit] == ["firing", "resolved"]
+    summary = next(row["summary"] for row in alerts if row["name"] == limit)
+    assert all(words in summary for words in grounds)
+    assert "cycles_" not in summary
     assert not [row for row in alerts if row["name"].endswith(("_error", "_undefined", "_reading"))]
 
 

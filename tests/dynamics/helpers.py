@@ -38,11 +38,12 @@ class Scope(dict):
         return self[name]
 
 
-def frame_matrices(factors=1, ratio=0.02, dashpots=0, damper=None):
-    """M, C and K of `FRAME`. `damper` is the mass, frequency and damping of one on the roof."""
-    mass, stiffness = np.diag(MASSES), DRIFTS.T * (STIFFNESSES * factors) @ DRIFTS
+def frame_matrices(factors=1, ratio=0.02, dashpots=0, damper=None, masses=MASSES, stiffnesses=STIFFNESSES):
+    """M, C and K, by default of `FRAME`. `damper` is the mass, frequency and damping of one on its roof."""
+    drifts = np.eye(len(masses)) - np.eye(len(masses), k=-1)
+    mass, stiffness = np.diag(masses), drifts.T * (stiffnesses * factors) @ drifts
     squares, shapes = eigh(stiffness, mass)
-    damping = mass @ shapes * (2 * ratio * np.sqrt(squares)) @ shapes.T @ mass + DRIFTS.T * dashpots @ DRIFTS
+    damping = mass @ shapes * (2 * ratio * np.sqrt(squares)) @ shapes.T @ mass + drifts.T * dashpots @ drifts
     if damper is None:
         return mass, damping, stiffness
     weight, circular, link = damper[0], 2 * np.pi * damper[1], np.outer(*[[0, 0, -1, 1]] * 2)

@@ -1,9 +1,9 @@
 from itertools import permutations
 
-import dynamics_cases as cases
 import numpy as np
 import pytest
-from dynamics.helpers import FRAME, MASSES, build, firing, frame_matrices, last, structure
+from dynamics import cases
+from dynamics.helpers import FRAME, MASSES, Scope, build, firing, frame_matrices, last, structure
 from scipy.linalg import eigh
 from scipy.special import logsumexp
 
@@ -67,6 +67,35 @@ def test_the_papers_damage_is_located_and_sized(pattern):
     factors = cases.PATTERNS[pattern]
     _, means = cases.run(cases.five_storeys() + "particles = 1000", cases.modal_records(factors, seed=0))
     assert list(means.values()) == pytest.approx(factors, rel=0.02)
+
+
+@pytest.mark.parametrize("unit", ["m", "mm"])
+def test_a_shape_without_its_frequency_counts_in_any_unit(unit):
+    channels = CHANNELS.replace("low = {}, high = {}", f'low.unit = "m", high.unit = "{unit}"')
+    session = api.loads(structure(MODEL.replace('"a",', '"a", number = 1,'), channels))
+    low, _, high = modes(0.5)[1][:, 0]
+    session.feed(age=1, low=low, high=high * {"m": 1, "mm": 1000}[unit])
+    session.finish(forecast=False)
+    grid, variance = np.linspace(0.2, 1.5, 261), np.log(1.09)
+    sines = np.sin([np.arctan2(low, high) - np.arctan2(*modes(k1)[1][[0, 2], 0]) for k1 in grid])
+    weights = np.exp(-((np.log(grid) + variance / 2) ** 2) / (2 * variance) - sines**2 / 0.05**2) / grid
+    expected = np.average(grid, weights=weights)
+    assert last(session, "parameters", "name", "mean")["k1"] == pytest.approx(expected, abs=0.01)
+    assert firing(session) == []
+
+
+def test_a_shape_without_its_frequency_may_be_any_mode():
+    plugin, (hertz, shapes) = build(MODEL, CHANNELS), modes(0.5)
+    plugin.process(Record(0, {"low": shapes[0, 1], "high": shapes[2, 1], "b": hertz[0]}))
+    (evidence,) = plugin.finish().evidence
+    score, scope = plugin.likelihoods()[evidence.kind], Scope(plugin, k1=[0.5, 0.8])
+    alone = np.where(evidence.data == hertz[0], hertz[0], np.nan)
+    gains = score(evidence.data, scope) - score(alone, scope)
+    for gain, k1 in zip(gains, (0.5, 0.8), strict=True):
+        sines = np.sin(np.arctan2(*shapes[[0, 2], 1]) - np.arctan2(*modes(k1)[1][[0, 2]]))
+        assert gain == pytest.approx(
+            logsumexp(-(sines**2) / 0.05**2) - np.log(np.sqrt(np.pi) * 0.05), abs=1e-3
+        )
 
 
 def test_a_spurious_mode_raises_a_question_and_pulls_little():

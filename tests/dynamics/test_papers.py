@@ -1,16 +1,16 @@
-import dynamics_cases as cases
 import numpy as np
 import pytest
+from dynamics import cases
 from dynamics.helpers import firing
-from support import command, shared
 
 from shm_daemon import api
+from shm_daemon.cli.main import app
 from shm_simulators.two_storey import TwoStorey
 
 
 @pytest.mark.parametrize(("sd", "masses"), cases.TWO_STOREY_TABLE)
 def test_the_two_storey_table(sd, masses):
-    rows = [cases.two_storey_row(shared("cases/two-storey.toml"), sd, masses, seed) for seed in range(4)]
+    rows = [cases.two_storey_row(sd, masses, seed) for seed in range(4)]
     # One run errs by up to 3 % in a column, so this is over three errors of the mean of four.
     assert np.mean(rows, axis=0) == pytest.approx(cases.TWO_STOREY_TABLE[sd, masses], rel=0.05)
 
@@ -26,10 +26,7 @@ def test_the_bridges_thresholds_and_actual_probabilities(response):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_el_centro_updates_the_bridge(seed):
-    limit = cases.crossing("deflection", *cases.design(cases.bridge([1] * 4), "deflection"))
-    text = cases.bridge([1] * 4, uncertain=True) + limit + "particles = 1000"
-    limits, _ = cases.run(text, [cases.el_centro(shared("data/ground-motions"), seed)], seed)
-    assert limits["deflection"] == pytest.approx(1.78e-4, rel=0.1)
+    assert cases.updated_midspan(seed, "particles = 1000") == pytest.approx(1.78e-4, rel=0.1)
 
 
 def test_the_five_storeys_have_the_printed_frequencies():
@@ -47,6 +44,7 @@ def test_a_mode_shape_settles_the_two_storey_scenario():
 
 
 @pytest.mark.parametrize("scenario", ["bridge", "five-storey", "spring-chain"])
-def test_init_writes_a_structure_that_checks(scenario, tmp_path):
-    command("init", scenario, cwd=tmp_path)
-    command("check", f"{scenario}.toml", cwd=tmp_path)
+def test_init_writes_a_structure_that_loads(scenario, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    app(["init", scenario], standalone_mode=False)
+    assert api.load(f"{scenario}.toml").monitor.pipeline.models

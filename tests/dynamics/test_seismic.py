@@ -1,10 +1,9 @@
-import dynamics_cases as cases
 import numpy as np
 import pytest
+from dynamics import cases
 from dynamics.helpers import DRIFTS, FRAME, KINDS, Scope, build, first_order, frame_matrices
 from scipy.signal import lsim
 from scipy.stats import norm
-from support import shared
 
 from shm_daemon.api import InputError
 from shm_simulators.earthquakes import ground_motion
@@ -77,7 +76,7 @@ def test_table_4_and_its_total():
 
 
 def test_the_limit_follows_the_posterior_under_real_motions():
-    suite, damaged = cases.seismic(shared("data/ground-motions")), cases.PATTERNS["DP1"]
+    suite, damaged = cases.seismic(real_motions=True), cases.PATTERNS["DP1"]
     intact, known = (cases.run(cases.five_storeys(each) + suite)[0]["seismic"] for each in ([1] * 5, damaged))
     learned = cases.run(cases.five_storeys() + suite, cases.modal_records(damaged, seed=0, count=10))[0]
     assert learned["seismic"] == pytest.approx(known, rel=0.03)
@@ -105,6 +104,7 @@ def test_mistakes_are_named(old, new, message, folder):
     [
         ("0,0.1\n0.02,0.2\n", "states no unit"),
         ("t,a [g]\n0,0.1\n0.02,0.2\n0.1,0\n", "not evenly spaced"),
+        ("t [ms],a [g]\n0,0.1\n20,0.2\n", "in seconds"),
         ("t,a [g]\n0,0.1\n0.02,nan\n", "must be finite"),
         ("t,a [kg]\n0,0.1\n0.02,0.2\n", "kg"),
         ("", "two columns"),

@@ -189,12 +189,14 @@ def test_parquet_types_also_inside_an_archive(read, tmp_path):
         "a": [Decimal("1.250")],
         "b": pa.array(["2.5"], pa.large_string()).dictionary_encode(),
         "c": pa.array([-99.9], pa.float32()),
+        "d": ["1,234"],
     }
     pyarrow.parquet.write_table(pa.table(columns), tmp_path / "data.parquet")
     with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
         archive.write(tmp_path / "data.parquet", "data.parquet")
-    keys = 'timezone = "Europe/Zurich"\nchannels = { a = {}, b = {}, c = { missing = [-99.9] } }'
+    keys = 'timezone = "Europe/Zurich"\nchannels = { a = {}, b = {}, c = { missing = [-99.9] }, d = {} }'
     assert read(keys, tmp_path / "data.zip").rows == [("2024-07-01T10:00:00Z", {"a": 1.25, "b": 2.5})]
+    assert "could be 1.234 or 1234" in read(keys, tmp_path / "data.zip").rejections[0].reason
 
 
 def save_hierarchical(path, a):
@@ -218,27 +220,40 @@ ARRAYS = {
 
 @pytest.mark.parametrize("name", ARRAYS)
 def test_arrays_take_the_start_and_the_rate(read, tmp_path, name):
-    signal = np.arange(40_000) / 4
+    signal = np.random.default_rng(0).permutation(40_000) / 4
     ARRAYS[name](tmp_path / name, signal)
     times, values = read("channels = { a.rate = 50, b.rate = 50 }", tmp_path / name, start=10**15).samples(
         "a"
     )
     np.testing.assert_array_equal(values, signal)
     np.testing.assert_array_equal(times, 10**15 + np.arange(40_000) * 20_000)
-    assert read(draft_structure(tmp_path / name), tmp_path / name).records
+    if name != "named.mat":  # its draft is that of named.npz, and starts SciPy several times
+        assert read(draft_structure(tmp_path / name), tmp_path / name).records
 
 
 def test_arrays_that_do_not_fit_are_refused(read, tmp_path):
     np.save(tmp_path / "three.npy", np.ones((10, 3)))
-    np.savez(tmp_path / "rate.npz", a=np.ones(10), fs=100)
+    np.savez(tmp_path / "rate.npz", **{"a": np.ones(10), "run.Fs": 100})
+    np.savez(tmp_path / "step.npz", a=np.ones(10), dt=0.005)
     np.savez(tmp_path / "pickled.npz", a=np.array([1, None], object))
     for name, message in (
         ("three.npy", "three_3"),
         ("rate.npz", "sampled at 100 Hz"),
+        ("step.npz", "sampled at 200 Hz"),
         ("pickled.npz", "pickle"),
     ):
         with pytest.raises(InputError, match=message):
             read("channels.a.rate = 50", tmp_path / name)
+
+
+@pytest.mark.parametrize("times", [np.arange(99) / 50, 739_000 + np.arange(99) / 50 / 86_400])
+def test_a_matrix_column_of_times_is_no_channel(read, tmp_path, times):
+    np.save(path := tmp_path / "run.npy", np.column_stack([times, np.sin(np.arange(99))]))
+    with pytest.raises(InputError, match=r"'run_1' rises evenly.*time_column"):
+        read("channels = { a.rate = 50, b.rate = 50 }", path)
+    unit = "excel" if times[0] else "s"
+    outcome = read(f'time_column = "run_1"\ntime_unit = "{unit}"\nchannels.a.rate = 50', path)
+    np.testing.assert_array_equal(outcome.samples("a")[1], np.sin(np.arange(99)))
 
 
 def test_a_matlab_file_that_crashes_its_library_is_refused(read, tmp_path):
@@ -262,6 +277,38 @@ def test_tdms_groups_and_a_channel_of_timestamps(read, tmp_path):
         read("channels.gap = {}", path)
 
 
+def test_a_tdms_step_in_milliseconds(read, tmp_path):
+    with nptdms.TdmsWriter(path := tmp_path / "log.tdms") as writer:
+        step = {"wf_increment": 10.0, "wf_xunit_string": "ms"}
+        writer.write_segment([nptdms.ChannelObject("deck", "a", np.ones(9), step)])
+    with pytest.raises(InputError, match="sampled at 100 Hz"):
+        read("channels.a.rate = 50", path)
+
+
+def write_bursts(path, *bursts):
+    """Each as its number of samples, its start in seconds, and its step."""
+    with nptdms.TdmsWriter(path) as writer:
+        for count, start, step in bursts:
+            waveform = {"wf_increment": step, "wf_start_time": np.datetime64(BUILT + start * SECOND, "us")}
+            writer.write_segment([nptdms.ChannelObject("deck", "a", np.ones(count), waveform)])
+    return path
+
+
+@pytest.mark.parametrize(
+    ("starts", "expected"), [((0, 60, 90), (0, 60, 90)), ((0, 5, 10), (0, 5, 10)), ((0, 0, 60), (0, 5, 60))]
+)
+def test_tdms_bursts_each_have_their_own_start(read, tmp_path, starts, expected):
+    path = write_bursts(tmp_path / "log.tdms", *((10, start, 0.5) for start in starts))
+    times, _ = read("channels.a.rate = 2", path).samples("a")
+    np.testing.assert_array_equal(times, after(BUILT, np.add.outer(expected, np.arange(10) / 2).ravel()))
+
+
+@pytest.mark.parametrize(("last", "message"), [((10, 60, 0.25), "time step"), ((0, 60, 0.5), "last sample")])
+def test_tdms_bursts_that_cannot_be_placed_are_refused(read, tmp_path, last, message):
+    with pytest.raises(InputError, match=message):
+        read(f"channels.a.rate = {1 / last[2]}", write_bursts(tmp_path / "log.tdms", (10, 0, 0.5), last))
+
+
 def test_lvm_segments_each_have_their_own_start(read):
     segment = "\t\nChannels\t1\t\nDate\t2024/01/01\t\nTime\t00:0{}:00\t\nX0\t0\t\nDelta_X\t0,5\t\n"
     segment += "***End_of_Header***\t\nX_Value\ta\tComment\n\t1,250\n\tbad\n\t3\n"
@@ -271,6 +318,15 @@ def test_lvm_segments_each_have_their_own_start(read):
     assert ((times - parse_time(datetime(2024, 1, 1, tzinfo=UTC))) / SECOND).tolist() == [0, 1, 300, 301]
     assert values.tolist() == [1.25, 3, 1.25, 3]
     assert len(outcome.rejections) == 2
+
+
+@pytest.mark.parametrize(("rate", "step"), [(6000, "0.000167"), (2048, "0,000488"), (51_200, "2.0E-5")])
+def test_a_rounded_lvm_step_gives_way_to_the_channels_rate(read, rate, step):
+    text = "LabVIEW Measurement\t\nX_Columns\tNo\nChannels\t1\nDate\t2024/01/01\nTime\t00:00:00\n"
+    text += f"Delta_X\t{step}\nX_Value\ta\n" + "\t1\n" * 9000
+    assert list(map(len, read(f"channels.a.rate = {rate}", text).values("a"))) == [9000]
+    with pytest.raises(InputError, match="Correct the rate"):
+        read(f"channels.a.rate = {rate * 1.01}", text)
 
 
 def test_a_universal_file_in_a_code_page_or_cut_short(read):

@@ -109,6 +109,15 @@ def test_rows_without_times_need_a_start(read):
         read(FAST, "a,b\n0,0")
 
 
+@pytest.mark.parametrize("end", ["\r\r\n", "\n\n"])
+@pytest.mark.parametrize("row", ["{0}", "{0},{0}", "{0} {0}"])
+def test_a_blank_line_after_every_row_does_not_halve_the_rate(read, end, row):
+    lines = [row.replace("{0}", "a", 1).format("b"), *map(row.format, range(50))]
+    outcome = read(FAST, end.join(lines), start=START)
+    assert_in_place(outcome, range(50))
+    assert len(outcome.records) == 1 and not outcome.rejections
+
+
 def test_two_rates_and_single_readings_in_one_table_come_in_order(read):
     rows = [f"{n / 100},{n},{'' if n % 10 else n},{'' if n % 2000 else n}" for n in range(6000)]
     keys = "channels.a.rate = 100\nchannels.b.rate = 10\nchannels.heat = {}"

@@ -49,10 +49,21 @@ SPELLINGS = {
     "remarks": "# exported\n" + CLEAN.replace("-3\n", "-3\n# 2024-03-13 11:00:00,9,9\n"),
     "group row": ",Joint,Weather\n" + CLEAN,
     "loose titles": CLEAN.replace("time,gap,air_temp", "Timestamp, GAP (MM) ,Air Temp"),
+    "title of two lines": CLEAN.replace("air_temp", '"Air\ntemp\n(°C)"'),
     "foreign time": CLEAN.replace("time", "Zeitpunkt"),
     "unit row": f"time,gap,air_temp\n,[cm],°F\n{FIRST},0.15,26.6\n{SECOND},123.425,n/a\n",
+    "unit row above": f",cm,°F\ntime,gap,air_temp\n{FIRST},0.15,26.6\n{SECOND},123.425,",
+    "units on top": f"Units,cm,K\nSerial,7,8\ntime,gap,air_temp\n{FIRST},.15,270.15\n{SECOND},123.425,",
+    "letters above": "Pier,A,N\n" + CLEAN,
     "units in titles": f"time,gap / m,air_temp [K]\n{FIRST},0.0015,270.15\n{SECOND},1.23425,\n",
     "units in cells": CLEAN.replace("1.5", "0.15 cm").replace("-3", "-3 °C"),
+    "odd unit row": f"time,gap,air_temp,wet\n,cm,°F,0-100\n{FIRST},0.15,26.6,1\n{SECOND},123.425,,1",
+    "unit column": f"time,gap,unit,air_temp,unit\n{FIRST},0.15,cm,26.6,°F\n{SECOND},1234.25,,,",
+    "one unit column": f"time,gap,air_temp,units\n{FIRST},0.15,-3,cm\n{SECOND},1234.25,,north",
+    "named unit column": f"time,air_temp_unit,gap,air_temp\n{FIRST},K,1.5,270.15\n{SECOND},,1234.25,",
+    "long with units": f"time,tag,value,UoM\n{FIRST},gap,.15,cm\n{FIRST},air_temp,-3,\n{SECOND},gap,1234.25,",
+    "json values": f'{{"time":"{FIRST}","gap":{{"value":0.15,"unit":"cm","ok":1}},'
+    f'"air_temp":{{"value":-3}}}}\n{{"time":"{SECOND}","gap":1234.25}}',
     "date and time": "Date;Time;gap;air_temp\n13.03.2024;10:00;1,5;-3\n14.03.2024;10:00;1234,25;\n",
     "joined files": CLEAN.replace("-3\n", "-3\ntime,gap,air_temp\n"),
     "long": f"time,sensor,value\n{FIRST},gap,1.5\n{FIRST},other,7\n{FIRST},air_temp,-3\n{SECOND},Gap,1234.25",
@@ -89,6 +100,61 @@ def test_the_mark_is_settled_by_a_setting_or_far_down_the_file(read):
     assert read(KEYS, table + "2;1,234.5").values("gap")[0] == 1234
     assert read('decimal = "."\n' + KEYS, table).values("gap")[0] == 1234
     assert read(KEYS, "age,gap\n100,1.234\n101,2.345").values("gap") == [1.234, 2.345]
+
+
+def test_a_mark_set_for_other_files_does_not_make_thousands_of_decimals(read):
+    keys, logger = 'decimal = ","\n' + KEYS, '"TOA5"\n"TIMESTAMP","gap"\n"TS","mm"\n"",""\n"2024-01-01",1.234'
+    assert read(keys, logger).values("gap") == [1.234]
+    assert read(keys, "age,gap\n1,1.234\n2,0.5\n3,1.25\n4,0.125").values("gap")[0] == 1.234
+    assert read(keys, "age;gap\n1;1.234\n2;987").values("gap") == [1234, 987]
+    with pytest.raises(InputError, match="Correct that cell"):
+        read(keys, "age;gap\n1;1.234\n2;1.5")
+
+
+@pytest.mark.parametrize(
+    ("title", "value"),
+    [("Temp, °F (LGR S/N: 1051)", 10), ("T [°F] Avg", 10), ("T (°F) (north)", 10), ("T (1) (mm) x", 50)],
+)
+def test_a_unit_inside_a_title_is_converted(read, title, value):
+    outcome = read(f'channels.heat = {{ unit = "degC", column = "{title}" }}', f'age,"{title}"\n1,50')
+    assert outcome.values("heat") == [pytest.approx(value)]
+
+
+def test_no_unit_is_not_a_unit_of_strain(read):
+    assert read('channels.a.unit = "µε"', "age,a,unit\n1,2,n/a\nmean,n/a,").values("a") == [2]
+
+
+def test_a_row_of_units_further_down_the_header(read):
+    assert read(KEYS, "age,gap\nSerial,1051\nUnits,cm\n1,2").values("gap") == [20]
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        ("age,gap\n1,1.5\n2,12" + "\0" * 50, "is not a number"),
+        ("age,sensor,value\n1,gap,1.5\n2,,4", "names no channel"),
+        ("age,sensor,value\n1,gap,1.5\n2,,4\n3,wind,5\n4,wind,6", "names no channel"),
+        ("time air_temp gap\n2024-01-01 10:00 3 1.5\n2024-01-01 11:00 4", "has 2 cells"),
+    ],
+)
+def test_an_incomplete_row_is_rejected(read, content, reason):
+    outcome = read(KEYS, content)
+    assert outcome.values("gap") == [1.5] and len(outcome.records) == 1
+    assert [reason in rejection.reason for rejection in outcome.rejections] == [True]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "ERROR,ERROR,ERROR",
+        "never,oops,junk",
+        "visit,gauge cleaned,",
+        "Station,Pier,North\nage,gap,air_temp\nTS,Avg,Smp",
+    ],
+)
+def test_other_rows_of_words_begin_no_second_table(read, words):
+    table = f"age,gap,air_temp\nSerial,X1,X2\n1,2,3\n{words}\n2,4,5\nEnd,of,file"
+    assert read(KEYS, table).values("gap") == [2, 4]
 
 
 def test_a_stray_comma_among_points_is_not_taken_for_thousands(read):
@@ -197,6 +263,10 @@ def test_readings_of_one_core_stay_paired_in_the_long_layout(read):
         ("age,gap [kN]\n1,2", "kN, which cannot be converted to mm"),
         ("age,gap (1),gap (2)\n1,2,3", "could be columns 2 .* and 3"),
         ("age,gap\n1,2\nage,air_temp\n2,3", "line 3 begins a second table"),
+        ("age,gap,tilt\n1,2,3\nage,tilt,gap\n2,3,4", "line 3 begins a second table"),
+        ("age,gap\n1,2\n\nDate,Neigung\n2,3", "line 4 begins a second table"),
+        ("age,gap\n,mm\n1,2\nage,gap\n,cm\n2,3", "line 5 gives 'gap' in cm"),
+        ("age,gap,wet\n,cm,0-100\n1,2,3", "line 2 gives 'gap' in cm"),
         (b"\xd0\xcf\x11\xe0\0\0\1\2", "as xlsx or CSV"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged"),
     ],

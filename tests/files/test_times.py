@@ -26,6 +26,7 @@ def table(*times, title="time"):
         "Mon, 25 Mar 2024 14:05:00 GMT", "Mon Mar 25 14:05:00 2024", "20240325T140500Z", "20240325140500",
         "202403251405", "2024-03-25_14-05-00", "2024年3月25日 14:05", "1711375500", "1711375500000",
         "1711375500000000", "1711375500000000000", "1.7113755E+09", "2024-03-25T14:05:00.000000001Z",
+        "25.3.2024 14.05.00", "25.03.2024 14:05:00:000",
     ],
 )  # fmt: skip
 def test_spellings_of_one_moment(read, text):
@@ -57,8 +58,36 @@ def test_an_order_is_never_guessed(read, dates):
         read(KEYS, table(*dates))
 
 
+def test_dates_that_a_spreadsheet_half_converted_are_refused(read):
+    with pytest.raises(InputError, match="swapped day and month"):
+        read(KEYS, table("2024-11-03", "2024-12-03", "13/03/2024"))
+    assert len(read(KEYS, table("2024-03-11", "2024-03-12", "13/03/2024")).records) == 3
+
+
+def test_dates_that_contradict_the_expected_order_are_not_read_in_part(read):
+    with pytest.raises(InputError, match='Set date_order = "mdy"'):
+        read('date_order = "dmy"\n' + KEYS, table("03/12/2024", "03/13/2024"))
+    with pytest.raises(InputError, match='Set date_order = "mdy"'):
+        read(KEYS, table("03.12.2024", "03.13.2024"))
+    assert len(read(KEYS, table("12.03.2024", "03.13.2024", "14.03.2024")).rejections) == 1
+    assert read('date_order = "ymd"\n' + KEYS, table("24.03.12")).times == ["2024-03-12T00:00:00Z"]
+
+
+@pytest.mark.parametrize("title", ["time (UTC)", "time_utc", "Timestamp GMT", "date;time [UTC]"])
+def test_a_title_in_utc_overrides_the_timezone(read, title):
+    written = "2024-07-01;12:00" if ";" in title else "2024-07-01 12:00"
+    assert read(ZURICH, table(written, title=title)).times == ["2024-07-01T12:00:00Z"]
+
+
+def test_the_name_of_a_zone_needs_the_timezone(read):
+    outcome = read(ZURICH, table("2023-10-29 02:30 CET", "2023-10-29 02:30 CEST", "2023-10-29 02:30 EST"))
+    assert outcome.times == ["2023-10-29T01:30:00Z", "2023-10-29T00:30:00Z"]
+    assert read(ZURICH, table("2024-01-01 12:00", title="time (CET)")).times == ["2024-01-01T11:00:00Z"]
+    with pytest.raises(InputError, match="Set timezone"):
+        read(KEYS, table("2024-01-01 12:00", title="time (CET)"))
+
+
 def test_a_zone_in_the_title_applies_and_an_unclear_one_is_rejected(read):
-    assert read(ZURICH, table("2024-07-01 12:00", title="time (UTC)")).times == ["2024-07-01T12:00:00Z"]
     assert read(KEYS, table("2024-07-01 12:00", title="Date Time, GMT+02:00")).times == [
         "2024-07-01T10:00:00Z"
     ]
@@ -97,6 +126,12 @@ def test_ages(read):
 @pytest.mark.parametrize("hour", ["14:05", "2:05 PM"])
 def test_the_time_of_day_in_its_own_column(read, day, hour):
     assert read(KEYS, f"Time,gap,Date\n{hour},1,{day}").times == ["2024-03-25T14:05:00Z"]
+
+
+@pytest.mark.parametrize(("title", "hours"), [("Uhrzeit", ["7:00", "14:00"]), ("Hour", [7, 14])])
+def test_the_time_of_day_away_from_the_date(read, title, hours):
+    outcome = read(KEYS, table(*(f"25.03.2024;Mo;{hour}" for hour in hours), title=f"Datum;Tag;{title}"))
+    assert outcome.times == ["2024-03-25T07:00:00Z", "2024-03-25T14:00:00Z"]
 
 
 def test_a_full_time_wins_over_an_elapsed_one(read):
@@ -141,3 +176,19 @@ def test_a_local_time_that_nothing_settles_is_rejected(read, times, rejected, re
     outcome = read(ZURICH, table(*times))
     assert [reason in rejection.reason for rejection in outcome.rejections] == [True] * rejected
     assert len(outcome.records) == len(times) - rejected
+
+
+@pytest.mark.parametrize(
+    ("titles", "row"),
+    [("date,time,AM/PM", "3/25/2024,{},{}"), ("time,", "2024-03-25 {}:00,{}"), ("M,time", "{1},3/25/24 {0}")],
+)
+def test_am_or_pm_in_a_column_of_its_own(read, titles, row):
+    times = ("12:05", "AM"), ("11:05", "am"), ("12:05", "PM"), ("02:05", "p.m."), ("03:05", "")
+    outcome = read(KEYS, f"{titles},gap\n" + "".join(f"{row.format(*time)},1\n" for time in times))
+    assert [time[11:16] for time in outcome.times] == ["00:05", "11:05", "12:05", "14:05"]
+    assert len(outcome.rejections) == 1
+
+
+def test_a_shift_called_pm_does_not_move_a_24_hour_clock(read):
+    outcome = read(KEYS, "time,shift,gap\n2024-03-25 11:45,PM,1\n2024-03-25 14:00,PM,1")
+    assert [time[11:16] for time in outcome.times] == ["11:45", "14:00"]

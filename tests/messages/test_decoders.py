@@ -1,6 +1,7 @@
 import gzip
 import json
 
+import numpy as np
 import pytest
 from gateways import EPOCH, ISO, MESSAGES, NOW, THEN, as_bytes, cp_sens_block, cp_sens_metadata
 
@@ -63,6 +64,70 @@ def test_a_time_beside_a_nested_value_is_used(site):
     pier = site('a = {topic = "gw", field = "data.t"}')
     assert pier.send({"data": {"ts": EPOCH, "t": 1}}) == ([(THEN, {"a": 1})], [])
     assert pier.send({"data": {"t": 1}}) == ([(NOW, {"a": 1})], [])
+
+
+@pytest.mark.parametrize(
+    ("message", "time", "value"),
+    [
+        ({"Time": ISO, "gap": 2}, THEN, 2),
+        ({"Ts": 21.5, "gap": 2}, NOW, 2),
+        ({"gap": {"value": 2, "timestamp": EPOCH, "units": "cm"}}, THEN, 20),
+        ({"gap": 2, "unit": "cm"}, NOW, 20),
+        ({"gap": 2, "unit": "logger 7"}, NOW, 2),
+        ({"gap": 2, "unit": "degC"}, NOW, 2),
+        ({"gap": 2, "value": 5, "unit": "cm"}, NOW, 2),
+    ],
+)
+def test_the_time_and_the_unit_around_a_field(site, message, time, value):
+    assert site(channel("json", ', unit = "mm"', "gap")).send(message) == ([(time, {"gap": value})], [])
+
+
+def test_a_unit_for_a_whole_message(site):
+    assert site(channel("influx", ', unit = "mm"', "gap")).send("m,unit=cm gap=2")[0] == [(NOW, {"gap": 20})]
+    pier = site('gap.unit = "mm"\ntemp.unit = "degC"')
+    assert pier.send({"value": 2, "units": "cm"}, "shm/pier/gap") == ([(NOW, {"gap": 20})], [])
+    assert pier.send({"gap": 2, "temp": 3, "unit": "cm"}, "shm/pier") == ([(NOW, {"gap": 20, "temp": 3})], [])
+
+
+def test_a_gateways_uptime_is_not_a_time_in_1970(site):
+    records, [reason] = site(channel("json")).send({"ts": 4_000_000, "temp": 2})
+    assert not records and "time_field" in reason
+
+
+def test_where_takes_true_and_false(site):
+    pier = site(channel("json", ", where.valid = true"))
+    assert pier.send([{"valid": True, "temp": 1}, {"valid": False, "temp": 2}]) == ([(NOW, {"temp": 1})], [])
+
+
+def test_a_bare_list_of_samples_is_one_block_with_its_sentinels_left_out(site):
+    pier = site("a = {rate = 100, missing = [-99.9]}")
+    [(_, values)], _ = pier.send([1, float(np.float32(-99.9)), 3], "shm/pier/a")
+    np.testing.assert_array_equal(values["a"], [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(
+    ("topic", "message"),
+    [
+        ("shm/pier/a", '{"values": [1, 2], "rate": RATE}'),
+        ("shm/pier", '{"a": [1, 2], "rate": RATE}'),
+        ("shm/pier", '{"a": {"value": [1, 2], "fs": "RATE Hz"}}'),
+        ("gw", '{"data": {"x": [1, 2], "sample_rate": RATE}}'),
+        ("gw", '{"data": {"x": {"value": [1, 2], "rate": RATE}, "rate": 100}}'),
+    ],
+)
+def test_a_block_that_states_another_rate_is_rejected(site, topic, message):
+    pier = site('a.rate = 100\nb = {rate = 100, topic = "gw", field = "data.x"}')
+    records, [reason] = pier.send(message.replace("RATE", "200"), topic)
+    assert not records and "200 Hz, but the channel's rate is 100" in reason
+    records, reasons = pier.send(message.replace("RATE", "99.99"), topic)
+    assert len(records) == 1 and not reasons
+
+
+@pytest.mark.parametrize(("topic", "keys"), [("shm/pier", ""), ("gw", 'topic = "gw"')])
+def test_a_channel_called_rate_is_not_the_rate_of_a_block(site, topic, keys):
+    pier = site(f"a = {{rate = 100{keys and ', '}{keys}}}\nrate = {{{keys}}}")
+    [(_, values)], reasons = pier.send({"a": [1, 2], "rate": 5}, topic)
+    assert set(values) == {"a", "rate"} and not reasons
 
 
 def test_a_bad_value_does_not_cost_its_neighbour(site):

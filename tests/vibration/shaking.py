@@ -1,22 +1,18 @@
 """Ambient records made without the product's code, in each of the ways that they can be sampled."""
 
 import numpy as np
+from dynamics.helpers import first_order, frame_matrices
 from scipy import linalg, signal
 
 MASSES = np.array([6e3, 5e3, 5e3, 5e3, 4e3])
 STIFFNESSES = np.array([1.2e6, 1.1e6, 1.1e6, 1.0e6, 1.0e6])
 
 
-def matrices(factors=1.0, damping=0.02, masses=MASSES, stiffnesses=STIFFNESSES):
+def matrices(factors=1.0):
     """Mass, stiffness, damping, and the matrices A and B of the state (x, v) under forces."""
-    size = len(masses)
-    drifts = np.eye(size) - np.eye(size, k=-1)
-    mass, stiffness = np.diag(masses), drifts.T @ np.diag(stiffnesses * factors) @ drifts
-    squares, shapes = linalg.eigh(stiffness, mass)
-    viscous = mass @ shapes @ np.diag(2 * damping * np.sqrt(squares)) @ shapes.T @ mass
-    inverse, zero = np.linalg.inv(mass), np.zeros((size, size))
-    rates = np.block([[zero, np.eye(size)], [-inverse @ stiffness, -inverse @ viscous]])
-    return mass, stiffness, viscous, rates, np.vstack([zero, inverse])
+    mass, viscous, stiffness = frame_matrices(factors, masses=MASSES, stiffnesses=STIFFNESSES)
+    loads = np.vstack([np.zeros((5, 5)), np.linalg.inv(mass)])
+    return mass, stiffness, viscous, first_order(mass, viscous, stiffness)[0], loads
 
 
 def frequencies(factors=1.0):
@@ -37,7 +33,7 @@ def shake(seed, factors=1.0, seconds=300, rate=25, kind="held", order=2, floors=
     an acceleration; `filtered` is a finer record through an anti-alias filter; `red` is that in wind whose
     spectrum falls with frequency; `ground` shakes the base."""
     generator = np.random.default_rng(seed)
-    *_, rates, loads = matrices(factors, options.get("damping", 0.02))
+    *_, rates, loads = matrices(factors)
     fine = 8 if kind in ("filtered", "red") else 1
     loads = np.repeat([[0], [-1e-3]], 5, axis=0) if kind == "ground" else loads * options.get("profile", 1.0)
     forces = options.get("force", 20) * generator.standard_normal(

@@ -139,6 +139,15 @@ def test_any_loading_and_sensor_gives_the_true_stiffnesses(shaken, options):
     assert best.fun < 0.2 * Spectrum.from_flat(scored.evidence.data).expected_deviance()
 
 
+@pytest.mark.parametrize("extra", ["", "vibration.kalman = { noise = 2e-3, force = 20 }"])
+@pytest.mark.parametrize(("factor", "words"), [(0.96, "softer"), (1, "explains"), (1.04, "stiffer")])
+def test_a_change_in_all_the_storeys_that_the_model_lacks_is_questioned(extra, factor, words):
+    scored = Scored(shaking.shake(0, factor, noise_sd=2e-3), extra)
+    (notice,) = scored.model.review(scored.evidence, scored.scope())
+    assert (notice.name, notice.firing) == ("model_mismatch", factor != 1)
+    assert words in notice.summary
+
+
 def test_levels_and_units_do_not_matter():
     signal, grid = shaking.shake(0), np.linspace(0.9, 1.1, 5)
     np.testing.assert_allclose(Scored(signal * 1e-6 + 9.81)(k3=grid), Scored(signal)(k3=grid), atol=1e-3)

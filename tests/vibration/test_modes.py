@@ -2,12 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg
+from scipy.signal import lfilter
 from support import command, shared
 from vibration import shaking
 
 from shm_daemon import api
 from shm_daemon.plugin import SECOND, InputError, Record, parse_time
-from shm_plugins.features.modes.identification import Mode, Search, identify
+from shm_plugins.features.modes.identification import Mode, Search, identify, likeness
 from shm_plugins.features.modes.subspace import covariances
 from shm_plugins.features.modes.tracking import Tracker
 
@@ -67,6 +68,18 @@ def test_noise_drift_and_hum_are_no_modes(channels):
     assert identify(signal, 25, SEARCH) == []
 
 
+def test_many_channels_do_not_hide_a_mode_of_few_cycles():
+    """125 cycles, and weaker than the noise in every channel."""
+    shape, pole, found = np.sin(np.arange(1, 65) / 41), np.exp(2 * np.pi / 4 * (-0.02 + 1j)), []
+    for generator in map(np.random.default_rng, range(10)):
+        motion = lfilter([1], [1, -pole], generator.standard_normal(1000)).real[500:]
+        signal = generator.normal(np.outer(shape, motion), 1.3 * motion.std())
+        found += identify(signal, 4, SEARCH)
+    assert len(found) >= 9
+    assert [mode.frequency for mode in found] == pytest.approx([1] * len(found), rel=0.03)
+    assert min(likeness(mode.shape, shape + 0j) for mode in found) > 0.95
+
+
 def test_covariances_use_only_pairs_that_exist():
     signal = np.random.default_rng(0).standard_normal((3, 500))
     signal[0, 40:90] = signal[2, ::7] = np.nan
@@ -94,6 +107,15 @@ def test_tracks_survive_damage_a_dead_channel_and_a_restart():
     ]
     assert ("mode_missing", "f4", "firing") in alerts
     assert [state for name, *_, state in alerts if name == "window_incomplete"] == ["firing", "resolved"]
+
+
+def test_a_shape_does_not_depend_on_its_channels_units():
+    units = 'channels.a1.unit = "g"\nchannels.a3.unit = "mm/s^2"\nchannels.a5.unit = "m/s^2"\n'
+    session = api.loads(units + structure("track = { f1 = 0.72 }"))
+    session.monitor.feed(record(0, shaking.shake(0) * [[1 / 9.80665], [1000], [1]]))
+    mass, stiffness, *_ = shaking.matrices()
+    truth = linalg.eigh(stiffness, mass)[1][::2, 0]
+    np.testing.assert_allclose(by_window(session)[["f1_a1", "f1_a3", "f1_a5"]], [truth / truth[2]], atol=0.03)
 
 
 def test_a_model_observes_the_modes_that_were_found():

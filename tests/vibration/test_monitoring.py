@@ -2,11 +2,12 @@
 
 import subprocess
 import sys
-from itertools import accumulate, combinations
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
 import pytest
+from dynamics import cases
 from scipy import linalg
 from support import command, shared
 from vibration import shaking
@@ -18,27 +19,6 @@ from shm_simulators.ambient import AmbientTower, Building, Damage, blocks, spell
 
 START = parse_time("2024-01-01")
 STOREYS = [f"k{storey}" for storey in range(1, 6)]
-SPRINGS = ", ".join(f'k{i} = {{ dist = "normal", mean = 50, sd = 11.18 }}' for i in range(1, 7))
-SPRING_CHAIN = f"""built = 2000-01-01
-    assess_every = "1 min"
-    channels = {{ u3 = {{ unit = "mm", rate = 100 }}, u6 = {{ unit = "mm", rate = 100 }} }}
-    [models.chain]
-    type = "shear-building"
-    masses = {[1000] * 6}
-    stiffnesses = {[1000] * 6}
-    dashpots = {[600] * 6}
-    parameters = {{ {SPRINGS} }}
-    correlations = {[[f"k{i}", f"k{j}", 0.2] for i, j in combinations(range(1, 7), 2)]}
-    particles = 500
-    vibration.window = "60 s"
-    vibration.sensors = {{ u3 = "displacement3", u6 = "displacement6" }}
-    [models.chain.vibration.kalman]
-    noise = 0.2
-    displacement_step = 1e-5
-    velocity_step = 1e-4
-    steps = "euler"
-    start = "rest"
-"""
 
 
 def feed(monitor, window, signal, later=0):
@@ -69,10 +49,8 @@ def settled():
 
 @pytest.mark.parametrize("noise", [0.2, 0.1])
 def test_the_spring_chain_has_its_exact_likelihood_and_a_wrong_noise_is_noticed(noise):
-    truth = "".join(f"parameters.k{i} = {k}\n" for i, k in enumerate([42, 46, 40, 35, 38, 42], 1))
-    lines = [line for line in SPRING_CHAIN.splitlines() if "k1" not in line]
-    session = api.loads("\n".join(lines).replace("particles = 500", truth).replace("= 0.2", f"= {noise}"))
-    session.feed_files(shared("cases/spring-chain.csv"), start="2001-01-01")
+    session = api.loads(cases.spring_chain(cases.SPRINGS).replace("noise = 0.2", f"noise = {noise}"))
+    session.feed_files(shared("cases/spring-chain.csv"), start="2021-01-01")
     session.finish(forecast=False)
     if noise == 0.2:
         assert session.table("filter")["log_evidence"][-1].as_py() == pytest.approx(1562.468, abs=1e-3)
@@ -80,13 +58,12 @@ def test_the_spring_chain_has_its_exact_likelihood_and_a_wrong_noise_is_noticed(
 
 
 def test_the_spring_chain_reaches_the_reference_posterior(tmp_path):
-    (tmp_path / "chain.toml").write_text(SPRING_CHAIN)
+    (tmp_path / "chain.toml").write_text(cases.spring_chain().replace("particles = 1000", "particles = 500"))
     data = shared("cases/spring-chain.csv")
-    command("replay", tmp_path / "chain.toml", data, "--start", "2001-01-01", "--out", tmp_path / "out")
+    command("replay", tmp_path / "chain.toml", data, "--start", "2021-01-01", "--out", tmp_path / "out")
     found = pd.read_parquet(tmp_path / "out" / "parameters").groupby("name").last()
-    deviations = np.array([1.50, 2.19, 1.86, 1.15, 1.55, 1.37])
-    assert np.all(np.abs(found["mean"] - [39.35, 46.84, 42.37, 36.28, 37.54, 42.21]) < 0.25 * deviations)
-    np.testing.assert_allclose(found["sd"], deviations, rtol=0.2)
+    assert np.all(np.abs(found["mean"].to_numpy() - cases.SPRING_MEANS) / cases.SPRING_DEVIATIONS < 0.25)
+    np.testing.assert_allclose(found["sd"], cases.SPRING_DEVIATIONS, rtol=0.2)
 
 
 @pytest.mark.parametrize("storey", range(5))
@@ -96,6 +73,16 @@ def test_a_loss_in_any_storey_is_found_and_sized(settled, storey):
         feed(monitor, window, shaking.shake(10 * storey + window, truth, force=20 * 3 ** (window % 2)))
     np.testing.assert_allclose(posterior(monitor), truth, atol=0.03)
     assert alerts(monitor) == [("damage", "firing")]
+
+
+@pytest.mark.parametrize(
+    ("truth", "expected"), [([0.93] * 5, []), ([1, 0.8, 1, 0.85, 1], [("damage", "firing")])]
+)
+def test_a_change_in_several_storeys_is_not_blamed_on_one(settled, truth, expected):
+    monitor = settled.copy()
+    feed(monitor, 4, shaking.shake(4, np.array(truth)))
+    np.testing.assert_allclose(posterior(monitor), truth, atol=0.03)
+    assert alerts(monitor) == expected
 
 
 def test_hum_and_a_detached_sensor_are_not_damage(settled):

@@ -10,7 +10,6 @@ from shm_daemon.plugin import (
     DAY,
     SECOND,
     YEAR,
-    Array,
     ChannelInfo,
     Context,
     Duration,
@@ -23,19 +22,16 @@ from shm_daemon.plugin import (
     Record,
     Settings,
     State,
-    format_time,
 )
 from shm_plugins.behaviour.archive import Archive
 from shm_plugins.behaviour.detector import Detector
 from shm_plugins.behaviour.learning import learn
 from shm_plugins.behaviour.moments import Moment, Moments
-from shm_plugins.behaviour.tracker import FAST, MISFIT, Forecast
+from shm_plugins.behaviour.tracker import Forecast
+from shm_plugins.behaviour.watch import Watch
 
 _FEWEST = 50
 """Readings that a channel needs before it can be learned."""
-_UNFAMILIAR_SPELL = 3
-_FAMILIAR_AFTER = 5 * DAY
-_QUANTILE = 1.6449
 _BLOCK_SECONDS = 60
 
 
@@ -73,14 +69,11 @@ class Baseline(Model[BaselineSettings]):
             raise InputError("learn_until is before the structure was built. Give the end of a sound period.")
         self._moments = Moments(len(settings.channels), len(settings.depends_on), settings.max_age)
         self._archive: Archive | None = Archive(len(settings.channels))
-        self._detector: Detector | None = None
+        self._watch: Watch | None = None
+        """It takes the archive's place when learning ends."""
         self._until = settings.learn_until
-        self._origin = 0
-        """The time that the detector counts its days from."""
         self._learned: list[int] = []
         self._overdue = False
-        self._unfamiliar = [0, 0]
-        """The number of unfamiliar moments in the present spell, and the time of the last."""
 
     def consumes(self) -> frozenset[str]:
         return frozenset([*self.settings.channels, *self.settings.depends_on])
@@ -96,21 +89,26 @@ class Baseline(Model[BaselineSettings]):
         return {"changed": {"probability": "change", "alert_above_probability": 0.95}}
 
     def recall(self, age: float) -> Mapping[str, float]:
-        return {
-            "change": self._detector.probability if self._detector else 0.0,
-            "learning": float(self._detector is None),
-            "unfamiliar": float(self._unfamiliar[0] > 0),
-        }
+        if not (watch := self._watch):
+            return {"change": 0.0, "learning": 1.0, "unfamiliar": 0.0}
+        unfamiliar = float(watch.unfamiliar[0] > 0)
+        return {"change": watch.detector.probability, "learning": 0.0, "unfamiliar": unfamiliar}
 
     def waiting(self) -> str | None:
         if not (self._archive and self._overdue) or self._archive.counts.max() >= _FEWEST:
             return None
         return f"it goes on learning until a channel has {_FEWEST} readings in known conditions."
 
+    def caveat(self) -> str | None:
+        return None if self._watch else "It is still learning what is normal, so it cannot see a change yet."
+
     def process(self, record: Record) -> Findings:
         findings = Findings()
         if record.action and record.action.kind == "accept":
-            return self._accept()
+            if self._watch:
+                self._watch.detector.accept()
+                findings.notices.append(Notice("new_behaviour", False, "It was accepted as the new normal."))
+            return findings
         for index, name in enumerate(self.settings.depends_on):
             for time, value in self._readings(record, name, findings):
                 self._moments.add_condition(index, time, value)
@@ -122,8 +120,13 @@ class Baseline(Model[BaselineSettings]):
         if fresh:
             self._receive(record.time, fresh, findings)
         forecasts = {moment.time: self._take(moment, findings) for moment in self._moments.ready()}
-        if fresh and self._detector:
-            self._predict(record.time, fresh, forecasts.get(record.time), findings)
+        if fresh and (watch := self._watch):
+            findings.unused |= dict.fromkeys(set(fresh) - set(watch.names), "not_learned")
+            ahead = forecasts.get(record.time)
+            if ahead is None and (conditions := self._moments.conditions(record.time)) is not None:
+                ahead = watch.forecast(record.time, conditions)
+            if ahead is not None:
+                findings.predictions = {n: pair for n, pair in watch.predictions(ahead).items() if n in fresh}
         return findings
 
     def finish(self) -> Findings:
@@ -161,26 +164,6 @@ class Baseline(Model[BaselineSettings]):
             )
             findings.notices.append(Notice("conditions_unknown", lost, summary, name))
 
-    def _predict(self, time: int, names: list[str], ahead: Forecast | None, findings: Findings) -> None:
-        """`ahead` is the forecast made for this time, if its moment has been taken."""
-        assert self._detector
-        tracker = self._detector.tracker
-        findings.unused |= dict.fromkeys(set(names) - set(self._names), "not_learned")
-        if ahead is None and (conditions := self._moments.conditions(time)) is not None:
-            ahead = tracker.forecast(self._day(time), conditions)
-        if ahead is not None:
-            unit = tracker.normal.unit
-            means, sds = tracker.normal.mean + unit * ahead.mean, unit * np.sqrt(ahead.variance)
-            rows = zip(self._names, means.tolist(), sds.tolist(), strict=True)
-            findings.predictions = {name: (mean, sd) for name, mean, sd in rows if name in names}
-
-    @property
-    def _names(self) -> list[str]:
-        return [self.settings.channels[index] for index in self._learned]
-
-    def _day(self, time: Any) -> Any:
-        return (time - self._origin) / DAY
-
     def _learn(self, findings: Findings) -> None:
         assert self._archive
         if self._archive.counts.max() < _FEWEST:
@@ -188,111 +171,49 @@ class Baseline(Model[BaselineSettings]):
         times, values, conditions = self._archive.arrays()
         # A channel may be a few readings behind the first one to have enough.
         self._learned = np.flatnonzero((~np.isnan(values)).sum(axis=0) >= _FEWEST // 2).tolist()
-        self._origin = int(times[-1])
-        self._detector = Detector.start(learn(self._day(times), values[:, self._learned], conditions))
-        self._archive = None
-        for name in sorted(set(self.settings.channels) - set(self._names)):
+        origin = int(times[-1])
+        tracker = learn((times - origin) / DAY, values[:, self._learned], conditions)
+        watch = self._start_watch(Detector.start(tracker), origin, [0, 0])
+        for name in sorted(set(self.settings.channels) - set(watch.names)):
             summary = (
                 f"{name} had too few readings to be learned, and is not watched. Move learn_until later."
             )
             findings.notices.append(Notice("not_learned", True, summary, name))
+
+    def _start_watch(self, detector: Detector, origin: int, unfamiliar: list[int]) -> Watch:
+        settings, self._archive = self.settings, None
+        names = [settings.channels[index] for index in self._learned]
+        self._watch = Watch(
+            self.context, names, settings.depends_on, settings.suffix, detector, origin, unfamiliar
+        )
+        return self._watch
 
     def _take(self, moment: Moment, findings: Findings) -> Forecast | None:
         if self._archive and self._until is not None and moment.time >= self._until:
             self._learn(findings)
         if self._archive:
             self._archive.add(moment)
-            return None
-        assert self._detector
-        values = moment.values[self._learned]
-        if np.isnan(values).all():
-            return None
-        was_confirmed, tracker = self._detector.onset is not None, self._detector.tracker
-        ahead = tracker.forecast(self._day(moment.time), moment.conditions)
-        if ahead.outside or self._unfamiliar[0]:
-            self._judge_conditions(moment.time, ahead, tracker.weather(ahead.regressors)[1], findings)
-        self._detector.update(self._day(moment.time), values, moment.conditions, ahead)
-        findings.records.append(self._compensate(moment.time, values, ahead))
-        if was_confirmed != (self._detector.onset is not None):
-            summary = "The behaviour has returned to normal." if was_confirmed else self._describe()
-            findings.notices.append(Notice("new_behaviour", not was_confirmed, summary))
-        return ahead
-
-    def _judge_conditions(self, time: int, ahead: Forecast, variance: Array, findings: Findings) -> None:
-        """Conditions are unfamiliar where their effect, of this variance, is less certain than a reading."""
-        assert self._detector
-        if ahead.outside and (variance > 2 * ahead.typical).any():
-            covariate = self._detector.tracker.furthest_covariate(ahead)
-            self._unfamiliar = [self._unfamiliar[0] + 1, time]
-            summary = (
-                f"{self.settings.depends_on[covariate]} is, or has lately been, beyond what was learned. "
-                "Predictions are wider, and a change may show only when familiar conditions return."
-            )
-            if self._unfamiliar[0] >= _UNFAMILIAR_SPELL:
-                findings.notices.append(Notice("unfamiliar_conditions", True, summary))
-        elif self._unfamiliar[0] and time - self._unfamiliar[1] > _FAMILIAR_AFTER:
-            self._unfamiliar = [0, time]
-            findings.notices.append(Notice("unfamiliar_conditions", False, "The conditions are familiar."))
-
-    def _compensate(self, time: int, values: Array, ahead: Forecast) -> Record:
-        assert self._detector
-        tracker = self._detector.tracker
-        effect, variance = tracker.weather(ahead.regressors)
-        compensated = values - tracker.normal.unit * effect
-        sds = tracker.normal.unit * np.sqrt(
-            variance + ahead.regressors[:, FAST] ** 2 + ahead.regressors[:, MISFIT] ** 2
-        )
-        made: dict[str, float] = {}
-        for name, value, sd in zip(self._names, compensated.tolist(), sds.tolist(), strict=True):
-            if value == value:
-                made |= {name + self.settings.suffix: value, name + self.settings.suffix + "_sd": sd}
-        return Record(time, made)
-
-    def _accept(self) -> Findings:
-        findings = Findings()
-        if self._detector:
-            self._detector.accept()
-            findings.notices.append(Notice("new_behaviour", False, "It was accepted as the new normal."))
-        return findings
-
-    def _describe(self) -> str:
-        assert self._detector
-        change = self._detector.change()
-        sizes = [
-            f"{name} {size:+.3g} ± {sd:.2g} {self.context.channel(name).unit or ''}".strip()
-            for name, size, sd in zip(self._names, *change.size, strict=True)
-        ]
-        onset = format_time(self._origin + round(change.onset[0] * DAY / SECOND) * SECOND)
-        return f"The behaviour changed at about {onset} (± {change.onset[1]:.2g} days): {', '.join(sizes)}."
+        elif self._watch and not np.isnan(values := moment.values[self._learned]).all():
+            return self._watch.take(moment._replace(values=values), findings)
+        return None
 
     def estimates(self) -> Mapping[str, Estimate]:
-        """Only while a change is more likely than not."""
-        if not self._detector or self._detector.probability <= 0.5:
-            return {}
-        change, year = self._detector.change(), YEAR / DAY
-        onset = self.context.age(self._origin) + change.onset[0] / year
-        found = {"onset": _estimate(onset, change.onset[1] / year)}
-        for index, name in enumerate(self._names):
-            found[f"{name}_change"] = _estimate(change.size[0][index], change.size[1][index])
-            found[f"{name}_trend"] = _estimate(change.slope[0][index] * year, change.slope[1][index] * year)
-        return found
+        return self._watch.estimates() if self._watch else {}
 
     def state(self) -> State:
+        watch = self._watch
+        origin, unfamiliar = (watch.origin, watch.unfamiliar) if watch else (None, None)
         return {
             "moments": self._moments.state(),
             "archive": self._archive and self._archive.state(),
-            "detector": self._detector and self._detector.state(),
-            "progress": [self._until, self._origin, self._learned, self._overdue, self._unfamiliar],
+            "detector": watch and watch.detector.state(),
+            "progress": [self._until, origin, self._learned, self._overdue, unfamiliar],
         }
 
     def restore(self, state: State) -> None:
         self._moments.restore(state["moments"])
-        self._until, self._origin, self._learned, self._overdue, self._unfamiliar = state["progress"]
+        self._until, origin, self._learned, self._overdue, unfamiliar = state["progress"]
         if state["detector"]:
-            self._archive, self._detector = None, Detector.restored(state["detector"])
+            self._start_watch(Detector.restored(state["detector"]), origin, unfamiliar)
         elif self._archive:
             self._archive.restore(state["archive"])
-
-
-def _estimate(mean: float, sd: float) -> Estimate:
-    return Estimate(*map(float, (mean, sd, mean - _QUANTILE * sd, mean, mean + _QUANTILE * sd)))

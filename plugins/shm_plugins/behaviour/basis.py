@@ -6,6 +6,7 @@ coefficients are its rises. Ramps beyond the range seen while learning stand for
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -107,14 +108,20 @@ class Basis:
             table[0].astype(np.int64), table[1].astype(np.int64), *table[2:], periods=np.array(periods)
         )  # type: ignore[misc]
 
+    @cached_property
+    def seen(self) -> Any:
+        """Which ramps lie within the range seen while learning."""
+        return self.kind <= Kind.CURVE
+
+    @cached_property
+    def fine(self) -> Any:
+        """The positions of the fine ramps beyond it."""
+        return np.flatnonzero(self.kind == Kind.BEYOND)
+
     def ramps(self, conditions: Array) -> Array:
         """From (..., inputs) to (..., ramps)."""
-        along = (conditions[..., self.input] - self.start) / self.width
+        along = (conditions.take(self.input, axis=-1) - self.start) / self.width
         return np.asarray(np.minimum(np.maximum(along, self.lowest), self.highest))
-
-    def excess(self, ramps: Array) -> Array:
-        """The part of each ramp's value that is due to its input being outside the range seen."""
-        return np.asarray(ramps - np.minimum(np.maximum(ramps, 0), self.kind <= Kind.CURVE))
 
     def harmonics(self, days: Array | float) -> Array:
         """From (...) to (..., 2 × periods)."""

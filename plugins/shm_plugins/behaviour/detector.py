@@ -6,9 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from shm_daemon.plugin import Array, State
-from shm_plugins.behaviour.basis import Kind
 from shm_plugins.behaviour.candidates import SIZE, STEP, Candidate, Candidates
-from shm_plugins.behaviour.tracker import CONSTANT, DRIFT, FAST, LEVEL, SLOPE, Forecast, Step, Tracker
+from shm_plugins.behaviour.tracker import CONSTANT, DRIFT, FAST, LEVEL, SLOPE, Forecast, Tracker
 
 _HAZARD = 1 / (20 * 365.25)
 """Changes a day that are expected of a sound structure."""
@@ -41,14 +40,17 @@ class Detector:
     def start(cls, tracker: Tracker) -> Self:
         return cls(tracker, _no_candidates(tracker))
 
-    def update(self, day: float, values: Array, conditions: Array, forecast: Forecast | None = None) -> Step:
+    def update(self, day: float, values: Array, ahead: Forecast) -> None:
         tracker = self.tracker
         if day > tracker.day:
             hazard = _HAZARD if self.onset is None else _HAZARD_ONCE_CHANGED
             self.candidates.open(tracker.day, day, min(hazard * (day - tracker.day), 0.05))
-        step = tracker.update(day, values, conditions, forecast)
+        shared = self._shared_error(ahead)
+        step = tracker.update(day, values, ahead)
+        # Each channel's own variance has that error already: add only what its being shared adds.
+        covariance = tracker.normal.correlation + np.outer(shared, shared) * (1 - 1 / step.present.sum())
         both = np.outer(step.present, step.present)
-        inverse = np.linalg.inv(np.where(both, tracker.normal.correlation, np.eye(len(values)))) * both
+        inverse = np.linalg.inv(np.where(both, covariance, np.eye(len(values)))) * both
         self.candidates.update(day, step, inverse)
         self.probability = self.candidates.probability
         self.sure_for = self.sure_for + 1 if self.probability > _SURE else 0
@@ -56,7 +58,15 @@ class Detector:
             self._confirm()
         if self.onset is not None:
             self._follow_change()
-        return step
+
+    def _shared_error(self, ahead: Forecast) -> Array:
+        """The part of each standardised error that moves all channels together.
+
+        Where the conditions raise the noise, as frost does, the rise is taken to be an error of their effect.
+        It would otherwise count as separate evidence from each channel.
+        """
+        rise = np.maximum(1 - 1 / ahead.typical, 0)
+        return np.asarray(np.sign(self.tracker.effect(ahead.regressors)) * np.sqrt(rise))
 
     def _confirm(self) -> None:
         """Moves the likeliest candidate into the filter, as if it had been there since its onset."""
@@ -101,7 +111,7 @@ class Detector:
         tracker.add(direction, 0.0, 1.0)
         direction[:, CONSTANT], direction[:, DRIFT] = -tracker.day, 1
         tracker.add(direction, 0.0, slope**2)
-        seen = np.flatnonzero(tracker.normal.basis.kind <= Kind.CURVE)
+        seen = np.flatnonzero(tracker.normal.basis.seen)
         tracker.covariance[:, seen, seen] += 0.1 * tracker.normal.prior[:, seen]
 
     def _start_afresh(self, with_slope: bool) -> None:

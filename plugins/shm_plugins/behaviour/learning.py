@@ -65,7 +65,7 @@ def learn(days: Array, values: Array, conditions: Array) -> Tracker:
     tracker = Tracker.start(normal, float(days[0]))
     errors = np.full(values.shape, np.nan)
     for row, day in enumerate(days.tolist()):
-        step = tracker.update(day, values[row], conditions[row])
+        step = tracker.update(day, values[row], tracker.forecast(day, conditions[row]))
         errors[row, step.present] = step.errors[step.present]
     tracker.normal = replace(normal, correlation=_error_covariance(errors))
     return tracker
@@ -119,7 +119,7 @@ def _fit(
     drift = (days - days.mean()) / max(float(np.ptp(days)), 1e-6)
     design = np.column_stack([rises - rises.mean(axis=0), basis.harmonics(days), np.ones(len(days)), drift])
     labels = np.concatenate([len(Kind) * basis.input + basis.kind, -3 - pairs, [-2, -1]])
-    seen = np.concatenate([basis.kind <= Kind.CURVE, np.ones(len(pairs) + 2, bool)])
+    seen = np.concatenate([basis.seen, np.ones(len(pairs) + 2, bool)])
     groups = np.unique(labels[seen], return_inverse=True)[1]
     bends = (basis.kind == Kind.CURVE) & varying
     shape = np.clip(rises[:, bends], 0, 1)

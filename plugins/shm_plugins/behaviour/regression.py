@@ -42,7 +42,7 @@ def fit_channel(
         scale = np.exp(shape @ spread / 2)
         columns = np.column_stack([design, values]) / scale[:, None]
         covariance = Covariance(noise, days, inflation)
-        products = columns.T @ covariance.solve(columns)
+        products = covariance.products(columns)
         coefficients, variances = _relevance(products[:-1, :-1], products[:-1, -1], groups, variances)
         residuals = values - design @ coefficients
         # K⁻¹r is proportional to each reading's distance from what all the others predict.

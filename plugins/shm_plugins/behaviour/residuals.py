@@ -58,6 +58,14 @@ class Covariance:
         states = cho_solve_banded((self._factor, True), np.repeat(scaled, 2, axis=0), check_finite=False)
         return np.asarray(scaled - (states[::2] + states[1::2]) / self.white[:, None])
 
+    def products(self, columns: Array) -> Array:
+        """columnsᵀ K⁻¹ columns, which needs only half of a solution."""
+        from scipy.linalg.lapack import dtbtrs
+
+        scaled = columns / self.white[:, None]
+        half, _ = dtbtrs(self._factor, np.repeat(scaled.T, 2, axis=1).T, uplo="L", overwrite_b=True)
+        return np.asarray(columns.T @ scaled - half.T @ half)
+
 
 def fit_noise(days: Array, residuals: Array, inflation: Array, guess: Noise) -> Noise:
     """Maximum likelihood, with the overall size profiled out. The slow time constant stays as guessed."""
@@ -73,7 +81,7 @@ def fit_noise(days: Array, residuals: Array, inflation: Array, guess: Noise) -> 
 
     def profile(point: Array) -> tuple[float, float]:
         covariance = Covariance(shaped(point), days, inflation)
-        size = max(float(residuals @ covariance.solve(residuals[:, None])[:, 0]) / len(days), 1e-12)
+        size = max(covariance.products(residuals[:, None]).item() / len(days), 1e-12)
         return np.log(size) + covariance.log_determinant / len(days), size
 
     bounds = [(0.05, 0.99), (LEAST_SLOW, 0.95), (np.log(step), np.log(slow_days))]

@@ -14,13 +14,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from shm_daemon.plugin import Array, State
-from shm_plugins.behaviour.basis import Basis, Kind
+from shm_plugins.behaviour.basis import Basis
 from shm_plugins.behaviour.conditions import LAGS
 from shm_plugins.behaviour.regression import OUTLYING
 
 CONSTANT, DRIFT, LEVEL, SLOPE, FAST, SLOW, MISFIT = range(-7, 0)
 """The last states; before them come the coefficients w."""
 
+_DIAGONAL = np.eye(3)
 _WIDENING = 0.8
 """The expected rise in the noise's log variance across each ramp into unseen conditions."""
 _SPREAD_NOISE = 20.0
@@ -118,7 +119,7 @@ class Tracker:
 
     @classmethod
     def start(cls, normal: Normal, day: float) -> Self:
-        channels, beyond = len(normal.mean), int((normal.basis.kind == Kind.BEYOND).sum())
+        channels, beyond = len(normal.mean), len(normal.basis.fine)
         variances = np.column_stack([normal.prior, np.zeros((channels, 2)), normal.wander])
         return cls(
             normal=normal,
@@ -137,10 +138,10 @@ class Tracker:
         normal = self.normal
         ramps = normal.basis.ramps(conditions[0])
         bounded = np.minimum(np.maximum(ramps, 0), 1)
-        beyond = bounded[normal.basis.kind == Kind.BEYOND]
+        beyond = bounded[normal.basis.fine]
         typical = np.exp(normal.spread @ bounded + normal.spread_offset)
         size = typical * np.exp(np.maximum(self.widening @ beyond, 0))
-        excess = normal.basis.excess(ramps)
+        excess = ramps - bounded * normal.basis.seen  # what is due to being outside the range seen
         unseen = np.abs(self.mean[:, : len(ramps)] @ excess)
         provisional = np.maximum(unseen, self.provisional * np.exp(-abs(day - self.day) / MISFIT_DAYS))
         loading = np.sqrt(size)[:, None].repeat(3, axis=1)
@@ -169,15 +170,14 @@ class Tracker:
         fresh[:, 0] *= self.volatility
         return fresh
 
-    def update(self, day: float, values: Array, conditions: Array, forecast: Forecast | None = None) -> Step:
+    def update(self, day: float, values: Array, ahead: Forecast) -> Step:
         """`values` is in the channels' units, with NaN for a missing one."""
-        ahead = forecast or self.forecast(day, conditions)
         kept, present = ahead.kept, ~np.isnan(values)
         self.day, self.provisional = max(day, self.day), ahead.provisional
         self.mean[:, FAST:] *= kept
-        self.covariance[:, FAST:] *= kept[:, :, None]
-        self.covariance[:, :, FAST:] *= kept[:, None]
-        np.einsum("cii->ci", self.covariance)[:, FAST:] += self._fresh(kept)
+        rows = self.covariance[:, FAST:] * kept[:, :, None]
+        rows[:, :, FAST:] = rows[:, :, FAST:] * kept[:, None] + self._fresh(kept)[:, None] * _DIAGONAL
+        self.covariance[:, FAST:], self.covariance[:, :, FAST:] = rows, rows.mT
         residuals = np.where(present, (values - self.normal.mean) / self.normal.unit - ahead.mean, 0)
         precision = present / np.maximum(np.sqrt(ahead.variance), np.abs(residuals) / OUTLYING)
         errors, root = residuals * precision, ahead.cross * precision[:, None]
@@ -199,17 +199,20 @@ class Tracker:
             self.widening += gain * np.where(above | (errors**2 > 1), errors**2 - 1, 0)[:, None]
             self.widening_covariance -= gain[:, :, None] * cross[:, None]
 
-    def weather(self, regressors: Array) -> tuple[Array, Array]:
-        """The mean and variance of w·φ: what the conditions add, compared with the reference ones."""
+    def effect(self, regressors: Array) -> Array:
+        """w·φ: what the conditions add, compared with the reference ones."""
+        return np.asarray((regressors[:, :CONSTANT] * self.mean[:, :CONSTANT]).sum(axis=1))
+
+    def effect_variance(self, regressors: Array) -> Array:
         part = regressors[:, :CONSTANT]
         cross = np.matmul(self.covariance[:, :CONSTANT, :CONSTANT], part[:, :, None])[:, :, 0]
-        return (part * self.mean[:, :CONSTANT]).sum(axis=1), np.maximum((part * cross).sum(axis=1), 0)
+        return np.asarray(np.maximum((part * cross).sum(axis=1), 0))
 
     def furthest_covariate(self, ahead: Forecast) -> int:
         """The covariate that is furthest beyond the range seen while learning."""
         basis = self.normal.basis
         ramps = (ahead.regressors[0, :CONSTANT] + self.normal.centre)[: len(basis.kind)]
-        distances = np.bincount(basis.input, ramps * basis.reach * (basis.kind >= Kind.BEYOND))
+        distances = np.bincount(basis.input, ramps * basis.reach * ~basis.seen)
         return int(distances.argmax()) // len(LAGS)
 
     def shift(self) -> tuple[Array, Array]:

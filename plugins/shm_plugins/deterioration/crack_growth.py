@@ -109,7 +109,8 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
 
     def between(self, table: Array, knot: Any) -> Array:
         """Exact for a constant range, and otherwise slightly high between the knots."""
-        below, above, position = self.bracket(np.log(np.maximum(table, 1e-300)), knot)
+        logs = np.log(np.maximum(table, 1e-300))
+        position, below, above = self.bracket(knot, logs, logs[1:])
         return np.asarray(np.exp(below + position * (above - below)))
 
     @property

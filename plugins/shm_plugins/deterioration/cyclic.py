@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -26,7 +27,7 @@ from shm_daemon.plugin import (
 )
 from shm_plugins.deterioration.loading import Loading
 from shm_plugins.deterioration.priors import normal
-from shm_plugins.features.rainflow import spectrum_channels
+from shm_plugins.features.rainflow import residue_channels, spectrum_channels
 
 _STEADY = {
     "stress_range": Parameter("the equivalent stress range in MPa, while no cycles are counted"),
@@ -60,13 +61,11 @@ class Cyclic(Model[CyclicT], ABC):
     def __init__(self, settings: CyclicT, context: Context) -> None:
         super().__init__(settings, context)
         self._channels = spectrum_channels(settings.cycles) if settings.cycles else None
+        self._open_cycles = residue_channels(settings.cycles or "")
         self._steady = not (self._channels and self.can_backcast and context.given.isdisjoint(_STEADY))
         self._scale = self._find_scale()
-        self._names = [f"_load_{knot}" for knot in range(len(self.knots))]
-        memory = max(settings.memory, 1) / YEAR
-        self.loading = Loading(
-            lambda size: self.worth(size, self.knots), memory, settings.growth, settings.load_cov
-        )
+        self._names = [f"_load_{column}" for column in range(len(self.tally(1.0)))]
+        self.loading = Loading(self.tally, max(settings.memory, 1) / YEAR, settings.growth, settings.load_cov)
 
     def _find_scale(self) -> float:
         settings, known = self.settings, self.context.channels
@@ -75,7 +74,7 @@ class Cyclic(Model[CyclicT], ABC):
                 raise InputError(f"{idle[0]} applies to counted cycles. Set cycles, or remove it.")
             return 1.0
         if not known.keys() >= {*self._channels}:
-            counters = [name.removesuffix("_range") for name in known if name.endswith("_range")]
+            counters = [name.removesuffix("_seconds") for name in known if name.endswith("_seconds")]
             raise InputError(
                 f"cycles must name a rainflow feature with its spectrum on, not '{settings.cycles}'. "
                 + suggest(settings.cycles or "", counters)
@@ -93,28 +92,29 @@ class Cyclic(Model[CyclicT], ABC):
     def worth(self, stress_range: Any, knot: Any) -> Array:
         """What one cycle of this range in MPa adds to the load."""
 
+    def tally(self, stress_range: float) -> Array:
+        """What is summed over the counted cycles. It starts with the worth at each knot."""
+        return self.worth(stress_range, self.knots)
+
     @abstractmethod
     def between(self, table: Array, knot: Any) -> Array:
-        """From a (knots, times, 1) table of loads to each particle's own knot."""
+        """From a (tallies, times, 1) table of loads to each particle's own knot."""
 
     def load(self, scope: Scope, knot: Any) -> Any:
         """The sum of `worth` over all cycles since the last repair."""
         steady = scope["cycle_rate"] * self.worth(scope["stress_range"], knot) if self._steady else 0.0
         if not self._channels:
             return steady * scope["service_age"]
-        table = np.array([np.atleast_2d(scope[name]) for name in self._names])
+        table = np.array(itemgetter(*self._names)(scope)).reshape(len(self._names), -1, 1)
         doubt = np.exp(np.sqrt(np.log1p(scope["_load_cov"] ** 2)) * scope["load_error"])
         return (self.between(table, knot) * doubt + steady * scope["_uncounted"]) * scope["service_age"]
 
-    def bracket(self, table: Array, knot: Any) -> tuple[Array, Array, Array]:
-        """The table at the knots on either side, and the position between them: beyond 0 to 1 at its ends."""
+    def bracket(self, knot: Any, *tables: Array) -> tuple[Array, ...]:
+        """The position between two knots, beyond 0 to 1 at the ends, and each table's row for the lower."""
         position = np.atleast_2d((knot - self.knots[0]) / (self.knots[1] - self.knots[0]))
-        below = np.clip(np.nan_to_num(position), 0, len(self.knots) - 2).astype(int)[None]
-        return (
-            np.take_along_axis(table, below, 0)[0],
-            np.take_along_axis(table, below + 1, 0)[0],
-            position - below[0],
-        )
+        below = np.clip(np.nan_to_num(position), 0, len(self.knots) - 2).astype(int)
+        times = np.arange(tables[0].shape[1])[:, None]
+        return position - below, *(table[below, times, 0] for table in tables)
 
     def parameters(self) -> Mapping[str, Parameter]:
         declared = {"stress_factor": Parameter("multiplies every stress range", 1.0)}
@@ -123,7 +123,13 @@ class Cyclic(Model[CyclicT], ABC):
         return declared | (_STEADY if self._steady else {})
 
     def consumes(self) -> frozenset[str]:
-        return frozenset(self._channels or ())
+        if not self._channels:
+            return frozenset()
+        # A logger that counts for itself need not send its open cycles.
+        return frozenset(self.context.channels.keys() & {*self._channels, *self._open_cycles})
+
+    def grounds(self) -> str | None:
+        return self.loading.describe() if self.loading.started else None
 
     def waiting(self) -> str | None:
         if self._steady or self.loading.started:
@@ -139,10 +145,12 @@ class Cyclic(Model[CyclicT], ABC):
             )
             return Findings()
         assert self._channels
-        given = {name: record.values[name] for name in self._channels if name in record.values}
+        names = (*self._channels, *self._open_cycles)
+        given = {name: record.values[name] for name in names if name in record.values}
         numbers = {name: value for name, value in given.items() if isinstance(value, float) and value >= 0}
-        size, count, seconds = map(numbers.get, self._channels)
-        if len(numbers) < len(given) or (size is None) != (count is None):
+        size, count, seconds, open_size, open_count = map(numbers.get, names)
+        halved = (size is None) != (count is None) or (open_size is None) != (open_count is None)
+        if halved or len(numbers) < len(given):
             reason = (
                 "unusable: a range comes with its count, and neither they nor the seconds can be negative"
             )
@@ -151,7 +159,9 @@ class Cyclic(Model[CyclicT], ABC):
             ]
             return Findings(notices=notices, unused=dict.fromkeys(given, reason))
         if size and count:
-            self.loading.add_cycles(size * self._scale, count)
+            self.loading.add_cycles(size * self._scale, count, still_open=False)
+        if open_size and open_count:
+            self.loading.add_cycles(open_size * self._scale, open_count, still_open=True)
         if seconds is not None:
             self.loading.close_window(age, seconds)
         return Findings()

@@ -12,6 +12,8 @@ from shm_plugins.deterioration.priors import lognormal
 
 _CATEGORY_CYCLES = 2e6
 _USUAL_CUTOFF = 1e8
+_SPACING = 1 / 40
+_SHARPEST = 1e-9
 
 
 class FatigueSettings(CyclicSettings):
@@ -46,7 +48,7 @@ class Fatigue(Cyclic[FatigueSettings]):
     """
 
     settings_type = FatigueSettings
-    knots = np.arange(-60, 61) / 40
+    knots = np.arange(-60, 61) * _SPACING
     """Logarithms of the stress factor."""
     can_backcast = True
 
@@ -56,22 +58,57 @@ class Fatigue(Cyclic[FatigueSettings]):
             raise InputError("slopes are between 1 and 30, with the smaller first, like [3, 5].")
         self._cutoff = settings.cutoff or (_USUAL_CUTOFF if len(settings.slopes) == 2 else np.inf)
         self._knee_range = settings.category * (_CATEGORY_CYCLES / settings.knee) ** (1 / self._upper)
+        self._cutoff_slope = self._lower if self._cutoff > settings.knee else self._upper
+        self._cutoff_range = self._knee_range * (settings.knee / self._cutoff) ** (1 / self._cutoff_slope)
+        self._has_steps = self._cutoff < np.inf and "stress_factor" in context.given
         super().__init__(settings, context)
+
+    def _uncut(self, stress_range: Any, knot: Any) -> Any:
+        ratio = np.abs(stress_range) * np.exp(knot) / self._knee_range
+        return ratio ** np.where(ratio < 1, self._lower, self._upper) / self.settings.knee
 
     def worth(self, stress_range: Any, knot: Any) -> Array:
         """1 / N."""
-        ratio = np.abs(stress_range) * np.exp(knot) / self._knee_range
-        damage = ratio ** np.where(ratio < 1, self._lower, self._upper) / self.settings.knee
+        damage = self._uncut(stress_range, knot)
         return np.where(damage < 1 / self._cutoff, 0.0, damage)
 
+    def tally(self, stress_range: float) -> Array:
+        """A range steps over the cut-off between two knots, and in the far tail it matters just where.
+
+        So three more rows of knots hold its damage at the upper one, times 1, the step's position and its
+        square. Every range has stepped by the last knot, so that none is missed beyond it.
+        """
+        rows = np.zeros((4 if self._has_steps else 1, len(self.knots)))
+        rows[0] = self.worth(stress_range, self.knots)
+        if self._has_steps and not rows[0, 0]:
+            rows[0, -1] = self._uncut(stress_range, self.knots[-1])
+            below = np.count_nonzero(rows[0, :-1] == 0) - 1
+            position = min((np.log(self._cutoff_range / stress_range) - self.knots[below]) / _SPACING, 1)
+            rows[1:, below] = rows[0, below + 1] * position ** np.arange(3)
+        return rows.ravel()
+
     def between(self, table: Array, knot: Any) -> Array:
-        """Exact on one slope. Beyond the knots, whichever slope gives more damage."""
-        step = self.knots[1] - self.knots[0]
-        below, above, position = self.bracket(table, knot)
+        """Exact for one range, except close to the knee. Beyond the knots it errs on the high side.
+
+        The steps between two knots are spread evenly, with the mean and variance of their positions.
+        """
+        damage, *steps = np.split(table, len(table) // len(self.knots))
+        stepping, first, second = steps or np.zeros((3, *damage.shape))
+        mean, square = (part / np.maximum(stepping, 1e-300) for part in (first, second))
+        mean = np.minimum(mean, 1)
+        reach = np.sqrt(3 * np.maximum(square - mean**2, 0))
+        start = np.clip(mean - reach, 0, 1 - _SHARPEST)
+        width = np.clip(mean + reach, start + _SHARPEST, 1) - start
+        smooth = np.maximum(damage[1:] - stepping[:-1], 0) * np.exp(-self._upper * _SPACING)
+        position, below, above, stepping, start, width = self.bracket(
+            knot, damage, smooth, stepping, start, width
+        )
         inside = np.clip(position, 0, 1)
-        level = (1 - inside) * below + inside * above * np.exp(-self._upper * step)
-        steeper = (self._lower - self._upper) * np.maximum(position - 1, 0)
-        return np.asarray(level * np.exp(step * (self._upper * position + steeper)))
+        level = (below + inside * (above - below)) * np.exp(self._upper * _SPACING * inside)
+        passed = np.clip((inside - start) / width, 0, 1)
+        level += stepping * passed * np.exp(self._cutoff_slope * _SPACING * (inside - 1))
+        beyond = np.where(position < 0, self._upper, self._lower) * (position - inside)
+        return np.asarray(level * np.exp(_SPACING * beyond))
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {

@@ -5,16 +5,15 @@ interpolate for each particle. Measured time counts as measured. A gap is filled
 then stays as it is, because an inspection may have been compared with it. The future goes on at that rate.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import numpy as np
 
 from shm_daemon.plugin import DAY, SECOND, YEAR, Array, State
 
 _CUBES, _DOUBT, _KNOTS = 0, 1, slice(2, None)
-"""The columns of a load: cubed ranges, their standard deviation, and the model's knots."""
+"""The columns of a load: cubed ranges, their standard deviation, and the model's own."""
 _SETTLING_DAYS = 7
 """Until this many days have been sampled, the mean rate is too rough to fill a gap for good."""
 _DAILY_COV = 0.5
@@ -47,7 +46,7 @@ class _Traffic:
 
     def rate(self, recent: bool, least_cov: float) -> Array:
         """The load of one unmeasured year. Its doubt includes the sampling error of a ratio."""
-        rate = self.recent / self.recent_years if recent else self.counted / self.years
+        rate: Array = np.maximum(self.recent / self.recent_years if recent else self.counted / self.years, 0)
         residual = np.array([1, -self.recent[_CUBES] / self.recent_years])
         sampling = max(residual @ self.squares @ residual, 0) / max(self.recent[_CUBES] ** 2, 1e-300)
         rate[_DOUBT] = rate[_CUBES] * np.sqrt(least_cov**2 + sampling + _DAILY_COV**2 / self.days)
@@ -60,7 +59,9 @@ class Loading:
     ) -> None:
         """`worth` gives one cycle's value at each knot. `memory` is in years, and `growth` a share a year."""
         self._worth, self._memory, self._growth, self._least_cov = worth, memory, growth, least_cov
-        self._window = np.zeros(2 + len(worth(1.0)))
+        self._window: Array = np.zeros(2 + len(worth(1.0)))
+        self._open: Array = np.zeros((2, len(self._window)))
+        """The load of the half cycles that are open at the end of the last window, and of this one."""
         self._traffic = _Traffic(self._window.copy())
         self._ages: Array = np.empty(0)
         self._totals: Array = np.empty((0, len(self._window)))
@@ -77,12 +78,27 @@ class Loading:
         """At each knot, the sum over the closed windows, with nothing estimated."""
         return self._traffic.counted[_KNOTS]
 
-    def add_cycles(self, stress_range: float, count: float) -> None:
-        self._window[_CUBES] += count * stress_range**3
-        self._window[_KNOTS] += count * self._worth(stress_range)
+    def describe(self) -> str:
+        days, cubes = self._traffic.years * YEAR / DAY, self._traffic.counted[_CUBES] / self._traffic.years
+        measured = f"{days:,.0f} days" if days >= 3 else f"{24 * days:.2g} hours"
+        return (
+            f"The cycles counted in {measured} do the damage of "
+            f"a million a year of {np.cbrt(cubes / 1e6):.3g} MPa, on a slope of 3."
+        )
+
+    def add_cycles(self, stress_range: float, count: float, still_open: bool) -> None:
+        load = self._open[1] if still_open else self._window
+        load[_CUBES] += count * stress_range**3
+        load[_KNOTS] += count * self._worth(stress_range)
 
     def close_window(self, age: float, seconds: float) -> None:
-        """The cycles added since the last call took `seconds`, and ended at `age`."""
+        """The cycles added since the last call took `seconds`, and ended at `age`.
+
+        Open cycles count at once, since the largest may never close. They replace those of the last window,
+        which have since closed, grown or stayed as they were.
+        """
+        self._window += self._open[1] - self._open[0]
+        self._open[0], self._open[1] = self._open[1], 0
         load, years, traffic = self._window, seconds * SECOND / YEAR, self._traffic
         if not self.started:
             if not years:
@@ -155,13 +171,14 @@ class Loading:
     def state(self) -> State:
         return {
             "window": self._window,
+            "open": self._open,
             "traffic": asdict(self._traffic),
             "ages": self._ages,
             "totals": self._totals,
             "repairs": self.repairs,
         }
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        self._window, self._traffic = state["window"].copy(), _Traffic(**state["traffic"])
-        self._ages, self._totals, self._rates = state["ages"], state["totals"].copy(), None
+    def restore(self, state: State) -> None:
+        self._window, self._open, self._traffic = state["window"], state["open"], _Traffic(**state["traffic"])
+        self._ages, self._totals, self._rates = state["ages"], state["totals"], None
         self.repairs = list(state["repairs"])

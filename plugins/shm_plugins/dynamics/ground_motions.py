@@ -13,6 +13,9 @@ from shm_daemon.plugin import Array, Context, InputError
 from shm_daemon.plugin.readers import Source
 from shm_plugins.readers.peer import Peer
 
+_LONGEST_STEP = 0.25
+"""In seconds. A longer one shows a column of milliseconds or of sample numbers."""
+
 
 @dataclass(frozen=True)
 class Motion:
@@ -83,6 +86,8 @@ def _read(path: Path, unit: str | None, context: Context) -> Motion:
         step = (times[-1] - times[0]) / (len(times) - 1)
         if not (np.abs(np.diff(times) - step) < 0.1 * step).all():
             raise InputError("its times are not evenly spaced.")
+        if step > _LONGEST_STEP:
+            raise InputError(f"its samples are {step:g} apart. Give the first column in seconds.")
     if unit is None:
         raise InputError('it states no unit. Title its second column like "acceleration [g]", or set `unit`.')
     if not np.isfinite(samples).all() or not samples.any():

@@ -29,7 +29,8 @@ from shm_daemon.plugin import (
 )
 from shm_daemon.plugin.linear import IdentifiedMode
 from shm_plugins.dynamics.damper import positive
-from shm_plugins.dynamics.part import MEASURED, Part, Whole
+from shm_plugins.dynamics.part import MEASURED, UNITS, Part, Whole
+from shm_plugins.signals.scales import common_scale
 
 KIND = "identified modes"
 _BY_CHANCE = 1e-7
@@ -70,6 +71,9 @@ class Identified(Part[IdentifiedSettings]):
         if max([len(settings.modes), *numbers]) > structure.mode_count or len(set(numbers)) < len(numbers):
             raise InputError(f"the model has {structure.mode_count} modes. Name each at most once.")
         self._hertz = {mode.frequency: context.factor(mode.frequency, "Hz") for mode in settings.modes}
+        self._factors = dict(self._hertz)
+        for mode in settings.modes:
+            self._factors |= zip(mode.shape, common_scale(context, mode.shape, (*UNITS, "rad")), strict=True)
         self._rows = [
             np.array([structure.response(place).row for place in mode.shape.values()])
             for mode in settings.modes
@@ -93,7 +97,7 @@ class Identified(Part[IdentifiedSettings]):
             if isinstance(value, str | np.ndarray) or (name in self._hertz and value <= 0):
                 findings.unused[name] = "an identified mode needs single numbers, and a frequency above zero"
             else:
-                new[position] = value * self._hertz.get(name, 1.0)
+                new[position] = value * self._factors[name]
         given, held = ~np.isnan(new), ~np.isnan(self._values)
         if abs(record.time - self._time) > self.settings.within or (given & held).any():
             findings.evidence += self.finish().evidence
@@ -112,7 +116,7 @@ class Identified(Part[IdentifiedSettings]):
 
     def finish(self) -> Findings:
         data, self._values = self._values, np.full(len(self._channels), np.nan)
-        return Findings(evidence=[Evidence(self._time, KIND, data)] if self.decode(data) else [])
+        return Findings(evidence=[Evidence(self._time, KIND, data)] if self._modes(data) else [])
 
     def state(self) -> State:
         return {"time": self._time, "values": self._values}
@@ -128,51 +132,71 @@ class Identified(Part[IdentifiedSettings]):
 
     def decode(self, data: Array) -> list[IdentifiedMode]:
         """The modes that have a frequency, the lowest first."""
+        return _placed(self._modes(data))
+
+    def _modes(self, data: Array) -> list[IdentifiedMode]:
+        """All that tell anything. A shape that came without its frequency has NaN for it."""
         modes = []
         for mode, rows, values in zip(
             self.settings.modes, self._rows, np.split(data, self._starts), strict=True
         ):
             known = ~np.isnan(values[1:])
-            if not np.isnan(values[0]):
-                modes.append(IdentifiedMode(float(values[0]), rows[known], values[1:][known], mode.number))
-        return sorted(modes, key=lambda mode: mode.frequency)
+            modes.append(IdentifiedMode(float(values[0]), rows[known], values[1:][known], mode.number))
+        return [mode for mode in modes if mode.frequency > 0 or _freedom(mode)]
 
     def _log_likelihood(self, data: Array, scope: Scope) -> Array:
-        measured = self.decode(data)
+        measured = self._modes(data)
         log_scale = sum(
             np.log(np.sqrt(2 * np.pi) * positive(scope["frequency_cov"]) * mode.frequency)
-            + _freedom(mode)
-            * np.log(np.sqrt(2 * np.pi / (_freedom(mode) + 1)) * positive(scope["shape_cov"]))
+            for mode in _placed(measured)
+        ) + sum(
+            _freedom(mode) * np.log(np.sqrt(2 * np.pi / (_freedom(mode) + 1)) * positive(scope["shape_cov"]))
             for mode in measured
         )
         return np.asarray(self._agreement(measured, scope) - log_scale)
 
     def _agreement(self, measured: Sequence[IdentifiedMode], scope: Scope) -> Array:
-        """Minus half the sum of squared standard errors, joined over the pairings."""
+        """Minus half the sum of squared standard errors, joined over the pairings.
+
+        A shape without a frequency has no place in their order, so it may be any of the model's modes.
+        """
+        placed = _placed(measured)
+        ordered = [] if all(mode.number for mode in placed) else placed
+        free = [mode for mode in measured if not (ordered and mode.frequency > 0)]
+        total = sum(np.logaddexp.reduce(self._fit(mode, scope), axis=-1) for mode in free)
+        if ordered:
+            total = total + summed_over_pairings([self._fit(mode, scope) for mode in ordered])
+        return np.asarray(total)
+
+    def _fit(self, mode: IdentifiedMode, scope: Scope) -> Array:
+        """(..., modes): the exponent of the likelihood that it is each of the model's modes."""
         modes, count = scope[MEASURED].modes, self.structure.mode_count
-        hertz, fits = modes.frequencies[..., :count] / (2 * np.pi), []
-        for mode in measured:
-            fit = _softened((np.log(mode.frequency / hertz) / scope["frequency_cov"][..., None]) ** 2, 1)
-            if freedom := _freedom(mode):
-                unlike = 1 - _assurance(mode.shape, mode.rows @ modes.shapes[..., :count])
-                fit = fit + _softened((freedom + 1) * unlike / scope["shape_cov"][..., None] ** 2, freedom)
-            fits.append(np.where(np.arange(count) + 1 == mode.number, fit, -np.inf) if mode.number else fit)
-        if all(mode.number for mode in measured):
-            return np.asarray(sum(fit.max(axis=-1) for fit in fits))
-        return summed_over_pairings(fits)
+        fit = np.where(np.arange(count) + 1 == mode.number, 0.0, -np.inf) if mode.number else np.zeros(count)
+        if mode.frequency > 0:
+            error = np.log(2 * np.pi * mode.frequency / modes.frequencies[..., :count])
+            fit = fit + _softened((error / scope["frequency_cov"][..., None]) ** 2, 1)
+        if freedom := _freedom(mode):
+            unlike = 1 - _assurance(mode.shape, mode.rows @ modes.shapes[..., :count])
+            fit = fit + _softened((freedom + 1) * unlike / scope["shape_cov"][..., None] ** 2, freedom)
+        return fit
 
     def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
-        measured = self.decode(evidence.data)
-        misfit = -2 * float(np.max(self._agreement(measured, scope)))
-        poor = not misfit < chdtri(sum(1 + _freedom(mode) for mode in measured), _BY_CHANCE)
-        listed = ", ".join(f"{mode.frequency:.4g}" for mode in measured)
+        measured = self._modes(evidence.data)
+        misfit, placed = -2 * float(np.max(self._agreement(measured, scope))), _placed(measured)
+        poor = not misfit < chdtri(len(placed) + sum(map(_freedom, measured)), _BY_CHANCE)
+        listed = ", ".join(f"{mode.frequency:.4g}" for mode in placed)
+        what = f"modes identified at {listed} Hz" if placed else "identified shapes"
         summary = (
-            f"The model does not explain the modes identified at {listed} Hz. One is spurious, the structure "
+            f"The model does not explain the {what}. One is spurious, the structure "
             "has changed more than its parameters allow, or the stated errors are too small."
             if poor
             else "The model explains the identified modes again."
         )
         return [Notice("model_mismatch", poor, summary, self._channels[0])]
+
+
+def _placed(modes: Sequence[IdentifiedMode]) -> list[IdentifiedMode]:
+    return sorted((mode for mode in modes if mode.frequency > 0), key=lambda mode: mode.frequency)
 
 
 def _freedom(mode: IdentifiedMode) -> int:

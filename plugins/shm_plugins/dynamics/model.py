@@ -32,14 +32,13 @@ from shm_daemon.plugin.linear import IdentifiedMode, Response, StateSpace, Syste
 from shm_plugins.dynamics.assembly import Assembly
 from shm_plugins.dynamics.damper import DamperSettings, positive, with_damper
 from shm_plugins.dynamics.identified import Identified, IdentifiedSettings
-from shm_plugins.dynamics.part import DESIGNED, MEASURED, Part, Whole
+from shm_plugins.dynamics.part import DESIGNED, MEASURED, USUAL_DAMPING, Part, Whole
 from shm_plugins.dynamics.recorded import Recorded, RecordedSettings
 from shm_plugins.dynamics.seismic import Seismic, SeismicSettings
 from shm_plugins.dynamics.stationary import Stationary
 from shm_plugins.dynamics.vibration import Vibration, VibrationSettings
 
 _DERIVATIVES = ("displacement", "velocity", "acceleration")
-_USUAL_DAMPING = 0.02
 
 ValueT = TypeVar("ValueT")
 
@@ -130,7 +129,7 @@ class DynamicModel(Whole[DynamicT]):
 
     def parameters(self) -> Mapping[str, Parameter]:
         settings, own = self.settings, self.assembly.parameters()
-        usual = _USUAL_DAMPING if self.assembly.dashpots is None else 0.0
+        usual = USUAL_DAMPING if self.assembly.dashpots is None else 0.0
         ratio = usual if settings.damping is None else settings.damping
         own["damping"] = Parameter("the share of critical damping in every mode", ratio)
         if settings.ground_noise or "ground_noise" in self.context.given:
@@ -200,8 +199,7 @@ class DynamicModel(Whole[DynamicT]):
 
     def state_space(self, evidence: Evidence, scope: Scope) -> StateSpace | None:
         part = self._scorer(evidence.kind)
-        space = part.state_space(evidence.data, scope) if isinstance(part, Vibration) else None
-        return space and StateSpace(*space)
+        return part.state_space(evidence.data, scope) if isinstance(part, Vibration) else None
 
     def consumes(self) -> frozenset[str]:
         return frozenset().union(*self._consumed.values())

@@ -10,7 +10,7 @@ import numpy as np
 
 from shm_daemon.plugin import Array
 from shm_plugins.dynamics.ground_motions import Motion
-from shm_plugins.dynamics.poles import Complex
+from shm_plugins.signals.windows import Complex
 
 _STEP_ANGLE = 0.125
 """The most radians that a response typically turns in a step. Its period then errs by 0.13 %."""

@@ -13,6 +13,11 @@ MEASURED = "_system"
 DESIGNED = "_designed"
 """The same with any planned damper, for predictions."""
 
+UNITS = ("m", "m/s", "m/s^2")
+"""Of a response, by its `order`."""
+
+USUAL_DAMPING = 0.02
+
 
 class Whole(LinearModel[SettingsT]):
     """What a part may ask of the model that holds it."""

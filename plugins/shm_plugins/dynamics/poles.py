@@ -5,14 +5,11 @@ Each pole λ has a coordinate with ż = λ z + a, and a response is the real par
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from shm_daemon.plugin.linear import Modes, Response, finite_or_identity
-
-Complex: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+from shm_plugins.signals.windows import Complex
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import numpy as np
 
 from shm_daemon.plugin import Array
 from shm_daemon.plugin.linear import Response, System
-from shm_plugins.dynamics.poles import Complex, find_poles
+from shm_plugins.dynamics.poles import find_poles
+from shm_plugins.signals.windows import Complex
 
 _RIDGE = 1e-9
 

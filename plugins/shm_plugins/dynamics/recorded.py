@@ -4,7 +4,7 @@ Each sensor's errors are white and normal, with an unknown variance. Under Jeffr
 out, leaving a likelihood proportional to (sum of squared errors) ^ (−samples / 2).
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,16 @@ from shm_daemon.plugin import (
     InputError,
     Likelihood,
     Notice,
-    Record,
     Scope,
     State,
     format_time,
 )
-from shm_plugins.dynamics.part import MEASURED, Part, Whole
+from shm_plugins.dynamics.part import MEASURED, UNITS, Part, Whole
 from shm_plugins.dynamics.prediction_error import squared_errors
+from shm_plugins.signals.windowed import Windowed
 from shm_plugins.signals.windows import Window, Windows, WindowSettings, runs
 
 KIND = "recorded response"
-_UNITS = ("m", "m/s", "m/s^2")
 _POOR_FIT = 0.3
 _BEST_FIT = 1e-8
 """No model is believed to explain more than all but this share of a sensor's variance."""
@@ -49,7 +48,7 @@ class RecordedSettings(WindowSettings):
     """The share of the samples counted as independent. Lower it where the model itself errs."""
 
 
-class Recorded(Part[RecordedSettings]):
+class Recorded(Windowed[RecordedSettings], Part[RecordedSettings]):
     """`Evidence.data` is the base's samples and then each sensor's, in SI units, with NaN for a gap."""
 
     def __init__(self, settings: RecordedSettings, context: Context, structure: Whole[Any]) -> None:
@@ -59,46 +58,31 @@ class Recorded(Part[RecordedSettings]):
         self._responses = [structure.response(name) for name in settings.sensors.values()]
         channels, orders = [settings.base, *settings.sensors], [2, *(each.order for each in self._responses)]
         self._factors = np.array(
-            [context.factor(name, _UNITS[n]) for name, n in zip(channels, orders, strict=True)]
+            [context.factor(name, UNITS[n]) for name, n in zip(channels, orders, strict=True)]
         )
-        self._windows = Windows(settings, context, channels, highest=None)
+        self.windows = Windows(settings, context, channels, highest=None)
         self._fewest = 10 * structure.mode_count + 10
-        if self._windows.length < self._fewest:
+        if self.windows.length < self._fewest:
             raise InputError(
-                f"window is too short. Make it at least {self._fewest / self._windows.rate:.3g} s."
+                f"window is too short. Make it at least {self._fewest / self.windows.rate:.3g} s."
             )
 
-    def consumes(self) -> frozenset[str]:
-        return frozenset(self._windows.channels)
-
-    def process(self, record: Record) -> Findings:
-        findings = Findings()
-        return self._collect(self._windows.add(record, findings), findings)
-
-    def tick(self, time: int) -> Findings:
-        return self._collect(self._windows.tick(time), Findings())
-
-    def finish(self) -> Findings:
-        return self._collect(self._windows.finish(), Findings())
-
-    def _collect(self, windows: Iterable[Window], findings: Findings) -> Findings:
-        for window in windows:
-            present = ~np.isnan(window.samples)
-            base = window.samples[0, present[0]] * self._factors[0]
-            if present.any(axis=0).sum() < self._fewest:
-                continue  # the last few samples of a record
-            if len(base) and np.abs(base - base.mean()).max() <= self.settings.trigger > 0:
-                continue
-            evidence = self._evidence(window)
-            findings.evidence += evidence
-            summary = (
-                "Records are being used again."
-                if evidence
-                else f"The record up to {format_time(window.time)} was not used: it needs {self._fewest} "
-                f"samples in a row of {self.settings.base} moving, and as many of a sensor."
-            )
-            findings.notices.append(Notice("unusable_record", not evidence, summary, self.settings.base))
-        return findings
+    def examine(self, window: Window, findings: Findings) -> None:
+        present = ~np.isnan(window.samples)
+        base = window.samples[0, present[0]] * self._factors[0]
+        if present.any(axis=0).sum() < self._fewest:
+            return  # the last few samples of a record
+        if len(base) and np.abs(base - base.mean()).max() <= self.settings.trigger > 0:
+            return
+        evidence = self._evidence(window)
+        findings.evidence += evidence
+        summary = (
+            "Records are being used again."
+            if evidence
+            else f"The record up to {format_time(window.time)} was not used: it needs {self._fewest} "
+            f"samples in a row of {self.settings.base} moving, and as many of a sensor."
+        )
+        findings.notices.append(Notice("unusable_record", not evidence, summary, self.settings.base))
 
     def _evidence(self, window: Window) -> list[Evidence]:
         """One piece for each unbroken run of the base, since nothing can be predicted across a gap."""
@@ -114,10 +98,10 @@ class Recorded(Part[RecordedSettings]):
         return evidence
 
     def state(self) -> State:
-        return self._windows.state()
+        return self.windows.state()
 
     def restore(self, state: State) -> None:
-        self._windows.restore(state)
+        self.windows.restore(state)
 
     def likelihoods(self) -> Mapping[str, Likelihood]:
         return {KIND: self._log_likelihood}
@@ -140,10 +124,10 @@ class Recorded(Part[RecordedSettings]):
         counts, variances = (~np.isnan(readings)).sum(axis=1), np.nanvar(readings, axis=1)
         # The example has no live sensor, which spares checking a structure file the compiled code.
         errors = (
-            squared_errors(system, responses, rows[0], readings, 1 / self._windows.rate) if responses else 0
+            squared_errors(system, responses, rows[0], readings, 1 / self.windows.rate) if responses else 0
         )
         return (
-            [self._windows.channels[1 + sensor] for sensor in live],
+            [self.windows.channels[1 + sensor] for sensor in live],
             counts,
             variances,
             errors / (counts * variances),

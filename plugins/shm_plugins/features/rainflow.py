@@ -27,6 +27,7 @@ from shm_plugins.features.rainflow_counting import close, count
 _BINS_PER_DOUBLING = 16
 _BINS = 128 * _BINS_PER_DOUBLING
 """The bins reach from 2⁻⁶⁴ to 2⁶⁴, so that no unit needs a setting."""
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _SLIGHT = 1e-4
 """A share of a window's cubed ranges."""
 _BATCH = 8192
@@ -36,6 +37,31 @@ _BATCH = 8192
 def spectrum_channels(feature: str) -> tuple[str, str, str]:
     """The channels with a bin's range, its count, and the seconds that the window measured."""
     return f"{feature}_range", f"{feature}_count", f"{feature}_seconds"
+
+
+def residue_channels(feature: str) -> tuple[str, str]:
+    """The channels with a bin's range and its count, for the half cycles still open at a window's end."""
+    return f"{feature}_open_range", f"{feature}_open_count"
+
+
+def _binned(ranges: Array, counts: Array, cubes: Array, window: int) -> Array:
+    """(2, bins): counts, and sums of cubed ranges.
+
+    The edges shift from window to window. Fixed ones would put the bin that straddles an S-N curve's cut-off
+    on the same side of it every time.
+    """
+    places = np.log2(ranges) * _BINS_PER_DOUBLING + (_BINS // 2 + window * _GOLDEN % 1)
+    bins = places.clip(0, _BINS - 1).astype(np.intp)
+    return np.array([np.bincount(bins, counts, _BINS), np.bincount(bins, cubes, _BINS)])
+
+
+def _rows(bins: Array, size: str, number: str) -> list[dict[str, float]]:
+    """Ranges and counts. The smallest bins, which are many and do next to no damage, become one."""
+    bins = bins[:, bins[0] > 0]
+    if slight := int(np.searchsorted(np.cumsum(bins[1]), _SLIGHT * bins[1].sum())):
+        bins = np.column_stack([bins[:, :slight].sum(axis=1), bins[:, slight:]])
+    pairs = zip(np.cbrt(bins[1] / bins[0]).tolist(), bins[0].tolist(), strict=True)
+    return [{size: each, number: times} for each, times in pairs]
 
 
 class RainflowSettings(Settings):
@@ -50,7 +76,7 @@ class RainflowSettings(Settings):
     gaps: Literal["unmeasured", "quiet"] = "unmeasured"
     """What time without samples means. Choose "quiet" for a logger that records only when triggered."""
     spectrum: bool = True
-    """Whether to make NAME_range, NAME_count and NAME_seconds, which `fatigue` and `crack-growth` read."""
+    """Whether to make the channels NAME_range, NAME_count and so on, which models of fatigue read."""
 
 
 class Rainflow(Feature[RainflowSettings]):
@@ -58,7 +84,8 @@ class Rainflow(Feature[RainflowSettings]):
 
     A cycle belongs to the window in which it closes. Open cycles are carried across windows, gaps and
     restarts, and are closed as half cycles at the end of a replay. The spectrum is one record for each
-    occupied bin, 4.4 % wide, with its count and the cube mean of its ranges.
+    occupied bin, 4.4 % wide, with its count and the cube mean of its ranges. The open cycles follow in the
+    same form, in NAME_open_range and NAME_open_count.
     """
 
     settings_type = RainflowSettings
@@ -72,7 +99,8 @@ class Rainflow(Feature[RainflowSettings]):
             raise InputError("window is shorter than the time between samples. Lengthen it.")
         if not (settings.moments or settings.spectrum):
             raise InputError("it would report nothing. Give moments, or set spectrum = true.")
-        if clash := sorted(set(settings.moments) & set(spectrum_channels(context.name))):
+        self._spectrum, self._open_cycles = spectrum_channels(context.name), residue_channels(context.name)
+        if clash := sorted(set(settings.moments) & {*self._spectrum, *self._open_cycles}):
             raise InputError(f"'{clash[0]}' is a channel of the spectrum. Give the moment another name.")
         self._residue: Array = np.empty(0)
         self._latest: int | None = None
@@ -101,19 +129,26 @@ class Rainflow(Feature[RainflowSettings]):
         }
         if self.settings.spectrum:
             infos = ChannelInfo(unit), ChannelInfo(), ChannelInfo("s")
-            made |= zip(spectrum_channels(self.context.name), infos, strict=True)
+            made |= zip(self._spectrum, infos, strict=True)
+            made |= zip(self._open_cycles, infos[:2], strict=True)
         return made
 
     def process(self, record: Record) -> Findings:
-        channel, window, step, findings = self.settings.channel, self.settings.window, self._step, Findings()
+        channel, window, step = self.settings.channel, self.settings.window, self._step
         value = record.values[channel]
         if isinstance(value, str):
             if not (bound := parse_bound(value)):
                 return Findings(unused={channel: "unusable: it is not a number"})
             value = bound[0]  # the signal went at least this far
         samples = value if isinstance(value, np.ndarray) else np.array([value])
+        latest, last, findings = self._latest, record.time + round((len(samples) - 1) * step), Findings()
+        # Most blocks just continue the open window, and need no cutting.
+        continues = self._open and latest is not None and latest < record.time <= last
+        if continues and len(samples) <= _BATCH and (last + step + 1) // window == (latest or 0) // window:
+            self._take(samples, last)
+            return findings
         # A block's clock may run a little against the one before, so only one that ends earlier is late.
-        if self._latest is not None and record.time + (len(samples) - 1) * step < self._latest - 1:
+        if latest is not None and last < latest - 1:
             summary = "Samples came out of order. They were counted as they came, which can add false cycles."
             findings.notices.append(Notice("late_samples", True, summary, channel, once=True))
         first = 0
@@ -151,17 +186,20 @@ class Rainflow(Feature[RainflowSettings]):
         ranges, counts, self._residue = count(self._residue, samples)
         self._add(ranges, counts)
 
-    def _add(self, ranges: Array, counts: Array) -> None:
+    def _gated(self, ranges: Array, counts: Array) -> tuple[Array, Array, Array]:
+        """The ranges and counts that pass the gate, and their count × range³."""
         if self.settings.gate:
             kept = ranges >= self.settings.gate
             ranges, counts = ranges[kept], counts[kept]
-        cubes = counts * ranges * ranges * ranges
+        return ranges, counts, counts * ranges * ranges * ranges
+
+    def _add(self, ranges: Array, counts: Array) -> None:
+        assert self._latest is not None
+        ranges, counts, cubes = self._gated(ranges, counts)
         for position, exponent in enumerate(self.settings.moments.values()):
             self._moments[position] += cubes.sum() if exponent == 3 else counts @ ranges**exponent
         if self.settings.spectrum:
-            bins = (np.log2(ranges) * _BINS_PER_DOUBLING + _BINS // 2).clip(0, _BINS - 1).astype(np.intp)
-            self._bins[0] += np.bincount(bins, counts, _BINS)
-            self._bins[1] += np.bincount(bins, cubes, _BINS)
+            self._bins += _binned(ranges, counts, cubes, self._latest // self.settings.window)
 
     def _report(self) -> list[Record]:
         """The window's rows, timed at its last sample. The one with its seconds comes last."""
@@ -169,18 +207,12 @@ class Rainflow(Feature[RainflowSettings]):
         self._count_waiting()
         rows, totals = [], dict(zip(self.settings.moments, self._moments.tolist(), strict=True))
         if self.settings.spectrum:
-            size, number, seconds = spectrum_channels(self.context.name)
-            rows = [{size: each, number: times} for each, times in self._spectrum()]
+            size, number, seconds = self._spectrum
+            still_open = _binned(*self._gated(*close(self._residue)), window=0)
+            rows = _rows(self._bins, size, number) + _rows(still_open, *self._open_cycles)
             totals[seconds] = float(self._seconds)
         self._start_window()
         return [Record(self._latest, values) for values in [*rows, totals]]
-
-    def _spectrum(self) -> list[tuple[float, float]]:
-        """Ranges and counts. The smallest bins, which are many and do next to no damage, become one."""
-        bins = self._bins[:, self._bins[0] > 0]
-        if slight := int(np.searchsorted(np.cumsum(bins[1]), _SLIGHT * bins[1].sum())):
-            bins = np.column_stack([bins[:, :slight].sum(axis=1), bins[:, slight:]])
-        return list(zip(np.cbrt(bins[1] / bins[0]).tolist(), bins[0].tolist(), strict=True))
 
     def tick(self, time: int) -> Findings:
         """Reports a window that is over, once no sample has come between two ticks: not within a backlog."""

@@ -71,8 +71,9 @@ def tables_of(variables: Variables, source: Source) -> Iterator[Table]:
                 named = name not in ("arr_0", "")
                 for column, index in _vectors(name or source.name.stem, array, named):
                     alike[max(array.shape)].append((column, (name, index)))
-            elif array.size and name.lower() in _RATES and array.dtype.kind in "fiu":
-                rate = float(np.ravel(array)[0])
+            elif array.size and array.dtype.kind in "fiu" and (number := float(np.ravel(array)[0])):
+                key = name.lower().rpartition(".")[2]
+                rate = number if key in _RATES else 1 / number if key == "dt" else rate
     if not alike:
         raise InputError("it holds no vector or matrix of real numbers.")
     for length, members in alike.items():

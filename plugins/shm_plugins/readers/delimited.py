@@ -21,14 +21,7 @@ _SEPARATORS = (",", "\t", ";", "|", _SPACES)
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]{0,40}[\])])?)')
 _REMARK = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|##)|```)")  # but #REF! is a spreadsheet's broken cell
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
-_MAY_BE_LEFT_OFF = (RESERVED_KEYS - {"time", "age"}) | {
-    "",
-    "value",
-    "notes",
-    "comment",
-    "comments",
-    "remarks",
-}
+_MAY_BE_LEFT_OFF = {"", "value", "notes", "comment", "comments", "remarks", *RESERVED_KEYS} - {"time", "age"}
 _MAX_LINES_IN_CELL = 50
 
 
@@ -66,6 +59,8 @@ class DelimitedText:
     separator: str
     columns: Sequence[Column]
     header_lines: int
+    spaced_times: bool = False
+    """The first column holds a date and a time, with the separator between them."""
 
     def read(self, wanted: Sequence[int], numeric: Collection[int]) -> Iterator[Batch]:
         line = 0
@@ -142,7 +137,7 @@ class DelimitedText:
             if cells is None:
                 faults.append(Fault(number, "a quote is not closed.", text))
                 continue
-            if self.separator == _SPACES and len(cells) == width + 1 > 1 and _TIME_OF_DAY.match(cells[1]):
+            if self.spaced_times and len(cells) > 1 and _TIME_OF_DAY.match(cells[1]):
                 cells[:2] = [" ".join(cells[:2])]
             # With a cell too many or too few, no value can be trusted to be in its column.
             if 1 < len(cells) < needed or "".join(cells[width:]).strip():
@@ -167,7 +162,7 @@ class Delimited(Reader):
             texts.append(text)
             if (size := size + len(text)) > 1 << 16 and len(texts) > 10:
                 break
-        if texts and re.search("[\0-\x08]", "".join(texts[:2])):
+        if texts and re.search("[\0-\x08]", "".join(texts[:2]).removesuffix("\0")):
             raise InputError("it is neither text nor a known format. Save a spreadsheet as xlsx or CSV.")
         separators: Sequence[str] = _SEPARATORS
         if texts and (stated := re.fullmatch(r'"?sep=([\t -~])"?\W*', texts[0], re.IGNORECASE)):
@@ -180,9 +175,12 @@ class Delimited(Reader):
             if header := find_header(rows, source):
                 # Titles and remarks have spaces in them too, so spaces win only by being more useful.
                 merit = (*header.merit[:3], separator != _SPACES and header.merit[3] > 1, header.merit[3])
-                found.append(
-                    (merit, DelimitedText(source, separator, header.columns, ends[header.first_row]))
+                spaced = separator == _SPACES and any(
+                    len(row) == len(header.columns) + 1 > 1 and _TIME_OF_DAY.match(row[1])
+                    for row in rows[header.first_row :]
                 )
+                body = DelimitedText(source, separator, header.columns, ends[header.first_row], spaced)
+                found.append((merit, body))
         if not found:
             raise InputError("the file is empty.")
         best = max(found, key=lambda candidate: candidate[0])[1]

@@ -3,14 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import islice, takewhile, zip_longest
 
 from shm_daemon.plugin.readers import Column, Source
 
 SEARCHED_ROWS = 300
+_HEADER_ROWS = 8
 
 _DATA = re.compile(r"[<>≤≥=\s]*[-+−]?[.,]?\d[-+\d\s.,:/'TZeE]*|.*\d:\d\d.*|.*\d[-\s][a-zA-Z]{3,9}[-\s]\d.*")
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
+_UNITS_LABEL = re.compile(r"\W*units?\W*", re.IGNORECASE)
+_ABOVE_TIMES = re.compile(r"\W*|ts|utc|.*(yy|hh:mm).*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,35 @@ def find_header(rows: Sequence[Sequence[str]], source: Source) -> Header | None:
         columns = [Column(f"column {number + 1}") for number in range(len(rows[first]))]
         return Header(columns, first, merit(best))
     titles = [rows[best][0].lstrip("#% "), *rows[best][1:]]
-    below = next((index for index in range(best + 1, len(rows)) if filled[index]), None)
-    if below is None or not _are_units(rows[below], source):
-        return Header([Column(title) for title in titles], best + 1, merit(best))
-    units = [_unbracketed(cell) or None for cell in rows[below][: len(titles)]]
-    return Header([Column(title, unit) for title, unit in zip_longest(titles, units)], below + 1, merit(best))
+    below = [index for index in range(best + 1, len(rows)) if filled[index]][:_HEADER_ROWS]
+    units, first_row = list[str](), best + 1
+    if below and _are_units(rows[below[0]], source):
+        units, first_row = list(rows[below[0]]), below[0] + 1
+    # Below rows such as "Serial number", one that says what it is.
+    for index in takewhile(lambda index: not _is_data(rows[index][0]), below):
+        if not data[index] and _UNITS_LABEL.fullmatch(rows[index][0]):
+            units = ["", *rows[index][1:]]
+            first_row = index + 1 if index == below[0] else first_row
+    units = units or _units_above([row for row in rows[:best] if any(row)][-_HEADER_ROWS:], titles, source)
+    stated = [_unbracketed(cell) or None for cell in units[: len(titles)]]
+    return Header(
+        [Column(title, unit) for title, unit in zip_longest(titles, stated)], first_row, merit(best)
+    )
+
+
+def _units_above(rows: Sequence[Sequence[str]], titles: Sequence[str], source: Source) -> list[str]:
+    """Remarks such as "Pier, A" stand there too, so the row must begin like one of units and be as wide."""
+    width = max((place for place, title in enumerate(titles, 1) if title), default=1)
+    for distance, row in enumerate(reversed(rows)):
+        if _UNITS_LABEL.fullmatch(row[0]):
+            row = ["", *row[1:]]
+        elif distance or not (_ABOVE_TIMES.fullmatch(row[0]) or source.is_unit(_unbracketed(row[0]))):
+            continue
+        # In brackets there may be any remark, and a title's own unit is the surer one.
+        plain = list(map(_unbracketed, row))
+        if len(row) >= width and _are_units(plain, source):
+            return ["" if title.endswith("]") else unit for title, unit in zip(titles, plain, strict=False)]
+    return []
 
 
 def _unbracketed(cell: str) -> str:
@@ -69,6 +96,9 @@ def _unbracketed(cell: str) -> str:
 
 def _are_units(row: Sequence[str], source: Source) -> bool:
     words = [cell for cell in row if cell not in ("", "1")]
-    if any(map(_is_data, words)):
+    numbers = list(filter(_is_data, words))
+    # One cell, such as 0-100 or 1e-6, may look like data; a row of data has a time as well.
+    if len(numbers) > 1 or (numbers and _is_data(row[0])):
         return False
-    return any(_BRACKETED.fullmatch(cell) or cell == "-" or source.is_unit(cell) for cell in words)
+    units = (cell for cell in words if _BRACKETED.fullmatch(cell) or cell == "-" or source.is_unit(cell))
+    return len(list(islice(units, 2))) > len(numbers)

@@ -29,10 +29,11 @@ _MAX_DEPTH = 8
 def _flat(entry: dict[str, Any], prefix: str = "", depth: int = 0) -> dict[str, Any]:
     row = {}
     for key, value in entry.items():
-        if isinstance(value, dict) and value.keys() == {"value", "unit"}:
-            row[prefix + key] = (
-                None if value["value"] is None else f"{as_text(value['value'])} {value['unit']}"
-            )
+        if isinstance(value, dict) and "value" in value and depth < _MAX_DEPTH:
+            rest = dict(value)
+            number, unit = rest.pop("value"), rest.pop("unit", None)
+            row[prefix + key] = number if number is None or not unit else f"{as_text(number)} {unit}"
+            row |= _flat(rest, f"{prefix}{key}.", depth + 1)
         elif isinstance(value, dict) and depth < _MAX_DEPTH:
             row |= _flat(value, f"{prefix}{key}.", depth + 1)
         else:
@@ -124,4 +125,4 @@ class JsonLines(Reader):
                     faults = [item for item in part if isinstance(item, Fault)]
                     yield Batch(cells, np.array([number for number, _ in rows], np.int64), faults)
 
-        yield Table([Column(as_text(key)) for key in keys], read)
+        yield Table([Column(title, aliases=(f"{title}.value",)) for title in map(as_text, keys)], read)

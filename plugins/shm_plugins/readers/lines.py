@@ -74,8 +74,10 @@ def chunks(source: Source, max_line: int = MAX_LINE) -> Iterator[bytes]:
             rest = block[end:]
         elif len(rest := rest + block) > max_line:
             raise InputError(f"it has a line of more than {max_line >> 20} MB, so it is not a table.")
-    if rest := rest.rstrip(b"\0\x1a"):  # what a power cut, or DOS, leaves at the end
-        yield _as_utf8(rest if rest.endswith((b"\n", b"\r")) else rest + b"\n")
+    # DOS ends a file with a mark, and a power cut with zeros. One stays, to spoil a number cut short.
+    cut = b"\0" * rest.endswith(b"\0")
+    if rest := rest.rstrip(b"\0\x1a"):
+        yield _as_utf8(rest if rest.endswith((b"\n", b"\r")) else rest + cut + b"\n")
 
 
 def lines(source: Source, max_line: int = MAX_LINE) -> Iterator[str]:

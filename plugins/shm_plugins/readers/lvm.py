@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from functools import partial
 from itertools import islice
 
@@ -28,6 +29,16 @@ def _number(text: str) -> float:
         return float(text.replace(",", "."))
     except ValueError:
         return np.nan
+
+
+def _step(text: str, rates: Collection[float]) -> float:
+    """Delta_X is rounded: 0.000167 at 6,000 Hz. A single digit, as in 0.001, is taken as exact."""
+    if not 0 < (step := _number(text)) < np.inf:
+        return step
+    _, digits, exponent = Decimal(text.replace(",", ".")).as_tuple()
+    doubt = 0.5001 * 10.0 ** int(exponent) if len(digits) > 1 else 0
+    fitting = [1 / rate for rate in rates if abs(1 / rate - step) <= doubt]
+    return fitting[0] if len(fitting) == 1 else step
 
 
 @dataclass
@@ -60,15 +71,15 @@ class _Part:
         date, time, first, step = (self.setting(key, place) for key in ("Date", "Time", "X0", "Delta_X"))
         return own, date, time, first, step
 
-    def seconds(self, place: int) -> np.ndarray:
+    def seconds(self, place: int, rates: Collection[float]) -> np.ndarray:
         own, _, _, first, step = self.axis(place)
         if self.header.get("X_Columns", [""])[1:2] != ["No"]:
             return np.array([_number(cell) for cell in self.column(own)])
-        return _number(first or "0") + (self.before + np.arange(len(self.rows))) * _number(step)
+        return _number(first or "0") + (self.before + np.arange(len(self.rows))) * _step(step, rates)
 
-    def times(self, place: int) -> pa.Array:
+    def times(self, place: int, rates: Collection[float]) -> pa.Array:
         _, date, time, _, _ = self.axis(place)
-        seconds = self.seconds(place)
+        seconds = self.seconds(place, rates)
         if seconds[0] > 2e9:
             return time_axis(_EPOCH, seconds)
         try:
@@ -118,7 +129,9 @@ def _read(
                 f"the channels or their units change at line {part.numbers[0]}. Split the file there."
             )
         cells = [
-            pa.array(part.column(places[position])) if position < len(places) else part.times(places[0])
+            pa.array(part.column(places[position]))
+            if position < len(places)
+            else part.times(places[0], source.rates)
             for position in wanted
         ]
         yield Batch(cells, np.array(part.numbers))
@@ -145,7 +158,7 @@ class Lvm(Reader):
         for axis, places in alike.items():
             columns = [Column(first.titles[at], first.setting("Y_Unit_Label", at) or None) for at in places]
             # Delta_X is written even when the X values are irregular.
-            step, seconds = _number(axis[-1]), first.seconds(places[0])[:100]
+            step, seconds = _step(axis[-1], source.rates), first.seconds(places[0], source.rates)[:100]
             even = step > 0 and np.allclose(np.diff(seconds), step, rtol=0.1, atol=0)
             read = partial(_read, source, layout, places)
             rate = 1 / step if even else None

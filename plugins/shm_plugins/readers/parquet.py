@@ -33,4 +33,4 @@ class Parquet(Reader):
 
         units = [(field.metadata or {}).get(b"unit", b"").decode(errors="replace") for field in schema]
         columns = [Column(name, unit or None) for name, unit in zip(schema.names, units, strict=True)]
-        yield Table(columns, read, decimal=".")
+        yield Table(columns, read)

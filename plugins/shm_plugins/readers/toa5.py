@@ -29,4 +29,5 @@ class Toa5(Reader):
         ]
         # A logger that was told to leave out the last line goes straight on to its data.
         header_lines = 3 if rows[3][0][:1].isdigit() else 4
-        yield Table(columns, DelimitedText(source, separator, columns, header_lines).read)
+        read = DelimitedText(source, separator, columns, header_lines).read
+        yield Table(columns, read, decimal="." if separator == "," else None)

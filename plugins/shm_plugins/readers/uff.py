@@ -72,7 +72,9 @@ class Uff(Reader):
             stream.seek(max(0, source.path().stat().st_size - 200))
             # pyuff would leave out the last data set without a word.
             if not re.search(rb" -1(\Z| *[\r\n]\s*\Z)", stream.read()):
-                raise InputError("it is cut short: a universal file ends with a whole line that holds -1.")
+                raise InputError(
+                    "it is cut short, or in UTF-16: it must end with -1 and a line end, in plain text."
+                )
         file = require("pyuff").UFF(str(source.path()))
         sets = [number for number, kind in enumerate(file.get_set_types()) if kind == 58]
         entries = {

@@ -13,7 +13,7 @@ from shm_daemon.arrays import Mask
 from shm_daemon.plugin import Array, State
 
 PASSBAND = 0.4
-"""Of the output's rate: the band that is flat to 0.02 %, and into which aliases come 75 dB down."""
+"""Of the output's rate: the band that is flat to 0.03 %, and into which aliases come 72 dB down."""
 _REACH = 12
 """Output samples that the filter spans on each side."""
 _MOST_ABSENT = 0.05

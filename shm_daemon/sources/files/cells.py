@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -83,11 +83,12 @@ class Numbers:
     """Reads the numbers of one table. Only `1,234` and `1.234` depend on the rest of the file."""
 
     def __init__(
-        self, mark: str | None, sample: Iterable[Any], everything: Callable[[], Iterator[Any]]
+        self, mark: str | None, sample: Iterable[Any], everything: Callable[[], Iterable[Any]] = tuple
     ) -> None:
         """`sample` is the first cells of all columns; `everything` goes through those in use, if need be."""
         self._stated, self._everything = mark, everything
-        self._seen: Counter[str] = Counter()
+        self.seen: Counter[str] = Counter()
+        """How many different cells show each mark as a decimal one, as one of groups, or as either."""
         for cells in sample:
             self._note(cells)
 
@@ -98,19 +99,19 @@ class Numbers:
             pc.any(pc.match_substring_regex(cells, rf"^\s*-?{digits}\s*$")).as_py()
             for digits in (r"\d{3}", r"\d\d?\.\d{3}", r"\d{3}\.\d{3}")
         )
-        self._seen["hundreds"] += bool(hundreds and units and not both)
+        self.seen["hundreds"] += bool(hundreds and units and not both)
         marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
         for text in texts(marked.unique()):
             text = tidy(text).lstrip("<>≤≥= ")
             if either := _EITHER.fullmatch(text):
-                self._seen[f"either{either[1]}"] += 1
+                self.seen[f"either{either[1]}"] += 1
             elif (grouped := _GROUPED.fullmatch(text)) and grouped[1] in _OTHER:
-                self._seen.update((_OTHER[grouped[1]], f"groups{grouped[1]}"))
+                self.seen.update((_OTHER[grouped[1]], f"groups{grouped[1]}"))
             elif decimal := _DECIMAL.fullmatch(re.sub("[ '’]", "", text)):
-                self._seen[decimal[1]] += 1
+                self.seen[decimal[1]] += 1
 
     def _evident(self) -> str | None:
-        points, commas = self._seen["."], self._seen[","]
+        points, commas = self.seen["."], self.seen[","]
         return self._stated or (None if points == commas else "." if points > commas else ",")
 
     @cached_property
@@ -122,7 +123,7 @@ class Numbers:
                 if self._evident():
                     break
         # With no comma anywhere, 1.234 is what it seems; unless it stands among whole numbers like 987.
-        plainly_points = not self._seen["either,"] and not self._seen["hundreds"]
+        plainly_points = not self.seen["either,"] and not self.seen["hundreds"]
         return self._evident() or ("." if plainly_points else None)
 
     @property
@@ -136,7 +137,7 @@ class Numbers:
         if either := _EITHER.fullmatch(text):
             if self.mark == either[1]:
                 return float(text.replace(",", "."))
-            if self.mark is None or not (self._stated or self._seen[f"groups{either[1]}"]):
+            if self.mark is None or not (self._stated or self.seen[f"groups{either[1]}"]):
                 raise Ambiguous(
                     f"'{text}' could be {text.replace(',', '.')} or {text.replace(either[1], '')}. {_HINT}",
                     throughout=self.mark is None,
@@ -186,6 +187,21 @@ class Numbers:
             return pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())
         except pa.ArrowInvalid:
             return None
+
+
+def mark_that_applies(setting: str | None, sample: Iterable[Any]) -> str | None:
+    """The setting is for files that leave the mark open. It must not turn 1.234, beside 0.25, into 1234."""
+    if setting is None:
+        return None
+    seen, other = Numbers(None, sample).seen, _OTHER[setting]
+    if seen[setting] or seen[f"either{setting}"] or not seen[other]:
+        return setting
+    if seen[other] < 3 and seen[f"either{other}"]:  # they could be slips of the pen
+        raise InputError(
+            f'decimal = "{setting}" would make 1{other}234 a whole number, but a cell has "{other}" as its '
+            "decimal mark. Correct that cell, or the setting."
+        )
+    return None if seen[other] >= 3 else setting
 
 
 class Ambiguous(InputError):

@@ -1,5 +1,6 @@
 """Reads the times of a table's rows."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,15 +13,21 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.config.units import conversion
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import Batch, Column, Table
-from shm_daemon.plugin.times import DAY, EARLIEST, LATEST, SECOND, YEAR, from_datetime
+from shm_daemon.plugin.times import DAY, EARLIEST, LATEST, SECOND, SMALLEST_EPOCH, YEAR, from_datetime
 from shm_daemon.sources.files.cells import NO_NUMBER, Ambiguous, Numbers, is_text, texts
-from shm_daemon.sources.files.dates import Dates, kind_of, zone_offset
+from shm_daemon.sources.files.dates import Dates, kind_of, zone_in_title
 from shm_daemon.sources.files.local_time import LocalTime
-from shm_daemon.sources.files.time_columns import TimeColumns, date_kind, without_midnight
+from shm_daemon.sources.files.time_columns import (
+    TimeColumns,
+    date_kind,
+    times_of_day,
+    with_half_of_day,
+    without_midnight,
+)
 from shm_daemon.sources.files.titles import split_unit
 
 NO_TIME = np.iinfo(np.int64).min
-_SMALLEST_EPOCH = 1e8  # seconds: 1973
+_NAMED_ZONE = re.compile(r"[A-Z]{1,3}[SDE]T|MES?Z|(Africa|America|Asia|Australia|Europe|Pacific)/.+")
 _SPREADSHEET_ZERO = -25_569 * DAY
 _SPREADSHEET_DAYS = (10_000, 80_000)  # 1927 to 2119
 _UNIT_HINT = (
@@ -51,7 +58,7 @@ class Clock:
         self._columns, self._numbers, self._built = columns, numbers, structure.context.built
         self._title = table.columns[columns.main].title
         unit = stated_unit(table.columns[columns.main])
-        self._zone = zone_offset(unit) if unit else None
+        self._zone = _stated_zone([table.columns[place] for place in columns.places], structure)
         self._origin = self._built if start is None else start
         if start is None and table.origin:
             self._origin = from_datetime(table.origin, structure.context.timezone)
@@ -65,6 +72,7 @@ class Clock:
         """One of "age", "relative", "epoch", "spreadsheet" (its days since 1900) or "digits" (20240301)."""
         self._dates = Dates(
             structure.settings.date_order,
+            structure.context.timezone,
             lambda: (text for batch in everything() for text in _distinct_days(batch.cells[0])),
         )
         self._local = LocalTime(structure.context.timezone, lambda: map(self._local_rows, everything()))
@@ -84,16 +92,16 @@ class Clock:
             digits = [kind_of(f"{value:.0f}") for value in values[:50]]
             if 2 * digits.count(None) < len(digits):
                 return "digits"
-        if given := setting or (unit if self._zone is None else None):
+        if given := setting or (unit if zone_in_title("", unit) is None else None):
             try:
                 self._tick = conversion(given, "s")[0] * SECOND
             except InputError:
-                if setting or abs(typical) < _SMALLEST_EPOCH:
+                if setting or abs(typical) < SMALLEST_EPOCH:
                     raise InputError(f"'{given}' is not a unit of time. {_UNIT_HINT}") from None
             else:
-                is_epoch = self._tick <= SECOND and abs(typical) * self._tick >= _SMALLEST_EPOCH * SECOND
+                is_epoch = self._tick <= SECOND and abs(typical) * self._tick >= SMALLEST_EPOCH * SECOND
                 return "epoch" if is_epoch else "relative"
-        if abs(typical) >= _SMALLEST_EPOCH:
+        if abs(typical) >= SMALLEST_EPOCH:
             return "epoch"
         like_days = _SPREADSHEET_DAYS[0] < values.min() and typical < _SPREADSHEET_DAYS[1]
         if like_days and "date" in self._title.lower():
@@ -125,7 +133,11 @@ class Clock:
         """The times, which of them are local rather than in UTC, and what is wrong with others."""
         cells = columns[0]
         faults: dict[int, str] = {}
-        if self._columns.time_of_day is not None:
+        if self._columns.half_of_day is not None:
+            whole = cells if self._columns.time_of_day is None else _side_by_side(cells, columns[1])
+            halves = columns[self._columns.places.index(self._columns.half_of_day)]
+            cells = pa.array(list(map(with_half_of_day, texts(whole), texts(halves))), pa.string())
+        elif self._columns.time_of_day is not None:
             cells = self._quickly(cells, columns[1]) or _side_by_side(cells, columns[1])
         elif is_text(cells) and self.numbers_are == "epoch":
             cells = _as_iso(cells) or self._quickly(*_halves(cells)) or cells
@@ -202,12 +214,25 @@ class Clock:
                 np.round(np.where(wrong, np.nan, values) * (DAY // 1000)), 1000, _SPREADSHEET_ZERO
             )
         else:
-            wrong = size < _SMALLEST_EPOCH
+            wrong = size < SMALLEST_EPOCH
             tick = np.select([size >= 1e17, size >= 1e14, size >= 1e11], [1e-3, 1, 1000], SECOND)
             times = _scaled(np.where(wrong, np.nan, values), tick, 0)
         for row in np.flatnonzero(wrong).tolist():
             faults[row] = f"{values[row]:g} is not a time like those of the other rows."
         return times
+
+
+def _stated_zone(columns: Sequence[Column], structure: Structure) -> int | None:
+    for column in columns:
+        unit = stated_unit(column)
+        if (offset := zone_in_title(column.title, unit)) is not None:
+            return offset
+        if unit and _NAMED_ZONE.fullmatch(unit) and "timezone" not in structure.settings.model_fields_set:
+            raise InputError(
+                f"'{column.title}' is in {unit}, not UTC. Set timezone = \"Europe/Zurich\", say; "
+                'or "Etc/GMT-1" for a clock that is an hour ahead all year.'
+            )
+    return None
 
 
 def _length_of_age_unit(unit: str) -> float:
@@ -262,7 +287,7 @@ def _halves(cells: Any) -> tuple[Any, Any]:
 
 
 def _side_by_side(days: Any, hours: Any) -> Any:
-    pairs = zip(texts(days), texts(hours), strict=True)
+    pairs = zip(texts(days), times_of_day(hours), strict=True)
     return pa.array(
         [f"{without_midnight(day)} {time or '?'}" if day else time for day, time in pairs], pa.string()
     )

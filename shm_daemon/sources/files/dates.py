@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterator
-from datetime import date
+from datetime import date, tzinfo
 from functools import cached_property
 
 from shm_daemon.errors import InputError
-from shm_daemon.plugin.times import DAY, SECOND
+from shm_daemon.plugin.times import DAY, EARLIEST, LATEST, SECOND, from_datetime, to_datetime
 from shm_daemon.sources.files.cells import Ambiguous, tidy
 
 _MONTHS = {
@@ -30,7 +30,7 @@ _MONTHS = {
     )
     for name in names.split()
 }
-_TIME = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*(?:([ap])\.?m\b\.?)?"
+_TIME = r"(\d\d?):(\d\d)(?::(\d\d)(?:(?:[.,]|:(?=\d{3}))(\d+))?)?\s*(?:([ap])\.?m\b\.?)?"
 _MOMENT = re.compile(rf"(.*?)(?:[t\s,_-]+|^){_TIME}\s*(.*)", re.ASCII)
 _COMPACT = re.compile(
     r"(\d{8}|\d{4}-\d\d-\d\d)[t_ -]?(\d\d)-?(\d\d)?(?:-?(\d\d)(?:[.,](\d+))?)?()\s*(\D.*|)", re.ASCII
@@ -40,11 +40,13 @@ _YEAR_FIRST = re.compile(
     r"(\d{4})(?:([-/. ])(\d\d?)\2(\d\d?)|()(\d\d)(\d\d)|(年)(\d\d?)月(\d\d?)日)", re.ASCII
 )
 _NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)", re.ASCII)
+_DOTTED_TIME = re.compile(r"(?<=\d{4} )\d\d?(\.\d\d){1,2}$", re.ASCII)
+_ZONE_IN_TITLE = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])(?:\s*[+-][\d:]+)?", re.ASCII)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _FIRST_DAY = date(1970, 1, 1).toordinal()
 
 
-def zone_offset(text: str) -> int | None:
+def _zone_offset(text: str) -> int | None:
     """Microseconds ahead of UTC, for `Z`, `UTC`, `+01:00` or `GMT-5`."""
     match = _ZONE.fullmatch(text.strip().lower())
     if match is None or int(match[2] or 0) > 18:
@@ -52,9 +54,15 @@ def zone_offset(text: str) -> int | None:
     return (int(match[2] or 0) * 60 + int(match[3] or 0)) * (-60 if match[1] == "-" else 60) * SECOND
 
 
+def zone_in_title(title: str, unit: str | None) -> int | None:
+    """The offset of a column such as `time_utc`, `Date Time, GMT-05:00` or `time [+01:00]`."""
+    match = _ZONE_IN_TITLE.search(f"{title} {unit or ''}".lower())
+    return _zone_offset(match[0] if match else unit or "")
+
+
 def _split(text: str) -> tuple[str, int | None, str]:
     """The date, the microseconds since midnight if a time is given, and the zone."""
-    text = tidy(text[:100]).lower()
+    text = _DOTTED_TIME.sub(lambda time: time[0].replace(".", ":"), tidy(text[:100]).lower())
     match = _MOMENT.fullmatch(text) or _COMPACT.fullmatch(text)
     if match is None:
         return text, None, ""
@@ -85,12 +93,9 @@ def _readings(text: str) -> dict[str, int]:
     if match := _YEAR_FIRST.fullmatch(text):
         found[""] = _day(match[1], *[part for part in match.groups()[1:] if part and part.isdigit()])
     elif match := _NUMERIC.fullmatch(text):
-        first, mark, second, third = match.groups()
-        if mark == ".":
-            found[""] = _day(third, second, first)
-        else:
-            found = {"dmy": _day(third, second, first), "mdy": _day(third, first, second)}
-            found["ymd"] = _day(first, second, third) if len(first) == len(third) == 2 else None
+        first, _, second, third = match.groups()
+        found = {"dmy": _day(third, second, first), "mdy": _day(third, first, second)}
+        found["ymd"] = _day(first, second, third) if len(first) == len(third) == 2 else None
     else:
         words = [word for word in re.findall(r"[^\W\d]+", text) if word not in ("st", "nd", "rd", "th", "de")]
         numbers = re.findall("[0-9]+", text)
@@ -113,8 +118,8 @@ def kind_of(text: str) -> str | None:
 class Dates:
     """Reads the dates of one table. What 01/02/2024 means is settled by its other dates, or not at all."""
 
-    def __init__(self, order: str | None, everything: Callable[[], Iterator[str]]) -> None:
-        self._stated, self._everything = order, everything
+    def __init__(self, order: str | None, zone: tzinfo, everything: Callable[[], Iterator[str]]) -> None:
+        self._stated, self._zone, self._everything = order, zone, everything
         self._days: dict[str, int] = {}
 
     def parse(self, text: str) -> tuple[int, int | None]:
@@ -124,19 +129,39 @@ class Dates:
             readings = _readings(day)
             if not readings:
                 raise InputError(f"{text!r:.60} is not a time. Write it like 2026-03-01T12:00:00Z.")
-            order = "" if "" in readings else self._stated or self._order
+            order = "" if "" in readings else self._stated or ("dmy" if "." in day else self._order)
             if order not in readings:
-                raise InputError(f"{text!r:.60} is not a date in the order {order}.")
+                problem = f"{text!r:.60} is not a date in the order {order}"
+                # If the whole file fits another order, the dates that fit both would be misread.
+                for other in readings:
+                    if all(other in each for each in self._dates.values() if "" not in each):
+                        raise Ambiguous(f'{problem}, but all fit {other}. Set date_order = "{other}".', True)
+                raise InputError(f"{problem}.")
             self._days[day] = readings[order]
-        offset = zone_offset(zone) if zone else None
-        if zone and offset is None:
-            raise InputError(f"the time zone in {text!r:.60} is not clear. Write an offset, such as +01:00.")
-        return self._days[day] + (time or 0), offset
+        wall = self._days[day] + (time or 0)
+        offset = _zone_offset(zone) if zone else None
+        if zone and offset is None and (offset := self._own_offset(wall, zone)) is None:
+            raise InputError(
+                f"the zone in {text!r:.60} is not clear. Write an offset, such as +01:00, or set timezone."
+            )
+        return wall, offset
+
+    def _own_offset(self, wall: int, name: str) -> int | None:
+        """For an abbreviation, such as CEST, that the structure's own zone uses at that time."""
+        for fold in (0, 1) if EARLIEST <= wall <= LATEST else ():
+            moment = to_datetime(wall).replace(tzinfo=self._zone, fold=fold)
+            if (moment.tzname() or "").lower() == name and (offset := moment.utcoffset()) is not None:
+                return round(offset.total_seconds()) * SECOND
+        return None
+
+    @cached_property
+    def _dates(self) -> dict[str, dict[str, int]]:
+        days = dict.fromkeys(_split(text)[0] for text in self._everything())
+        return {day: readings for day in days if (readings := _readings(day))}
 
     @cached_property
     def _order(self) -> str:
-        days = dict.fromkeys(_split(text)[0] for text in self._everything())
-        dates = {day: readings for day in days if (readings := _readings(day)) and "" not in readings}
+        dates = {day: each for day, each in self._dates.items() if "" not in each and "." not in day}
         orders = [order for order in ("dmy", "mdy", "ymd") if all(order in each for each in dates.values())]
         if "ymd" in orders and len(orders) > 1:
             # 13/01/24 could be in 2013; but in a record the days change more often than the years.
@@ -145,6 +170,7 @@ class Dates:
                 orders.remove("ymd")
         unclear = [day for day, readings in dates.items() if len({readings[order] for order in orders}) > 1]
         if orders and not unclear:
+            self._check_unswapped([readings[orders[0]] for readings in dates.values()])
             return orders[0]
         if orders:
             problem = f"'{unclear[0]}' can be read in more than one order, and no other date settles which"
@@ -152,3 +178,17 @@ class Dates:
             examples = {min(readings): day for day, readings in dates.items() if len(readings) == 1}
             problem = f"the dates are not all in one order (such as {' and '.join(examples.values())})"
         raise Ambiguous(f'{problem}. Set date_order = "dmy", "mdy" or "ymd" in the structure file.', True)
+
+    def _check_unswapped(self, written: list[int]) -> None:
+        """A spreadsheet set to the other order swaps days up to the 12th, and leaves later ones as text."""
+        typed = [each[""] for each in self._dates.values() if "" in each]
+        days = list(map(to_datetime, typed))
+        if not days or max(day.day for day in days) > 12 or min(to_datetime(at).day for at in written) <= 12:
+            return
+        swapped = [from_datetime(day.replace(month=day.day, day=day.month)) for day in days]
+        if max(swapped + written) - min(swapped + written) < max(typed + written) - min(typed + written):
+            raise Ambiguous(
+                "a spreadsheet seems to have swapped day and month in the dates up to the 12th, and left the "
+                'others as text. Import them again. Set date_order = "dmy" or "mdy" if they are right.',
+                True,
+            )

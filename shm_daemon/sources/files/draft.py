@@ -22,13 +22,13 @@ from shm_daemon.plugin.records import RESERVED_KEYS, Record
 from shm_daemon.plugin.times import SECOND, to_datetime
 from shm_daemon.sources.files.cells import NO_NUMBER, Numbers, is_list, is_number, texts
 from shm_daemon.sources.files.inputs import blaming, find_files
-from shm_daemon.sources.files.layout import find_long_layout, first_cells
+from shm_daemon.sources.files.layout import find_long_layout, first_rows, unit_column
 from shm_daemon.sources.files.merge import merged
 from shm_daemon.sources.files.reading import open_files
 from shm_daemon.sources.files.spacing import resolution, stamps
 from shm_daemon.sources.files.streams import batches
 from shm_daemon.sources.files.time_columns import date_kind, find_time_columns
-from shm_daemon.sources.files.titles import ANNOTATIONS, Titles, first_match, listed, match, split_unit
+from shm_daemon.sources.files.titles import ANNOTATIONS, Titles, listed, match, split_unit
 
 _NO_CHANNELS = ("time", "date", "record", "linenumber", "index", "row", "__index_level_0__")
 _UNDATED = "2000-01-01"
@@ -37,6 +37,7 @@ _OPEN_QUESTIONS = {
     "time_unit": '"s"  # CHECK: the file does not say what its times count',
     "date_order": '"dmy"  # CHECK: the file does not settle whether the day or the month comes first',
     "decimal": '"."  # CHECK: the file does not settle whether this marks decimals or thousands',
+    "timezone": '"UTC"  # CHECK: the title of the times names another zone',
 }
 _NEXT = """
 # As it stands this file records the readings. To get a probability of failure, add a model, such as this
@@ -90,7 +91,7 @@ class _Draft:
             self.channels[_name_for(title, self.channels)] = channel
 
     def add_table(self, table: Table, shared_titles: set[str]) -> None:
-        sample, _ = first_cells(table)
+        sample = list(first_rows(table).cells)
         times = find_time_columns(table, sample, None, ())
         skipped = {
             *(times.places if times else ()),
@@ -100,7 +101,7 @@ class _Draft:
             skipped.add(self._guess_time_column(table, sample))
         if long := find_long_layout(table):
             units: dict[str, str] = {}
-            if (place := first_match(["unit"], table.columns)) is not None:
+            if (place := unit_column(table.columns, long.value, long=True)) is not None:
                 for batch in batches(table, [long.label, place]):
                     units |= dict(zip(*map(texts, batch.cells), strict=True))
             if any(long.labels):
@@ -124,7 +125,7 @@ class _Draft:
                 self.settings["time_column"] = _quoted(column.title)
                 return place
         for place, (column, cells) in enumerate(zip(table.columns, sample, strict=True)):
-            values = Numbers(None, [cells], lambda: iter(())).column(cells[:50])[0]
+            values = Numbers(None, [cells]).column(cells[:50])[0]
             if column.title and len(values) > 1 and (np.diff(values) > 0).all():
                 self.settings["time_column"] = (
                     f"{_quoted(column.title)}  # CHECK: the first column that increases"

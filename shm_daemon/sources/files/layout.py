@@ -1,6 +1,7 @@
 """Works out from a table's titles and first rows which streams of records it holds."""
 
 import logging
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,12 +15,12 @@ from shm_daemon.arrays import Indices
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.units import is_unit
 from shm_daemon.errors import InputError
-from shm_daemon.plugin.readers import MAX_COLUMNS, Column, Table
+from shm_daemon.plugin.readers import MAX_COLUMNS, Batch, Column, Table
 from shm_daemon.plugin.times import SECOND
-from shm_daemon.sources.files.cells import Numbers, texts
-from shm_daemon.sources.files.clock import Clock
+from shm_daemon.sources.calibration import RATE_TOLERANCE, UNIT_NAMES, measures_alike
+from shm_daemon.sources.files.cells import Numbers, is_number, mark_that_applies, texts
+from shm_daemon.sources.files.clock import NO_TIME, Clock
 from shm_daemon.sources.files.inputs import InputFile
-from shm_daemon.sources.files.spacing import RATE_TOLERANCE
 from shm_daemon.sources.files.streams import Feed, Selection, Stream, batches
 from shm_daemon.sources.files.time_columns import date_kind, find_time_columns
 from shm_daemon.sources.files.titles import (
@@ -38,16 +39,15 @@ log = logging.getLogger(__name__)
 _SAMPLE_ROWS = 2000
 
 
-def first_cells(table: Table) -> tuple[list[Any], int]:
-    """The first cells of every column, and the number of the first row."""
+def first_rows(table: Table) -> Batch:
+    """The first cells of every column."""
     if len(table.columns) > MAX_COLUMNS:
         raise InputError(f"it has more than {MAX_COLUMNS:,} columns.")
     for batch in batches(table, range(len(table.columns))):
         if len(batch.rows):
-            return [cells[:_SAMPLE_ROWS] for cells in batch.cells], min(
-                [batch.rows[0], *(f.row for f in batch.faults)]
-            )
-    return [pa.array([], pa.string())] * len(table.columns), 0
+            cells = [column[:_SAMPLE_ROWS] for column in batch.cells]
+            return Batch(cells, batch.rows[:_SAMPLE_ROWS], batch.faults)
+    return Batch([pa.array([], pa.string())] * len(table.columns), np.arange(0))
 
 
 @dataclass(frozen=True)
@@ -94,12 +94,35 @@ def _channels_by_label(names: Sequence[str], labels: Sequence[str]) -> dict[str,
     return found
 
 
-def unit_of(column: Column, name: str) -> str | None:
+def unit_of(column: Column, name: str, wanted: str | None) -> str | None:
     """Brackets that are part of the name, as in `column = "Temp(3)"`, need not hold a unit."""
     unit = split_unit(column.title)[1]
-    if column.unit or unit is None:
-        return column.unit
-    return unit if split_unit(name)[1] is None or is_unit(unit) else None
+    if column.unit or (unit and (split_unit(name)[1] is None or is_unit(unit))):
+        return column.unit or unit
+    # Loggers write on after the unit: "Temp, °F (LGR S/N: 1051)", "Gap [cm] Avg".
+    parts = (part.strip() for part in re.split(r"[][()]|, ", column.title)[1:])
+    return next((part for part in parts if measures_alike(part, wanted)), None)
+
+
+def unit_column(columns: Sequence[Column], place: int, long: bool) -> int | None:
+    """The column that gives the unit of another, row by row: `gap unit`, else the next `unit`."""
+    own = first_match([f"{columns[place].title} {name}" for name in UNIT_NAMES], columns)
+    titles = [column.title.strip().lower() for column in columns]
+    if own is not None or not (long or titles[place] in VALUES or set(titles).isdisjoint(VALUES)):
+        return own
+    found = [other for other, title in enumerate(titles) if title in UNIT_NAMES]
+    return next((other for other in found if other > place), found[0] if len(found) == 1 else None)
+
+
+def _keeps_time(cells: Any, rate: float | None) -> bool:
+    """Whether it mostly rises by one sample, in seconds, milliseconds or days."""
+    values = cells.to_numpy(zero_copy_only=False).astype(float) if is_number(cells) else np.array([])
+    if len(steps := np.diff(values[np.isfinite(values)])) < 4:
+        return False
+    usual = np.median(steps)
+    if rate and not any(abs(usual * rate * seconds - 1) < 0.2 for seconds in (1, 1e-3, 86400)):
+        return False
+    return bool((steps >= 0).all() and np.mean(np.abs(steps - usual) < 0.4 * usual) > 0.9)
 
 
 @dataclass
@@ -129,36 +152,43 @@ class Layout:
             if places and unused:
                 log.warning("%s: no channel takes the rows of %s.", self.file.label, listed(sorted(unused)))
         places = places or self._by_position()
-        extras = match(
-            [*ANNOTATIONS, "value", *(["unit"] if long else [])],
-            table.columns,
-            () if long else places.values(),
-        )
+        extras = match([*ANNOTATIONS, "value"], table.columns, () if long else places.values())
         if "action" not in extras:
             extras = {key: place for key, place in extras.items() if key not in ("target", "value")}
         if not places and "action" not in extras and channels:
             return []
 
-        sample, first_row = first_cells(table)
+        head = first_rows(table)
+        sample = head.cells
         columns = find_time_columns(table, sample, self.structure.settings.time_column, set(places.values()))
         used = list(dict.fromkeys([*places.values(), *(columns.places if columns else [])]))
         numbers = Numbers(
-            self.structure.settings.decimal or table.decimal,
+            table.decimal
+            or mark_that_applies(self.structure.settings.decimal, [sample[place] for place in used]),
             sample,
             lambda: (cells for batch in batches(table, used) for cells in batch.cells),
         )
         groups: dict[tuple[float | None, str], list[Feed]] = defaultdict(list)
+        has_units = any(column.title.strip().lower().endswith(UNIT_NAMES) for column in table.columns)
         for name, place in places.items():
             own = frozenset(labels.get(names[name], ()))
-            stated = {unit_of(Column(label), names[name]) for label in own} - {None}
+            wanted = channels[name].unit
+            stated = {unit_of(Column(label), names[name], wanted) for label in own} - {None}
             if len(stated) > 1:
                 raise InputError(
                     f"'{name}' comes in several units: {listed(sorted(own))}. Give them in a `unit` column."
                 )
-            unit = stated.pop() if stated else unit_of(table.columns[place], "" if long else names[name])
+            unit = (
+                stated.pop() if stated else unit_of(table.columns[place], "" if long else names[name], wanted)
+            )
             reader = ChannelReader(name, channels[name], unit, name in self.structure.text_channels, numbers)
             rate = self._rate(name)
-            groups[rate, name if long and (rate or long.grouped) else ""].append(Feed(reader, place, own))
+            units = (
+                unit_column(table.columns, place, bool(long)) if has_units and (long or not unit) else None
+            )
+            groups[rate, name if long and (rate or long.grouped) else ""].append(
+                Feed(reader, place, own, units)
+            )
         if "action" in extras or not groups or (long and "" in long.labels):
             groups.setdefault((None, ""), [])
 
@@ -166,12 +196,10 @@ class Layout:
         for (rate, only), feeds in groups.items():
             selection = None
             if long:
-                unlabelled = [] if only else [""]
-                selection = Selection(
-                    long.label, frozenset(unlabelled).union(*(feed.labels for feed in feeds))
-                )
+                own = frozenset([] if only else [""]).union(*(feed.labels for feed in feeds))
+                selection = Selection(long.label, own, long.value)
             if columns is None:
-                times, relative = self._counting(rate, first_row, sample, bool(long)), True
+                times, relative = self._counting(rate, head, bool(long)), True
             else:
                 sampled = any(rate for rate, _ in groups)
                 everything = partial(batches, table, columns.places, (), selection)
@@ -189,7 +217,7 @@ class Layout:
                     columns.places if columns else [],
                     times,
                     relative,
-                    extras={key: place for key, place in extras.items() if not rate or key == "unit"},
+                    extras={} if rate else extras,
                     selection=selection,
                     reports_rows=not streams,
                     shares_rows=not long and (len(groups) > 1 or (table.rate is not None and not rate)),
@@ -199,11 +227,20 @@ class Layout:
 
     def _by_position(self) -> dict[str, int]:
         """A matrix without titles feeds the sampled channels in order, if it has just as many columns."""
-        places = [place for place, column in enumerate(self.table.columns) if column.anonymous]
+        columns, named = self.table.columns, self.structure.settings.time_column
+        clock = first_match([named], columns) if named else None
+        places = [place for place, column in enumerate(columns) if column.anonymous and place != clock]
         channels = self.structure.channels
         names = [name for name, channel in channels.items() if channel.rate] or list(channels)
         if not self.alone or len(places) != len(names) or any(channels[name].column for name in names):
             return {}
+        sample = first_rows(self.table).cells
+        for name, place in zip(names, places, strict=True):
+            if len(places) > 1 and _keeps_time(sample[place], channels[name].rate):
+                raise InputError(
+                    f"'{columns[place].title}' rises evenly, like a time, but by position it would be "
+                    f"channel '{name}'. Give each channel its `column`, and name any times with time_column."
+                )
         return dict(zip(names, places, strict=True))
 
     def _rate(self, name: str) -> float | None:
@@ -214,12 +251,11 @@ class Layout:
             )
         return rate
 
-    def _counting(self, rate: float | None, first_row: int, sample: Sequence[Any], long: bool) -> Any:
+    def _counting(self, rate: float | None, head: Batch, long: bool) -> Any:
         """Times for a table that has none: from the start, at the rate."""
         rate = rate or self.table.rate
-        dated = [
-            column.title for column, cells in zip(self.table.columns, sample, strict=True) if date_kind(cells)
-        ]
+        titles = (column.title for column in self.table.columns)
+        dated = [title for title, cells in zip(titles, head.cells, strict=True) if date_kind(cells)]
         if self.table.bare and not rate:
             raise InputError("it has no times, so its channels need a rate. Set `rate` for each.")
         if dated or long or not rate or (self.start is None and not self.table.bare):
@@ -227,14 +263,21 @@ class Layout:
             fix += "" if dated else "; or, for evenly sampled rows, give the channels a rate and use --start."
             raise InputError(f"there is no time or age column. Found: {listed(self.found)}. {fix}")
         origin = self.structure.context.built if self.start is None else self.start
+        first, step = min([*head.rows[:1], *(fault.row for fault in head.faults)], default=0), 1
+        # A blank line is a missing sample; but not one after every row, as Python on Windows often writes.
+        filled = head.rows[np.any([np.array(texts(cells), str) != "" for cells in head.cells], axis=0)]
+        if not self.table.bare and len(filled) > 2 and np.gcd.reduce(np.diff(filled)) == 2:
+            first, step = first + (filled[0] - first) % 2, 2
 
         def times(cells: object, rows: Indices) -> tuple[Indices, dict[int, str]]:
-            return origin + np.rint((rows - first_row) * (SECOND / rate)).astype(np.int64), {}
+            counts, between = np.divmod(rows - first, step)
+            return np.where(between, NO_TIME, origin + np.rint(counts * (SECOND / rate)).astype(np.int64)), {}
 
         return times
 
 
 def streams_of(file: InputFile, structure: Structure, start: int | None) -> list[Stream]:
+    file.rates = {channel.rate for channel in structure.channels.values() if channel.rate}
     tables = file.tables()
     layouts = [Layout(file, table, structure, start, alone=len(tables) == 1) for table in tables]
     streams = [stream for layout in layouts for stream in layout.streams()]

@@ -1,17 +1,17 @@
 """From a wall clock to UTC, through the hour that a clock change repeats or skips."""
 
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, timedelta, tzinfo
 from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 
 from shm_daemon.arrays import Indices
-from shm_daemon.plugin.times import SECOND
+from shm_daemon.plugin.times import SECOND, to_datetime
 
 _QUARTER_HOUR = 900 * SECOND  # clocks change on one
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+_MICROSECOND = timedelta(microseconds=1)
 
 
 class LocalTime:
@@ -24,7 +24,7 @@ class LocalTime:
         quarters, inverse = np.unique(walls // _QUARTER_HOUR, return_inverse=True)
         offsets = np.zeros((len(quarters), 2), np.int64)
         for index, quarter in enumerate(quarters.tolist()):
-            moment = _EPOCH + quarter * _QUARTER_HOUR * _MICROSECOND
+            moment = to_datetime(quarter * _QUARTER_HOUR).replace(tzinfo=None)
             both = self._zone.utcoffset(moment), self._zone.utcoffset(moment.replace(fold=1))
             offsets[index] = [(offset or timedelta()) // _MICROSECOND for offset in both]
         return offsets[inverse, 0], offsets[inverse, 1]
@@ -47,7 +47,7 @@ class LocalTime:
             )
             if before[index] > after[index]:
                 what = "comes twice in {}, and the rows around it do not tell which this is. Give its offset"
-            wall = _EPOCH + int(walls[index]) * _MICROSECOND
+            wall = to_datetime(int(walls[index]))
             faults[index] = f"{wall:%Y-%m-%d %H:%M:%S} {what.format(self._zone)}."
         return times, faults
 

@@ -5,9 +5,7 @@ import numpy as np
 from shm_daemon.arrays import Indices
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.times import SECOND, format_time
-
-RATE_TOLERANCE = 0.002
-"""The share by which the data's rate may differ from the channel's: far more than any crystal drifts."""
+from shm_daemon.sources.calibration import RATE_TOLERANCE
 
 _RESOLUTIONS = (3600 * SECOND, 60 * SECOND, SECOND, 100_000, 10_000, 1000, 100, 10, 1)
 

@@ -16,6 +16,7 @@ from shm_daemon.sources.files.blocks import BLOCK, Blocks, block_record
 from shm_daemon.sources.files.cells import Numbers, is_list, plain, texts, tidy
 from shm_daemon.sources.files.clock import NO_TIME
 from shm_daemon.sources.files.inputs import InputFile, blaming
+from shm_daemon.sources.files.later_headers import LaterHeaders
 from shm_daemon.sources.files.values import ChannelReader, Readings
 
 _MAX_PAYLOAD = 2000
@@ -28,6 +29,7 @@ class Selection:
     place: int
     """The column that names each row's channel."""
     labels: frozenset[str]
+    value_place: int
 
     def apply(self, batch: Batch, labels: Any) -> Batch:
         keep = rows_labelled(labels, self.labels)
@@ -59,6 +61,8 @@ class Feed:
     place: int
     labels: frozenset[str] = frozenset()
     """In the long layout, how its rows are labelled."""
+    unit_place: int | None = None
+    """The column that gives each row's unit."""
 
 
 @dataclass
@@ -75,7 +79,7 @@ class Stream:
     relative: bool = False
     """Its times count from a start that the file does not give."""
     extras: Mapping[str, int] = field(default_factory=dict)
-    """The places of `id`, `note`, `action`, `target`, `value` and `unit`."""
+    """The places of `id`, `note`, `action`, `target` and `value`."""
     selection: Selection | None = None
     reports_rows: bool = True
     """Of the streams that read the same lines, one reports those that cannot be split."""
@@ -96,10 +100,13 @@ class Stream:
 
     def _items(self) -> Iterator[Record | Rejection]:
         values = [feed.place for feed in self.feeds]
-        labels = [self.selection.place] if self.selection else []
-        places = list(dict.fromkeys([*self.time_places, *labels, *values, *self.extras.values()]))
+        labels = [self.selection.place, self.selection.value_place] if self.selection else []
+        units = [feed.unit_place for feed in self.feeds if feed.unit_place is not None]
+        places = list(dict.fromkeys([*self.time_places, *labels, *values, *units, *self.extras.values()]))
         numeric = values if self.numbers.surely_plain else []
         blocks = Blocks(self.rate, [feed.reader.name for feed in self.feeds]) if self.rate else None
+        readers = [(feed.place, feed.reader) for feed in self.feeds]
+        headers = LaterHeaders(self.table.columns, self.time_places, readers, self.file.knows)
         with blaming(self.label):
             for batch in batches(self.table, places, numeric, self.selection):
                 self.done = self.file.done if batch.done is None else batch.done
@@ -107,13 +114,14 @@ class Stream:
                     for row, reason, payload in batch.faults:
                         yield Rejection(f"{self.label}:{row}", reason, payload[:_MAX_PAYLOAD])
                 if len(batch.rows):
-                    yield from self._batch(dict(zip(places, batch.cells, strict=True)), batch.rows, blocks)
+                    cells = dict(zip(places, batch.cells, strict=True))
+                    yield from self._batch(cells, batch.rows, blocks, headers)
             if blocks:
                 yield from blocks.take(0)
         self.done = 1.0
 
     def _batch(
-        self, cells: dict[int, Any], rows: Indices, blocks: Blocks | None
+        self, cells: dict[int, Any], rows: Indices, blocks: Blocks | None, headers: LaterHeaders
     ) -> Iterator[Record | Rejection]:
         times, bad_times = self.times([cells[place] for place in self.time_places], rows)
 
@@ -132,7 +140,7 @@ class Stream:
         for column in cells.values() if len(untimed) else ():
             filled |= np.array(texts(column.take(untimed))) != ""
         for index in untimed[filled].tolist():
-            if not self._is_header_again(written(index), int(rows[index])) and (
+            if not headers.repeats_header(written(index), int(rows[index])) and (
                 self.reports_rows or self.selection
             ):
                 yield rejection(index, bad_times.get(index, "the row has no time."))
@@ -157,18 +165,10 @@ class Stream:
         else:
             yield from self._rows(cells, times, readings, spoilt, rejection)
 
-    def _is_header_again(self, row: dict[int, str], number: int) -> bool:
-        """Files get joined end to end. That is harmless only if their columns are the same."""
-        if sum(map(self.file.knows, row.values())) < min(2, len(row)):
-            return False
-        if all(text == self.table.columns[place].title for place, text in row.items()):
-            return True
-        raise InputError(f"line {number} begins a second table with other columns. Split the file there.")
-
     def _readings(self, feed: Feed, cells: dict[int, Any]) -> Readings:
-        units = cells[self.extras["unit"]] if "unit" in self.extras else None
+        units = None if feed.unit_place is None else cells[feed.unit_place]
         if self.selection is None or self.rate:
-            return feed.reader.read(cells[feed.place], units)
+            return feed.reader.read(cells[feed.place], units, shared=self.selection is None)
         own = rows_labelled(cells[self.selection.place], feed.labels)
         if "action" in self.extras:  # there the value is the action's
             own = own[np.array(texts(cells[self.extras["action"]].take(own)), str) == ""]
@@ -194,7 +194,12 @@ class Stream:
                 values[index][name] = number
             for index, text in each.words.items():
                 values[index][name] = text
-        extras = {key: texts(cells[place]) for key, place in self.extras.items() if key != "unit"}
+        extras = {key: texts(cells[place]) for key, place in self.extras.items()}
+        nameless = set()
+        if self.selection:
+            rows = rows_labelled(cells[self.selection.place], frozenset([""]))
+            written = texts(cells[self.selection.value_place].take(rows))
+            nameless = {row for row, text in zip(rows.tolist(), written, strict=True) if text}
         for index, time in enumerate(times.tolist()):
             if time == NO_TIME:
                 continue
@@ -208,7 +213,9 @@ class Stream:
                     # The row's readings may be the very ones that it meant to withdraw.
                     yield rejection(index, str(error))
                     continue
-            if values[index] or action or not (self.shares_rows or index in spoilt):
+            if index in nameless and not action:
+                yield rejection(index, "the row has a value, but names no channel.")
+            elif values[index] or action or not (self.shares_rows or index in spoilt):
                 yield Record(time, values[index], action, identifier, note)
 
     def _action(self, row: dict[str, str]) -> Action:
@@ -227,7 +234,13 @@ class Stream:
             blocks = {}
             for feed in self.feeds:
                 cell = cells[feed.place][index : index + 1]
-                readings = feed.reader.read(plain(cell.flatten()) if is_list(cell) else cell)
+                cell = plain(cell.flatten()) if is_list(cell) else cell
+                units = (
+                    None
+                    if feed.unit_place is None
+                    else cells[feed.unit_place].take(np.full(len(cell), index))
+                )
+                readings = feed.reader.read(cell, units, shared=self.selection is None)
                 yield from (rejection(index, reason) for reason in readings.faults.values())
                 blocks[feed.reader.name] = readings.numbers
             for first in range(0, max(map(len, blocks.values())), BLOCK):

@@ -1,14 +1,18 @@
 """Finds the columns that time a table's rows."""
 
+import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import Table
-from shm_daemon.sources.files.cells import is_number, texts
+from shm_daemon.sources.files.cells import is_number, is_text, texts
 from shm_daemon.sources.files.dates import kind_of
 from shm_daemon.sources.files.titles import TIMES, first_match, listed
+
+_HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_LAST_TIME = re.compile(r"(?<![\d:])(\d\d?):\d\d[\d:.,]*$", re.ASCII)
 
 
 def date_kind(cells: Any) -> str | None:
@@ -26,12 +30,13 @@ class TimeColumns:
     time_of_day: int | None = None
     age: int | None = None
     """It times the rows that have nothing in the main column, and may be the main column itself."""
+    half_of_day: int | None = None
+    """AM or PM."""
 
     @property
     def places(self) -> list[int]:
-        return list(
-            dict.fromkeys(place for place in (self.main, self.time_of_day, self.age) if place is not None)
-        )
+        places = (self.main, self.time_of_day, self.half_of_day, self.age)
+        return list(dict.fromkeys(place for place in places if place is not None))
 
 
 def find_time_columns(
@@ -40,6 +45,36 @@ def find_time_columns(
     """`sample` has each column's first cells, and `taken` the columns that are channels."""
     if table.clock is not None:
         return TimeColumns(table.clock)
+    found = _dates_and_times(table, sample, named, taken)
+    return found and replace(found, half_of_day=_find_half_of_day(found, sample))
+
+
+def _find_half_of_day(found: TimeColumns, sample: Sequence[Any]) -> int | None:
+    """Beside a 24-hour clock, AM and PM name a shift or a round."""
+    clock = found.main if found.time_of_day is None else found.time_of_day
+    for place in sorted(range(len(sample)), key=lambda place: abs(place - clock - 0.1)):
+        words = [text for text in texts(sample[place][:50]) if text] if is_text(sample[place]) else []
+        if 2 * sum(bool(_HALF_OF_DAY.fullmatch(word)) for word in words) > len(words):
+            times = texts(sample[clock]) if found.time_of_day is None else times_of_day(sample[clock])
+            hours = [int(time[1]) for time in map(_LAST_TIME.search, times) if time]
+            return place if hours and max(hours) <= 12 and not _holds_days(sample[clock]) else None
+    return None
+
+
+def times_of_day(cells: Any) -> list[str]:
+    """A column of them may hold just the hour."""
+    return [f"{time}:00" if time.isdigit() and len(time) < 3 else time for time in texts(cells)]
+
+
+def with_half_of_day(time: str, half: str) -> str:
+    """Without its AM or PM, a time on a 12-hour clock is made unreadable."""
+    written = _LAST_TIME.search(time)
+    return f"{time} {half or 'AM or PM?'}" if written and int(written[1]) <= 12 else time
+
+
+def _dates_and_times(
+    table: Table, sample: Sequence[Any], named: str | None, taken: Collection[int]
+) -> TimeColumns | None:
     columns = table.columns
     times = [place for name in TIMES[:-1] if (place := first_match([name], columns, taken)) is not None]
     date, age, letter = (first_match([name], columns, taken) for name in ("date", "age", "t"))
@@ -63,10 +98,17 @@ def find_time_columns(
         if day is None:
             raise InputError(f"'{columns[main].title}' has times of day, but no column has their dates.")
         return TimeColumns(day, main, age)
-    beside = [*times, main + 1] if main == date or _holds_days(sample[main]) else []
-    hours = (place for place in beside if place < len(columns) and date_kind(sample[place]) == "time of day")
     is_complete = date_kind(sample[main]) == "moment" and not _holds_days(sample[main])
-    return TimeColumns(main, None if is_complete else next(hours, None), age)
+    if is_complete or not (main == date or _holds_days(sample[main])):
+        return TimeColumns(main, None, age)
+    # Where days repeat, a time of day tells their rows apart wherever it stands.
+    days = [text for text in texts(sample[main]) if text]
+    repeated = 2 * len(set(days)) <= len(days)
+    beside = [place for place in (*times, main + 1, *range(len(columns) * repeated)) if place < len(columns)]
+    time_of_day = next((place for place in beside if date_kind(sample[place]) == "time of day"), None)
+    if time_of_day is None and repeated:
+        time_of_day = first_match(["hour"], columns, taken)
+    return TimeColumns(main, time_of_day, age)
 
 
 def _holds_days(cells: Any) -> bool:

@@ -10,21 +10,13 @@ from shm_daemon.plugin.readers import Column
 
 TIMES = ("time", "timestamp", "datetime", "date/time", "date and time", "time utc", "utc", "epoch", "t")
 LABELS = (
-    "channel",
-    "sensor",
-    "variable",
-    "quantity",
-    "parameter",
-    "tag",
-    "name",
-    "sensor id",
-    "channel name",
-)
+    "channel", "sensor", "variable", "quantity", "parameter", "tag", "name", "sensor id", "channel name",
+)  # fmt: skip
 """In the long layout, the column that says whose value a row holds."""
 VALUES = ("value", "reading", "measurement")
 ANNOTATIONS = ("id", "note", "action", "target")
 
-_UNIT = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\s/\s(\S+)|,\s(\S+))")
+_UNIT = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\s/\s(\S+)|,\s(\S+))", re.DOTALL)
 
 
 def split_unit(title: str) -> tuple[str, str | None]:

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from shm_daemon.arrays import Array
 from shm_daemon.config.schema import Channel
 from shm_daemon.config.units import conversion
 from shm_daemon.errors import InputError
+from shm_daemon.sources.calibration import measures_alike, scaled_bound, to_channel, without_sentinels
 from shm_daemon.sources.files.cells import NO_NUMBER, Ambiguous, Numbers, texts, tidy
 
 _READING = re.compile(
     r"(<=|>=|<|>|≤|≥)?\s*([-+.,0-9][-+.,0-9'’ ]*(?:[eE][-+]?[0-9]+)?)\s*([^\W\d].*|[%°‰].*)?"
 )
-_REVERSED = str.maketrans("<>≤≥", "><≥≤")
+_PLAIN_BOUND = re.compile(r"[<>≤≥=\s]+[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 @dataclass
@@ -37,33 +37,30 @@ class ChannelReader:
         self.name, self._channel, self._unit = name, channel, unit
         self._takes_words, self._numbers = takes_words, numbers
         try:
-            self._to_channel(unit)
+            self._usual = to_channel(channel, unit)
         except InputError as error:
             raise InputError(
                 f"channel '{name}': {error} Correct the unit, or set the channel's scale."
             ) from None
 
-    def _to_channel(self, unit: str | None) -> tuple[float, float]:
-        channel = self._channel
-        if channel.calibrated or unit is None or channel.unit is None:
-            return channel.scale, channel.offset
-        return conversion(unit, channel.unit)
+    def is_other_unit(self, text: str) -> bool:
+        """Whether the text is a unit that would make the column's numbers mean something else."""
+        unit = text.strip("[]() ")
+        return measures_alike(unit, self._channel.unit) and to_channel(self._channel, unit) != self._usual
 
-    def read(self, cells: Any, units: Any = None) -> Readings:
-        """`units` has one for each row, in a long table with a column for them."""
+    def read(self, cells: Any, units: Any = None, shared: bool = False) -> Readings:
+        """`units` has one for each row. If `shared`, those of another kind are meant for other columns."""
         raw, words = self._numbers.column(cells)
-        if sentinels := self._channel.missing:
-            with np.errstate(over="ignore"):
-                stored = np.array(sentinels, np.float32 if cells.type == pa.float32() else float)
-            raw = np.where(np.isin(raw, stored), np.nan, raw)
-        readings = Readings(raw)
+        readings = Readings(without_sentinels(self._channel, raw))
         stated = [] if units is None else texts(units)
-        if len(distinct := set(stated)) > 1 or any(distinct):
-            readings.numbers = raw.copy()
-            for unit in distinct:
+        if shared:
+            stated = [unit if measures_alike(unit, self._channel.unit) else "" for unit in stated]
+        if words or any(stated) or self._usual != (1.0, 0.0):
+            readings.numbers = readings.numbers.copy()
+        if any(stated):
+            for unit in set(stated):
                 self._convert(readings, np.flatnonzero(np.array(stated) == unit), unit or self._unit)
-        elif self._to_channel(self._unit) != (1.0, 0.0):
-            readings.numbers = raw.copy()
+        elif self._usual != (1.0, 0.0):
             self._convert(readings, np.arange(len(raw)), self._unit)
         for row, text in words.items():
             try:
@@ -77,7 +74,7 @@ class ChannelReader:
     def _convert(self, readings: Readings, rows: Any, unit: str | None) -> None:
         rows = rows[~np.isnan(readings.numbers[rows])]
         try:
-            factor, offset = self._to_channel(unit)
+            factor, offset = to_channel(self._channel, unit)
             problem = "the value is too large."
         except InputError as error:
             factor, offset, problem = np.nan, 0.0, str(error)
@@ -112,24 +109,14 @@ class ChannelReader:
             number = number * factor + offset
         elif match[3]:
             unit = match[3]
-        factor, offset = self._to_channel(unit)
+        factor, offset = to_channel(self._channel, unit)
         if not np.isfinite(value := number * factor + offset):
             raise InputError("the value is too large.")
         if not sign:
-            readings.numbers = (
-                readings.numbers if readings.numbers.flags.writeable else readings.numbers.copy()
-            )
             readings.numbers[row] = value
         elif self._channel.rate:
             raise InputError(f"{text!r:.60} is a bound, and a sampled signal takes only numbers.")
-        elif re.fullmatch(r"[<>≤≥=\s]+[-+.0-9eE]+", text) and value == _as_float(match[2]):
+        elif _PLAIN_BOUND.fullmatch(text) and value == float(match[2]):
             readings.words[row] = text
         else:
-            readings.words[row] = f"{sign.translate(_REVERSED) if factor < 0 else sign}{value:.12g}"
-
-
-def _as_float(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
+            readings.words[row] = scaled_bound(sign, number, factor, offset)

@@ -7,6 +7,7 @@ import numpy as np
 from shm_daemon.plugin import Array
 from shm_daemon.plugin.linear import Modes, Response, StateSpace, finite_or_identity
 from shm_plugins.dynamics.vibration.kalman import power_sum
+from shm_plugins.dynamics.vibration.loading import with_mass
 from shm_plugins.dynamics.vibration.settings import KalmanSettings
 
 _FOREVER = 2**30
@@ -24,8 +25,7 @@ def discretise(
 ) -> StateSpace:
     """For the modal state (q, q̇), with `noise` the sensors' deviations and `step` in seconds."""
     particles, count = modes.frequencies.shape
-    heavy = np.nan_to_num(mass.diagonal(0, -2, -1)).reshape(-1, mass.shape[-1]).any(axis=0)
-    loads = settings.force * modes.shapes[:, heavy].mT
+    loads = settings.force * modes.shapes[:, with_mass(mass)].mT
     rates = np.zeros((particles, 3 * count, 3 * count))
     rates[:, : 2 * count, : 2 * count] = modes.state_matrix()
     rates[:, count : 2 * count, 2 * count :] = np.eye(count)

@@ -1,7 +1,7 @@
 """Turns windows of raw vibration into evidence, and scores it for each particle."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,11 @@ from shm_daemon.plugin import (
     Likelihood,
     Notice,
     Parameter,
-    Record,
     Scope,
     State,
 )
 from shm_daemon.plugin.linear import Modes, Response, StateSpace, System
-from shm_plugins.dynamics.part import MEASURED, Part, Whole
+from shm_plugins.dynamics.part import MEASURED, UNITS, USUAL_DAMPING, Part, Whole
 from shm_plugins.dynamics.vibration import kalman, whittle
 from shm_plugins.dynamics.vibration.density import fractions
 from shm_plugins.dynamics.vibration.discrete import discretise, in_displacements
@@ -28,16 +27,19 @@ from shm_plugins.dynamics.vibration.loading import Loading
 from shm_plugins.dynamics.vibration.settings import KalmanSettings, VibrationSettings
 from shm_plugins.dynamics.vibration.spectrum import Binning, Spectrum, measure
 from shm_plugins.signals.trace import PASSBAND
+from shm_plugins.signals.windowed import Windowed
 from shm_plugins.signals.windows import Window, Windows, channel_rates, detrended
 
 KIND = "vibration"
-_UNITS = ("m", "m/s", "m/s^2")
 _USUAL_BAND = (0.1, 40.0)
-_USUAL_DAMPING = 0.02
 _CHUNK = 256
 """Particles scored at a time, which bounds the memory."""
 _POOR_FIT = 1.5
 """A misfit this many times what chance gives."""
+_COMMON_FACTORS = np.exp([0, *np.outer([-1, 1], 0.005 * 2.0 ** np.arange(5)).ravel()])
+"""Tried on all the stiffnesses together. The first leaves them as they are."""
+_CLEAR_GAIN = 18
+"""In log-likelihood: six deviations."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class _Erring:
         return value * np.exp(self.scope[f"{name}_error"]) if name in self.stiffnesses else value
 
 
-class Vibration(Part[VibrationSettings]):
+class Vibration(Windowed[VibrationSettings], Part[VibrationSettings]):
     """`Evidence.data` is a flat `Spectrum`; with `kalman`, whether it starts at rest and then the samples."""
 
     def __init__(self, settings: VibrationSettings, context: Context, structure: Whole[Any]) -> None:
@@ -63,10 +65,10 @@ class Vibration(Part[VibrationSettings]):
         if settings.kalman and max(rates) > self._rate:
             raise InputError("kalman needs one rate for all the sensors.")
         band = settings.band or (_USUAL_BAND[0], min(_USUAL_BAND[1], PASSBAND * self._rate))
-        self._windows = Windows(settings, context, self._channels, None if settings.kalman else band[1])
+        self.windows = Windows(settings, context, self._channels, None if settings.kalman else band[1])
         responses = [structure.response(name) for name in settings.sensors.values()]
         self._sensors = [
-            Response(response.row / context.factor(channel, _UNITS[response.order]), response.order)
+            Response(response.row / context.factor(channel, UNITS[response.order]), response.order)
             for channel, response in zip(self._channels, responses, strict=True)
         ]
         """Each in its channel's unit."""
@@ -74,8 +76,8 @@ class Vibration(Part[VibrationSettings]):
         self._loading = Loading(settings.excitation == "ground", accelerometers, self._rate)
         self._erring = list(structure.stiffness_terms()[1] if settings.model_error else ())
         self._at_rest = bool(settings.kalman and settings.kalman.start == "rest")
-        self._binning = Binning(band, structure.settings.damping or _USUAL_DAMPING)
-        spacing = 2 * np.pi * self._windows.rate / self._windows.length
+        self._binning = Binning(band, structure.settings.damping or USUAL_DAMPING)
+        spacing = 2 * np.pi * self.windows.rate / self.windows.length
         if not settings.kalman and self._binning.edges(spacing, len(responses) + 3, 2 * spacing) is None:
             raise InputError("the window holds too few frequencies. Lengthen it, or widen the band.")
 
@@ -87,27 +89,12 @@ class Vibration(Part[VibrationSettings]):
     def default_particles(self) -> int:
         return 1000
 
-    def consumes(self) -> frozenset[str]:
-        return frozenset(self._channels)
-
-    def process(self, record: Record) -> Findings:
-        findings = Findings()
-        return self._report(self._windows.add(record, findings), findings)
-
-    def tick(self, time: int) -> Findings:
-        return self._report(self._windows.tick(time), Findings())
-
-    def finish(self) -> Findings:
-        return self._report(self._windows.finish(), Findings())
-
-    def _report(self, windows: Iterable[Window], findings: Findings) -> Findings:
-        for window in windows:
-            data, used = self._reduce(window)
-            self._at_rest = False
-            if data is not None:
-                findings.evidence.append(Evidence(window.time, KIND, data))
-            findings.notices += self._windows.notices(window, used)
-        return findings
+    def examine(self, window: Window, findings: Findings) -> None:
+        data, used = self._reduce(window)
+        self._at_rest = False
+        if data is not None:
+            findings.evidence.append(Evidence(window.time, KIND, data))
+        findings.notices += self.windows.notices(window, used)
 
     def _reduce(self, window: Window) -> tuple[Array | None, Iterable[int]]:
         """The evidence's data, and the sensors that it comes from."""
@@ -132,28 +119,44 @@ class Vibration(Part[VibrationSettings]):
         if not len(data):
             self._system(scope)
             return np.asarray(sum(0 * scope[name] for name in self.parameters()), float)
+        system = self._system(scope)
         if settings := self.settings.kalman:
-            return kalman.log_likelihood(self._modal_space(data, self._system(scope), settings))
+            return kalman.log_likelihood(self._modal_space(data, system, settings))
         spectrum = Spectrum.from_flat(data)
-        return whittle.log_likelihood(spectrum, self._deviance(spectrum, scope))
+        return whittle.log_likelihood(spectrum, self._deviance(spectrum, system, scope))
 
     def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
-        """Whether the best particle explains the window."""
-        if self.settings.kalman:
-            # The readings enter the likelihood only as a sum of squares, which is zero if they are.
-            squares = self._log_likelihood(np.append(evidence.data[0], 0 * evidence.data[1:]), scope)
-            misfit: Array = squares - self._log_likelihood(evidence.data, scope)
-            expected = np.isfinite(evidence.data[1:]).sum() / 2
+        """Whether the best particle explains the window, and no change of all the stiffnesses does better."""
+        system = self._system(scope)
+        stiffness = system.stiffness.reshape(system.stiffness.shape[-2:]) * _COMMON_FACTORS[:, None, None]
+        fits, misfit, expected = self._judge(evidence.data, replace(system, stiffness=stiffness), scope)
+        if not (ratio := misfit[0] / expected) < _POOR_FIT + 4 / np.sqrt(expected):
+            summary = (
+                f"The model does not explain the vibration (a misfit {ratio:.1f} times what chance gives). "
+                "The structure, its loading or a sensor has changed, or the model is wrong: "
+                "distrust its numbers."
+            )
+        elif fits[best := np.nanargmax(fits)] - fits[0] > _CLEAR_GAIN:
+            change = "stiffer" if _COMMON_FACTORS[best] > 1 else "softer"
+            summary = (
+                f"The vibration shows the whole structure {change} than the model has it, as with a change "
+                "of temperature or of mass. Distrust which stiffness it blames."
+            )
         else:
-            spectrum = Spectrum.from_flat(evidence.data)
-            misfit, expected = self._deviance(spectrum, scope), spectrum.expected_deviance()
-        if (ratio := float(np.min(misfit) / expected)) < _POOR_FIT + 4 / np.sqrt(expected):
             return [Notice("model_mismatch", False, "The model explains the vibration again.")]
-        summary = (
-            f"The model does not explain the vibration (a misfit {ratio:.1f} times what chance gives). "
-            "The structure, its loading or a sensor has changed, or the model is wrong: distrust its numbers."
-        )
         return [Notice("model_mismatch", True, summary)]
+
+    def _judge(self, data: Array, system: System, scope: Scope) -> tuple[Array, Array, float]:
+        """The log-likelihoods, their shortfalls from a perfect fit, and the shortfall that chance gives."""
+        if not (settings := self.settings.kalman):
+            spectrum = Spectrum.from_flat(data)
+            deviances = self._deviance(spectrum, system, scope)
+            return whittle.log_likelihood(spectrum, deviances), deviances, spectrum.expected_deviance()
+        space = self._modal_space(data, system, settings)
+        fits = kalman.log_likelihood(space)
+        # The readings enter the likelihood only as a sum of squares, which is zero if they are.
+        perfect = kalman.log_likelihood(space._replace(readings=0 * space.readings))
+        return fits, perfect - fits, np.isfinite(space.readings).sum() / 2
 
     def state_space(self, data: Array, scope: Scope) -> StateSpace | None:
         """The evidence and its model for the state (x, ẋ), if it holds samples rather than a spectrum."""
@@ -173,8 +176,7 @@ class Vibration(Part[VibrationSettings]):
         modes, step = _by_particle(system.modes), 1 / self._rate
         return discretise(modes, mass, self._sensors, deviations, settings, step, readings, bool(data[0]))
 
-    def _deviance(self, spectrum: Spectrum, scope: Scope) -> Array:
-        system = self._system(scope)
+    def _deviance(self, spectrum: Spectrum, system: System, scope: Scope) -> Array:
         modes = _by_particle(system.modes)
         excitation = self._loading.excitation(modes, system.mass, scope)
         sensors = [
@@ -192,10 +194,10 @@ class Vibration(Part[VibrationSettings]):
         return np.concatenate(deviances)
 
     def state(self) -> State:
-        return {"windows": self._windows.state(), "at_rest": self._at_rest}
+        return {"windows": self.windows.state(), "at_rest": self._at_rest}
 
     def restore(self, state: State) -> None:
-        self._windows.restore(state["windows"])
+        self.windows.restore(state["windows"])
         self._at_rest = state["at_rest"]
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shm_daemon.arrays import Indices
+from shm_daemon.arrays import Indices, Mask
 from shm_daemon.plugin import Array, Parameter, Scope
 from shm_daemon.plugin.linear import Modes
 
@@ -51,15 +51,20 @@ class Loading:
         if self.from_ground:
             none = np.zeros(len(modes.participation))
             return Excitation(-modes.participation[..., None], none, none)
-        masses, sway = mass.diagonal(0, -2, -1).reshape(-1, mass.shape[-1]), np.abs(modes.shapes[..., 0])
-        heavy = np.nan_to_num(masses).any(axis=0)
-        masses, sway = masses[:, heavy], sway[:, heavy]
+        heavy = with_mass(mass)
+        masses, sway = mass.diagonal(0, -2, -1)[..., heavy], np.abs(modes.shapes[:, heavy, 0])
+        masses = masses.reshape(-1, masses.shape[-1])
         power, tilt = (np.reshape(scope[name], (-1, 1)) for name in ("force_by_mass", "force_tilt"))
         sizes = masses**power * np.exp(tilt * sway / sway.max(axis=1, keepdims=True))
         loads = modes.shapes[:, heavy].mT * sizes[:, None, :]
         direct, lead = (scope["force_direct"], scope["force_lead"]) if self.accelerometers else (0.0, 0.0)
         each, direct, lead = np.broadcast_arrays(np.arange(len(loads)), np.ravel(direct), np.ravel(lead))
         return Excitation(loads[each], direct, lead / self.rate)
+
+
+def with_mass(mass: Array) -> Mask:
+    """The degrees of freedom that forces act on, from (..., n, n) mass matrices."""
+    return np.asarray(np.nan_to_num(mass.diagonal(0, -2, -1)).reshape(-1, mass.shape[-1]).any(axis=0))
 
 
 def _normal(description: str, mean: float, sd: float) -> Parameter:

@@ -1,12 +1,13 @@
 """The `modes` feature: raw vibration in, and channels of frequency, damping and shape out."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from shm_daemon.plugin import (
+    SECOND,
     ChannelInfo,
     Context,
     Feature,
@@ -20,7 +21,9 @@ from shm_daemon.plugin import (
 )
 from shm_plugins.features.modes.identification import Mode, Search, identify
 from shm_plugins.features.modes.tracking import Tracker
+from shm_plugins.signals.scales import common_scale
 from shm_plugins.signals.trace import PASSBAND
+from shm_plugins.signals.windowed import Windowed
 from shm_plugins.signals.windows import Window, Windows, WindowSettings, channel_rates
 
 _USUAL_HIGHEST = 20.0
@@ -62,7 +65,7 @@ class ModesSettings(WindowSettings):
         return self
 
 
-class ModesFeature(Feature[ModesSettings]):
+class ModesFeature(Windowed[ModesSettings], Feature[ModesSettings]):
     """Natural frequencies, damping and mode shapes from ambient vibration, tracked from window to window."""
 
     settings_type = ModesSettings
@@ -70,14 +73,12 @@ class ModesFeature(Feature[ModesSettings]):
     def __init__(self, settings: ModesSettings, context: Context) -> None:
         super().__init__(settings, context)
         band = _band(settings, min(channel_rates(context, settings.channels)))
-        self._windows = Windows(settings, context, settings.channels, band[1])
+        self.windows = Windows(settings, context, settings.channels, band[1])
+        self._scales = np.array(common_scale(context, settings.channels))
         self._search = Search(band, settings.damping, settings.block_rows, settings.order)
         spare = [] if settings.track else [f"{settings.prefix}{i + 1}" for i in range(settings.count)]
         self._names = [*settings.track, *spare]
         self._tracker = Tracker(settings.track, spare, len(settings.channels), settings.tolerance)
-
-    def consumes(self) -> frozenset[str]:
-        return frozenset(self.settings.channels)
 
     def produces(self) -> Mapping[str, ChannelInfo]:
         parts = ["damping", *(self.settings.channels if self.settings.shapes else ())]
@@ -85,32 +86,20 @@ class ModesFeature(Feature[ModesSettings]):
             f"{name}_{part}": ChannelInfo() for name in self._names for part in parts
         }
 
-    def process(self, record: Record) -> Findings:
-        findings = Findings()
-        return self._report(self._windows.add(record, findings), findings)
-
-    def tick(self, time: int) -> Findings:
-        return self._report(self._windows.tick(time), Findings())
-
-    def finish(self) -> Findings:
-        return self._report(self._windows.finish(), Findings())
-
-    def _report(self, windows: Iterable[Window], findings: Findings) -> Findings:
-        for window in windows:
-            coverage = np.isfinite(window.samples).mean(axis=1)
-            used = np.flatnonzero(coverage >= max(_LEAST_COVERAGE, coverage.max() / 2))
-            findings.notices += self._windows.notices(window, used)
-            if len(used):
-                if values := self._values(self._identify(window, used.tolist())):
-                    findings.records.append(Record(window.time, values))
-                findings.notices += self._absences()
-        return findings
+    def examine(self, window: Window, findings: Findings) -> None:
+        coverage = np.isfinite(window.samples).mean(axis=1)
+        used = np.flatnonzero(coverage >= max(_LEAST_COVERAGE, coverage.max() / 2))
+        findings.notices += self.windows.notices(window, used)
+        if len(used):
+            if values := self._values(self._identify(window, used.tolist())):
+                findings.records.append(Record(window.time, values))
+            findings.notices += self._absences()
 
     def _identify(self, window: Window, used: list[int]) -> list[Mode]:
         modes = []
         for mode in identify(window.samples[used], window.rate, self._search):
             shape = np.full(len(window.samples), np.nan, complex)
-            shape[used] = mode.shape
+            shape[used] = mode.shape * self._scales[used]
             modes.append(Mode(mode.frequency, mode.damping, shape))
         return modes
 
@@ -134,15 +123,15 @@ class ModesFeature(Feature[ModesSettings]):
         return notices
 
     def state(self) -> State:
-        return {"windows": self._windows.state(), "tracker": self._tracker.state()}
+        return {"windows": self.windows.state(), "tracker": self._tracker.state()}
 
     def restore(self, state: State) -> None:
-        self._windows.restore(state["windows"])
+        self.windows.restore(state["windows"])
         self._tracker.restore(state["tracker"])
 
 
 def _band(settings: ModesSettings, rate: float) -> tuple[float, float]:
-    wanted, slowest = settings.track.values(), _LEAST_CYCLES / (settings.window / 1e6 or 1e-6)
+    wanted, slowest = settings.track.values(), _LEAST_CYCLES / (settings.window / SECOND or 1e-6)
     usual = (0.6 * min(wanted), 1.5 * max(wanted)) if wanted else (2 * slowest, _USUAL_HIGHEST)
     low, high = settings.band or (usual[0], min(usual[1], PASSBAND * rate))
     if min(wanted, default=high / 2) < slowest or (low >= high and not wanted):

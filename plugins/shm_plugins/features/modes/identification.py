@@ -4,6 +4,7 @@ One model over a wide band would need lags for the slowest mode and orders for a
 signal fourfold for each band in turn lets the same few lags and orders serve at every frequency.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ _BAND_FLOOR = 0.9 * PASSBAND / _THINNING
 """Of the rate. Bands overlap a little, so that no mode falls between two."""
 _SAMPLES_A_ROW = 12
 _LEAST_ROWS = 12
+_SAMPLES_A_CHANNEL = 60
+_LEAST_COMPONENTS = 8
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,14 @@ def identify(samples: Array, rate: float, search: Search) -> list[Mode]:
 def identify_band(samples: Array, rate: float, lowest: float, search: Search) -> list[Mode]:
     """The modes from `lowest` Hz up, at this rate."""
     count = int(np.isfinite(samples).sum(axis=1).min())
-    # A few channels need more rows to hold the same model.
-    rows = min(max(search.block_rows, 2 * search.order // len(samples)), count // _SAMPLES_A_ROW)
-    if rows < min(_LEAST_ROWS, search.block_rows):
+    if count // _SAMPLES_A_ROW < min(_LEAST_ROWS, search.block_rows):
         return []
     samples = _without_drift(samples, round(1.5 * rate / lowest))
     scales = np.nanstd(samples, axis=1)
     samples /= np.where(scales > 0, scales, np.nan)[:, None]
+    basis, samples = _principal(samples, count)
+    # A few channels need more rows to hold the same model.
+    rows = min(max(search.block_rows, 2 * search.order // len(samples)), count // _SAMPLES_A_ROW)
     references = choose_references(samples)
     covariance = covariances(samples, references, 2 * rows)
     if not np.isfinite(covariance).all():
@@ -68,10 +72,22 @@ def identify_band(samples: Array, rate: float, lowest: float, search: Search) ->
     most = min(search.order, rows * len(references) * 2 // 3)
     values, shapes = stable_clusters(find_poles(covariance, range(2, most + 1, 2)), search.damping)
     modes = [
-        Mode(abs(values[i]) * rate / (2 * np.pi), -values[i].real / abs(values[i]), shapes[i] * scales)
+        Mode(abs(values[i]) * rate / math.tau, -values[i].real / abs(values[i]), basis @ shapes[i] * scales)
         for i in significant(values, shapes, samples)
     ]
     return [mode for mode in modes if lowest <= mode.frequency <= 1.1 * PASSBAND * rate]
+
+
+def _principal(samples: Array, count: int) -> tuple[Array, Array]:
+    """A basis (channels, components), and the samples in it: no more components than `count` can tell apart.
+
+    With too many channels for their samples, noise splits a mode's pole and drowns its shape.
+    """
+    kept, whole = max(count // _SAMPLES_A_CHANNEL, _LEAST_COMPONENTS), np.isfinite(samples).all(axis=0)
+    if len(samples) <= kept or whole.sum() < 0.8 * count:  # a component needs every channel
+        return np.eye(len(samples)), samples
+    basis = np.linalg.eigh(samples[:, whole] @ samples[:, whole].T).eigenvectors[:, -kept:]
+    return basis, basis.T @ samples
 
 
 def _without_drift(samples: Array, span: int) -> Array:
