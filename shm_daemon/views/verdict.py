@@ -25,9 +25,10 @@ LEVELS = {
 
 _HARMLESS = ("late_record", "forecast_error", "new_behaviour")
 """A model's other alerts, those of strangers' plugins included, put its numbers in doubt."""
-_BLINDING = ("sensor_silent", "sensor_stuck")
+_BLINDING = ("sensor_silent", "sensor_stuck", "feature_error")
 _USUAL_LEVEL = 3.8
 """Places a limit that has no alert level among those that have one."""
+_LIVES = ("q05_years", "q50_years", "q95_years")
 _ROUGH = 0.5
 _LONG_VIEW_STRAYS = 0.25
 
@@ -44,11 +45,13 @@ def verdict(status: Status, clock: int | None) -> Row:
     stale = _staleness(status, clock)
     concerns = {
         "alert": [_breach(limit) for limit in limits if limit["firing"]],
-        "missing": [f"{limit['name']} has no result." for limit in limits if limit["beta"] is None],
+        "missing": [
+            f"The limit '{limit['name']}' has no result." for limit in limits if limit["beta"] is None
+        ],
         "stale": [stale] if stale else [],
         "distrusted": [doubt for limit in limits for doubt in limit["doubts"]],
         "check": _sentences(alert for alert in alerts if not _is_limit_alert(status, alert)),
-        "unjudged": [f"{limit['name']} has no alert level." for limit in limits if limit["level"] is None],
+        "unjudged": _unjudged(limits),
         "ok": ["Every limit is clear of its alert level."] if limits else [],
         "unrated": ["It is recorded, but has no limit to assess."],
     }
@@ -62,17 +65,26 @@ def verdict(status: Status, clock: int | None) -> Row:
         "label": LEVELS[level][1],
         "reason": " ".join(list(dict.fromkeys(concerns[level]))[:3]),
         "stale": stale,
+        "as_of": _as_of(status),
         "limits": limits,
     }
 
 
 def judged(status: Status, clock: int | None) -> Status:
+    """With its verdict, its alerts titled, and only the remaining lives that still hold, counted from now."""
+    found = verdict(status, clock)
+    holding = {(limit["model"], limit["name"]) for limit in found["limits"] if limit["long_view_holds"]}
+    life = [
+        _counted_from(found["as_of"], row)
+        for row in status.get("life", [])
+        if (row["model"], row["limit_state"]) in holding
+    ]
     alerts = [
         alert | {"title": _title([alert]), "of_limit": _is_limit_alert(status, alert)}
         for alert in status.get("alerts", [])
     ]
     alerts.sort(key=lambda alert: not alert["of_limit"])
-    return status | {"alerts": alerts, "verdict": verdict(status, clock)}
+    return status | {"alerts": alerts, "life": life, "verdict": found}
 
 
 def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
@@ -84,6 +96,12 @@ def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
         about = {key: status.get(key) for key in ("name", "description", "now")}
         lines.append(about | line | {"alerts": len(status.get("alerts", []))})
     return sorted(lines, key=lambda line: (LEVELS[line["level"]][0], _room(line["worst"]), line["name"]))
+
+
+def _counted_from(time: int, life: Row) -> Row:
+    passed = (time - life["time"]) / YEAR
+    left = {key: max(years - passed, 0.0) for key in _LIVES if (years := life[key]) is not None}
+    return life | left | {"time": time}
 
 
 def _is_limit_alert(status: Status, alert: Row) -> bool:
@@ -104,11 +122,13 @@ def _limit(status: Status, model: str, name: str) -> Row:
 
     settings, rows = status["models"][model]["limits"][name], own("reliability")
     present = next((row for row in rows if row["horizon_years"] == 0), {})
+    feeding = _feeding(status, model)
+    heard = max((row["time"] for row in status["readings"] if row["channel"] in feeding), default=None)
     doubts = _doubts(status, model)
-    if present and not status["readings"]:
-        doubts.append("No reading has arrived yet, so it rests on the assumptions alone.")
+    if present and heard is None:
+        doubts.append(f"The model '{model}' has had no reading yet, so it rests on its assumptions alone.")
     if present and present["cov"] > _ROUGH and not present["below_floor"]:
-        doubts.append(f"The probability of {name} is only a rough estimate.")
+        doubts.append(f"The chance for '{name}' is only a rough estimate.")
     return {
         "model": model,
         "name": name,
@@ -117,25 +137,32 @@ def _limit(status: Status, model: str, name: str) -> Row:
         "level_probability": settings["alert_above_probability"],
         "ahead_years": settings["alert_ahead_years"],
         "firing": any((alert["model"], alert["name"]) == (model, name) for alert in status["alerts"]),
-        **{key: present.get(key) for key in ("beta", "probability", "below_floor")},
+        **{key: present.get(key) for key in ("time", "beta", "probability", "below_floor")},
+        "heard": heard,
         "doubts": doubts,
         "long_view_holds": _long_view_holds(status, rows, own("forecasts")),
     }
 
 
-def _doubts(status: Status, model: str) -> list[str]:
+def _feeding(status: Status, model: str) -> set[str]:
+    """The channels that a model reads. A stored status may not list those of its plugin."""
     about = status["models"][model]
-    feeding = {*about["observes"], *about["inputs"]}
+    listed = [*about["observes"], *about["inputs"]] if about["observes"] else status["channels"]
+    return set(about.get("channels", listed))
+
+
+def _doubts(status: Status, model: str) -> list[str]:
+    limits, feeding = status["models"][model]["limits"], _feeding(status, model)
+    # A status does not tell which sensors lie behind a derived channel, so any of them may.
+    derived = any(status["channels"][name]["topic"] is None for name in feeding)
 
     def undermines(alert: Row) -> bool:
         if alert["model"] == model:
-            return alert["name"] not in _HARMLESS and alert["name"] not in about["limits"]
-        # A model may also be fed through its plugin or a feature, which a status does not tell.
-        unseen = not about["observes"] or any(status["channels"][name]["topic"] is None for name in feeding)
-        blinding = alert["name"] in (*_BLINDING, "feature_error")
-        return blinding and (alert["channel"] in feeding or unseen)
+            return alert["name"] not in _HARMLESS and alert["name"] not in limits
+        return alert["name"] in _BLINDING and (alert["channel"] in feeding or derived)
 
-    return _sentences(filter(undermines, status["alerts"]))
+    caveat = status.get("caveats", {}).get(model)
+    return _sentences(filter(undermines, status["alerts"])) + ([caveat] if caveat else [])
 
 
 def _long_view_holds(status: Status, present: list[Row], long_view: list[Row]) -> bool:
@@ -156,12 +183,16 @@ def _long_view_holds(status: Status, present: list[Row], long_view: list[Row]) -
     return bool(np.abs(expected - [row["beta"] for row in present]).max() < _LONG_VIEW_STRAYS)
 
 
+def _as_of(status: Status) -> int | None:
+    """When its numbers were worked out, which may be well before its last record."""
+    return max((row["time"] for row in status.get("reliability", [])), default=status.get("now"))
+
+
 def _staleness(status: Status, clock: int | None) -> str | None:
     if problem := status.get("problem"):
         return f"It is not up to date: {problem.rstrip('.')}."
-    if clock is None or status.get("now") is None:
+    if clock is None or (assessed := _as_of(status)) is None:
         return None
-    assessed = max((row["time"] for row in status["reliability"]), default=status["now"])
     if clock - assessed > 3 * status["assess_every"] + 120 * SECOND + status.get("may_lag", 0):
         return f"Its last assessment is {_duration(clock - assessed)} old."
     return None
@@ -173,12 +204,20 @@ def _duration(length: int) -> str:
 
 
 def _breach(limit: Row) -> str:
+    subject = f"The limit '{limit['name']}'"
     if limit["beta"] is None or limit["level"] is None or limit["beta"] < limit["level"]:
-        return f"{limit['name']} is past its alert level."
+        return f"{subject} is past its alert level."
     if limit["ahead_years"]:
         years = f"{limit['ahead_years']:g} year{'' if limit['ahead_years'] == 1 else 's'}"
-        return f"{limit['name']} was forecast to pass its alert level within {years}."
-    return f"{limit['name']} passed its alert level and is not yet well clear of it."
+        return f"{subject} was forecast to pass its alert level within {years}."
+    return f"{subject} passed its alert level and is not yet well clear of it."
+
+
+def _unjudged(limits: list[Row]) -> list[str]:
+    if not (names := [f"'{limit['name']}'" for limit in limits if limit["level"] is None]):
+        return []
+    others = ["The other limits are clear."] if len(names) < len(limits) else []
+    return [f"Nothing is set to alert on {', '.join(names)}.", *others]
 
 
 _TITLES = {

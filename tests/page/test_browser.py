@@ -28,7 +28,10 @@ observe.gauge = {{ of = "rate * 10", sd = 1 }}
 limits.worn = {{ margin = "13 - rate * 10", alert_below_beta = 3 }}
 """
 RAW = "built = 2020-01-01\nchannels.shake = { rate = 100 }\n"
-POINTS = "chart => chart.data?.flatMap(trace => trace.x).length ?? 0"
+POINTS = (
+    "chart => [...chart.querySelectorAll('.line')].flatMap(line => line.getAttribute('d').match(/,/g)).length"
+)
+LAST_INDEX = "chart => chart.figure.layers.find(layer => layer.look == 'series').points.at(-1).y"
 
 
 def until(page, condition):
@@ -37,9 +40,7 @@ def until(page, condition):
 
 
 def all_drawn(page):
-    until(
-        page, lambda: 0 < page.locator(".chart").count() == page.locator(".chart:has(.scatterlayer)").count()
-    )
+    until(page, lambda: 0 < page.locator(".chart").count() == page.locator(".chart:has(svg)").count())
 
 
 def fits_the_screen(page):
@@ -50,12 +51,11 @@ def check_markup_is_text(page):
     expect(page.locator("h1")).to_have_text(MARKUP)
     expect(page.locator("#events")).to_contain_text(MARKUP)
     all_drawn(page)
-    point = (
-        page.locator("#readings .chart").first.locator(".scatterlayer .trace").nth(1).locator(".point").last
-    )
-    point.scroll_into_view_if_needed()
-    point.hover(force=True)
-    expect(page.locator("#readings .hovertext")).to_contain_text(MARKUP)
+    marks = page.locator("#readings .chart").first.locator(".diamonds")
+    marks.scroll_into_view_if_needed()
+    box = marks.bounding_box()
+    page.mouse.move(box["x"] + box["width"] - 7, box["y"] + box["height"] / 2)
+    expect(page.locator("#readings .label:visible")).to_contain_text(MARKUP)
     assert page.locator("main img, main svg a, main script, h1 *").count() == 0
 
 
@@ -64,7 +64,7 @@ def test_the_demos_charts_move_and_an_inspection_changes_the_index(tmp_path, vis
 
     class Demo(Process):
         def start(self):
-            arguments = [COMMAND, "demo", "--http", address, "--seconds", 20, "--data", tmp_path / "data"]
+            arguments = [COMMAND, "demo", "--http", address, "--seconds", 12, "--data", tmp_path / "data"]
             self.launch(arguments, tmp_path / "log", env=os.environ | {"TMPDIR": str(tmp_path)})
 
     with Demo() as demo:
@@ -90,8 +90,7 @@ def test_the_demos_charts_move_and_an_inspection_changes_the_index(tmp_path, vis
         after = daemons_index()
         assert after < before - 0.02
         expect(page.locator(".limit .index")).to_have_text(f"{after:.2f}")
-        chart.scroll_into_view_if_needed()
-        until(page, lambda: chart.evaluate("chart => chart.data[0].y.at(-1)") == after)
+        until(page, lambda: chart.evaluate(LAST_INDEX) == after)
         page.close()
         demo.stop()
     assert (read(tmp_path / "data", "readings").query("channel == 'caliper'").value == 15.9).sum() == 1
@@ -189,5 +188,7 @@ def test_a_report_stands_alone_and_copes_with_500_structures(tmp_path, visit):
     assert page.locator("#assumptions pre").text_content() == STRUCTURE
     assert page.locator("form").count() == 0
 
+    page.set_viewport_size({"width": 1, "height": 1})
+    page.wait_for_timeout(100)
     page.set_viewport_size({"width": 360, "height": 740})
     until(page, lambda: fits_the_screen(page))

@@ -3,7 +3,8 @@
 import json
 
 import pytest
-from support import command, free_port
+from services import Daemon
+from support import command, free_port, wait_for
 
 STRUCTURE = """
 built = 2000-01-01
@@ -31,7 +32,8 @@ def folder(tmp_path_factory):
 def test_status_shows_the_fleet_worst_first_and_then_one_structure(folder):
     rows = [line.split() for line in command("status", "out", cwd=folder).stdout.splitlines()]
     assert [row[:2] for row in rows if "2004-12-31" in row] == [["worn", "Alert"], ["calm", "No"]]
-    assert "Alert: worn is past its alert level." in command("status", "out", "worn", cwd=folder).stdout
+    assert "Alert: The limit 'worn' is past" in command("status", "out", "worn", cwd=folder).stdout
+    assert command("status", "out", "calm", cwd=folder).stdout.count("No alert") == 1
     single = json.loads(command("status", "out", "calm", "--json", cwd=folder).stdout)
     assert single["verdict"]["limits"][0]["beta"] == pytest.approx((13 - 8.2) / 0.9**0.5, abs=0.02)
 
@@ -56,6 +58,16 @@ def test_a_report_can_be_of_one_structure_and_leaves_the_folder_alone(folder):
 )
 def test_refusals(folder, arguments, message):
     assert message in command(*arguments, status=2, cwd=folder).stderr
+
+
+def test_a_structure_is_out_of_date_while_its_broker_is_away(folder, tmp_path):
+    absent = f"mqtt://127.0.0.1:{free_port()}"
+    with Daemon(tmp_path, folder / "calm.toml", "--broker", absent, ready=False) as daemon:
+        wait_for(lambda: "counts" in daemon.status("calm"))
+        daemon.post("calm", {"gauge": 8}, "?wait=true")
+        (line,) = json.loads(daemon.get("/page/fleet")[1])["structures"]
+    assert line["worst"]["beta"] > 3
+    assert line["level"] == "stale" and "readings cannot reach it" in line["reason"]
 
 
 def test_status_without_a_daemon():

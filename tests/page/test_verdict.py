@@ -9,8 +9,8 @@ import pytest
 from shm_daemon.config.structure import parse_structure
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.monitor.status import description, status
-from shm_daemon.plugin import DAY, SECOND, Record
-from shm_daemon.views.verdict import fleet, verdict
+from shm_daemon.plugin import DAY, SECOND, YEAR, Record
+from shm_daemon.views.verdict import fleet, judged, verdict
 
 TEXT = """
 built = 2000-01-01
@@ -48,6 +48,12 @@ def with_alert(name, model=None, channel=None):
     return sound() | {"alerts": [alert]}
 
 
+def fed_by_its_plugin(found, channel):
+    found = copy.deepcopy(found)
+    found["models"]["wear"]["channels"].append(channel)
+    return found
+
+
 @pytest.mark.parametrize(
     ("make", "level"),
     [
@@ -61,6 +67,8 @@ def with_alert(name, model=None, channel=None):
         (lambda: with_alert("a_strangers_warning", "wear"), "distrusted"),
         (lambda: with_alert("sensor_silent", channel="probe"), "distrusted"),
         (lambda: with_alert("sensor_silent", channel="spare"), "check"),
+        (lambda: sound() | {"caveats": {"wear": "It is still learning."}}, "distrusted"),
+        (lambda: fed_by_its_plugin(with_alert("sensor_silent", channel="spare"), "spare"), "distrusted"),
         (lambda: with_alert("late_record", "wear", "probe"), "check"),
         (lambda: status_of(fed(18.0, text=TEXT.replace(", alert_below_beta = 3", ""))), "unjudged"),
         (lambda: status_of(fed(1.0, text=TEXT.partition("[models")[0])), "unrated"),
@@ -79,6 +87,21 @@ def test_an_alert_does_not_hide_that_its_number_is_doubted_and_old():
     assert found["limits"][0]["doubts"] == ["The readings disagree with the model (gauge)."]
 
 
+def test_a_reading_that_the_model_does_not_use_gives_it_no_credit():
+    monitor = fed()
+    monitor.feed(Record(monitor.structure.context.time(5), {"spare": 1.0}))
+    found = verdict(status_of(monitor), None)
+    assert found["level"] == "distrusted" and "assumptions alone" in found["reason"]
+
+
+def test_a_number_is_dated_by_its_assessment_and_not_by_a_later_reading():
+    monitor = fed(14.0, text='assess_every = "1 y"' + TEXT)
+    assessed = monitor.now
+    monitor.feed(Record(assessed + 30 * DAY, {"probe": 15.0}))
+    (line,) = fleet([status_of(monitor)], None)
+    assert (line["as_of"], line["worst"]["heard"]) == (assessed, assessed + 30 * DAY)
+
+
 def test_an_assessment_goes_stale_only_against_a_daemons_clock():
     now = sound()["now"]
     levels = [verdict(sound(), clock)["level"] for clock in (None, now + 60 * SECOND, now + 600 * SECOND)]
@@ -90,10 +113,19 @@ def test_a_long_view_from_before_new_evidence_no_longer_holds(first, later):
     """In the second case the probability stays under the floor, so the index does not show the change."""
     monitor = fed(first)
     monitor.finish()
-    assert verdict(status_of(monitor), None)["limits"][0]["long_view_holds"]
+    assert judged(status_of(monitor), None)["life"]
     monitor.feed(Record(monitor.now + DAY, later))
     assert status_of(monitor)["life"]
-    assert not verdict(status_of(monitor), None)["limits"][0]["long_view_holds"]
+    assert not judged(status_of(monitor), None)["life"]
+
+
+def test_the_remaining_life_shrinks_as_its_long_view_ages():
+    monitor = fed(15.0)
+    monitor.finish()
+    (then,) = status_of(monitor)["life"]
+    monitor.feed(Record(monitor.now + YEAR, {"spare": 0.0}))
+    (now,) = judged(status_of(monitor), None)["life"]
+    assert now["q50_years"] == pytest.approx(then["q50_years"] - 1)
 
 
 def test_the_fleet_is_ranked_by_state_and_then_by_room_above_the_alert_level():

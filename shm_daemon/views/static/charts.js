@@ -1,111 +1,107 @@
-// Puts plotly figures into placeholders, one at a time so that the page stays responsive.
+// Keeps a drawing in each chart's box, labels the point under the pointer, and magnifies what is dragged over.
 "use strict";
 
-const OUT_OF_SIGHT_MS = 15000;
+const REACH_PIXELS = 30;
+const NARROWEST_PIXELS = 180;
+const SHORTEST_DRAG_PIXELS = 8;
 
-const figures = new Map(); // by key, the function that makes the latest figure
-const onScreen = new WeakSet();
-const sightings = new IntersectionObserver(
-  (entries) => {
-    for (const { target, isIntersecting } of entries)
-      isIntersecting ? onScreen.add(target) : onScreen.delete(target);
-    drawCharts();
-  },
-  { rootMargin: "300px" },
-);
-const resizings = new ResizeObserver((entries) => {
-  for (const { target } of entries)
-    if (target.drawnWidth !== target.clientWidth) target.drawnFrom = target.drawnAt = undefined;
-  drawCharts();
-});
+const GESTURES = {
+  onpointerdown: press,
+  onpointermove: point,
+  onpointerup: release,
+  onpointerleave: leave,
+  ondblclick: ({ currentTarget }) => magnify(currentTarget, null),
+};
 
-/** A placeholder. `make(width)` gives plotly's {data, layout}. */
-function chart(key, description, make, className = "small") {
-  figures.set(key, make);
-  return h(`div.chart.${className}`, {
-    "data-key": key,
-    "data-own": true,
-    role: "img",
-    "aria-label": description,
+const figures = new Map(); // the latest of each chart, by key
+
+/** An empty box, which `drawCharts` fills once its size is known. */
+function chart(key, description, figure, className = "small") {
+  figures.set(key, figure);
+  return h(
+    `.chart.${className}`,
+    { "data-key": key, "data-own": true, role: "img", "aria-label": description },
+    h(".drawing"),
+    h(".selection", { hidden: true }),
+    h(".label", { hidden: true }),
+  );
+}
+
+function drawCharts(charts = [...document.querySelectorAll(".chart")]) {
+  // All are measured before any is changed, so that the page is laid out once.
+  const sizes = charts.map((element) => [element.clientWidth, element.clientHeight]);
+  charts.forEach((element, place) => {
+    if (sizes[place][0] < NARROWEST_PIXELS) return; // as while a window is being resized
+    const whole = figures.get(element.dataset.key);
+    element.figure = element.magnified ? { ...whole, times: element.magnified } : whole;
+    Object.assign(element, GESTURES);
+    element.frame = frameOf(element.figure, ...sizes[place]);
+    fill(element.firstChild, drawing(element.figure, element.frame, ...sizes[place]));
   });
 }
 
-/** plotly reads tags and entities in any text that it is given. */
-const inert = (text) => String(text).replace(/[&<>]/g, (character) => `&#${character.charCodeAt(0)};`);
-
-const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
-
-function axis(settings) {
-  const look = { gridcolor: colour("grid"), linecolor: colour("line"), zeroline: false, automargin: true };
-  return { ...look, exponentformat: "e", ticklabelstandoff: 4, ...settings };
+function magnify(element, times) {
+  element.magnified = times;
+  drawCharts([element]);
 }
 
-const longestWaiting = (one, other) => (one.drawnAt ?? 0) - (other.drawnAt ?? 0);
-let drawing = false;
+function placeOf({ currentTarget, clientX, clientY }) {
+  const corner = currentTarget.getBoundingClientRect();
+  const { left, split } = currentTarget.frame;
+  const x = clientX - corner.left;
+  return { x, y: clientY - corner.top, inPast: Math.min(Math.max(x, left), split) };
+}
 
-/** Charts in sight follow every change, and the others more slowly. */
-async function drawCharts() {
-  if (drawing || !window.Plotly) return;
-  drawing = true;
-  const rested = (box) => !(performance.now() - box.drawnAt < OUT_OF_SIGHT_MS);
-  const due = (box) => box.drawnFrom !== figures.get(box.dataset.key) && (onScreen.has(box) || rested(box));
-  const next = () =>
-    [...document.querySelectorAll(".chart")]
-      .filter((box) => box.clientWidth && due(box))
-      .sort(longestWaiting)[0];
-  try {
-    for (let box = next(); box; box = next()) {
-      await draw(box);
-      await new Promise((resume) => setTimeout(resume));
+function show(element, style) {
+  element.hidden = !style;
+  for (const [name, pixels] of Object.entries(style ?? {})) element.style[name] = `${pixels}px`;
+}
+
+function press(event) {
+  point(event);
+  if (event.pointerType !== "mouse" || event.button) return; // a finger must still scroll the page
+  event.currentTarget.dragFrom = placeOf(event).inPast;
+  event.currentTarget.setPointerCapture(event.pointerId);
+}
+
+function release(event) {
+  const element = event.currentTarget;
+  const ends = [element.dragFrom, placeOf(event).inPast].sort((one, other) => one - other);
+  const times = ends.map(element.frame.timeAt);
+  if (element.dragFrom != null && ends[1] - ends[0] >= SHORTEST_DRAG_PIXELS && times[1] - times[0] > 5e3)
+    magnify(element, times);
+  element.dragFrom = null;
+  show(element.querySelector(".selection"), null);
+}
+
+/** A finger leaves as it lifts, so its label stays until the next touch. */
+function leave({ currentTarget, pointerType }) {
+  if (pointerType === "mouse") show(currentTarget.lastChild, null);
+}
+
+function point(event) {
+  const { figure, frame, dragFrom, lastChild: label, clientWidth } = event.currentTarget;
+  const { x, y, inPast } = placeOf(event);
+  for (const other of document.querySelectorAll(".chart .label:not([hidden])")) show(other, null);
+  if (dragFrom != null) {
+    const selection = { left: Math.min(dragFrom, inPast), width: Math.abs(inPast - dragFrom) };
+    return show(label.previousSibling, { ...selection, top: frame.top, height: frame.bottom - frame.top });
+  }
+  let [nearest, least] = [null, REACH_PIXELS];
+  for (const { shape, points } of figure.layers) {
+    for (const each of points.filter((candidate) => candidate.says && frame.shows(candidate))) {
+      // A mark wins over the line that it sits on.
+      const favour = shape === "line" || shape === "dots" ? 0 : 6;
+      const distance = Math.hypot(frame.x(each) - x, frame.y(each.y) - y) - favour;
+      if (distance <= least) [nearest, least] = [each, distance];
     }
-  } finally {
-    drawing = false;
   }
-}
-
-const drawn = new Set();
-
-async function draw(box) {
-  if (!drawn.has(box)) {
-    for (const gone of [...drawn].filter((each) => !each.isConnected)) forget(gone);
-    drawn.add(box);
-    sightings.observe(box);
-    resizings.observe(box);
-  }
-  box.drawnFrom = figures.get(box.dataset.key);
-  box.drawnWidth = box.clientWidth;
-  box.drawnAt = performance.now();
-  const { data, layout } = box.drawnFrom(box.clientWidth);
-  const common = {
-    width: box.clientWidth,
-    height: box.clientHeight,
-    margin: { l: 40, r: 8, t: 8, b: 24 },
-    font: { family: getComputedStyle(box).fontFamily, size: 12, color: colour("muted") },
-    paper_bgcolor: "rgba(0,0,0,0)",
-    plot_bgcolor: "rgba(0,0,0,0)",
-    showlegend: false,
-    hovermode: "closest",
-    hoverlabel: {
-      bgcolor: colour("card"),
-      bordercolor: colour("line"),
-      font: { color: colour("text") },
-      align: "left",
-    },
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger must still scroll the page
-  };
-  const figure = {
-    data,
-    layout: { ...common, ...layout },
-    config: { displayModeBar: false, showTips: false },
-  };
-  const fingerprint = JSON.stringify(figure);
-  if (fingerprint !== box.fingerprint) await Plotly.react(box, figure);
-  box.fingerprint = fingerprint;
-}
-
-function forget(box) {
-  drawn.delete(box);
-  sightings.unobserve(box);
-  resizings.unobserve(box);
-  Plotly.purge(box);
+  if (!nearest) return;
+  const lines = nearest.says().filter(Boolean);
+  label.replaceChildren(...lines.map((words) => h("div", words)));
+  show(label, { left: 0 });
+  show(label, {
+    left: Math.max(Math.min(frame.x(nearest) - label.offsetWidth / 2, clientWidth - label.offsetWidth), 0),
+    top: frame.y(nearest.y) - label.offsetHeight - 10,
+  });
 }

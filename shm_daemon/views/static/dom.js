@@ -1,11 +1,15 @@
 // Builds and updates elements. Strings only ever become text nodes, so users' text cannot become markup.
 "use strict";
 
+const SVG_TAGS = ["svg", "path", "text"];
+
 /** h("p.note", {title: "…"}, "text", child, [children]). Null and false are left out. */
 function h(selector, ...content) {
   const [tag, ...classes] = selector.split(".");
-  const element = document.createElement(tag || "div");
-  if (classes.length) element.className = classes.join(" ");
+  const element = SVG_TAGS.includes(tag)
+    ? document.createElementNS("http://www.w3.org/2000/svg", tag)
+    : document.createElement(tag || "div");
+  if (classes.length) element.setAttribute("class", classes.join(" "));
   for (const item of content.flat(Infinity)) {
     if (item == null || item === false || item === "") continue;
     if (item.constructor !== Object) element.append(item);

@@ -4,11 +4,12 @@
 const EVENTS_SHOWN = 12;
 
 function readingsSection(status, past) {
+  const shown = [];
   const cards = Object.entries(status.channels).flatMap(([name, channel]) => {
     const rows = past.rows("readings", name);
     if (!rows.length) return [];
     const key = JSON.stringify([status.name, "channel", name]);
-    const content = { rows, channel, span: past.span };
+    shown.push(readingFigure(rows, channel, status.now));
     return h(
       ".card",
       { "data-key": key },
@@ -17,15 +18,17 @@ function readingsSection(status, past) {
         name,
         h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection"),
       ),
-      chart(key, `Readings of ${name} over time`, () => readingFigure(content)),
+      chart(key, `Readings of ${name} over time`, shown.at(-1)),
     );
   });
-  const predicted = status.readings.some((row) => row.predicted != null);
+  const predicted = shown.some(({ layers }) =>
+    layers.some(({ look, points }) => look === "expected" && points.length),
+  );
   const explanation = [
     predicted &&
       "The band is what the model expected just before each reading. About 19 readings in 20 should fall in it. ",
     past.saved?.thinned.includes("readings") &&
-      "Where there are too many to draw, the highest and lowest of each period are shown.",
+      `Where there are too many to draw, the highest and lowest of each period are shown${predicted ? ", so more of those fall outside" : ""}.`,
   ];
   return (
     cards.length > 0 &&
@@ -33,7 +36,7 @@ function readingsSection(status, past) {
       "readings",
       predicted ? "Readings against predictions" : "Readings",
       explanation.filter(Boolean).join(""),
-      legend(["dot", "Reading"], predicted && ["band", "Expected"], ["cross", "Not used"]),
+      legend(shown, { expected: "Expected" }),
       h(".grid", cards),
     )
   );
@@ -41,36 +44,37 @@ function readingsSection(status, past) {
 
 function parametersSection(status, past) {
   const cards = [];
+  const shown = [];
   const unmoved = [];
   for (const row of status.parameters) {
     const prior = status.models[row.model]?.priors[row.name];
-    const content = { rows: past.rows("parameters", row.model, row.name), prior, span: past.span };
+    const rows = past.rows("parameters", row.model, row.name);
     const asAssumed = (each) =>
       ["q05", "q50", "q95"].every((end) => Math.abs(each[end] - prior[end]) < 0.02 * (prior.q95 - prior.q05));
-    if (prior && [row, ...content.rows].every(asAssumed)) {
+    if (prior && [row, ...rows].every(asAssumed)) {
       unmoved.push(
         h(
           "li",
           h("b", row.name),
-          ` ${interval(row).middle} (${interval(row).range})`,
-          h("span.aside", ` · ${row.model}`),
+          ` ${interval(row).middle}${interval(row).bracket}`,
+          h("span.aside", ` · model ${row.model}`),
         ),
       );
       continue;
     }
     const key = JSON.stringify([status.name, "parameter", row.model, row.name]);
+    if (rows.length) shown.push(parameterFigure(rows, prior));
     cards.push(
       h(
         ".card",
         { "data-key": key },
-        h("h3", row.name, h("span.aside", ` · ${row.model}`)),
-        h("p", h("b", interval(row).middle), ` (${interval(row).range})`),
+        h("h3", row.name, h("span.aside", ` · model ${row.model}`)),
+        h("p", h("b", interval(row).middle), interval(row).bracket),
         h(
           "p.aside",
-          prior ? `Assumed ${interval(prior).middle} (${interval(prior).range})` : "Worked out by the model",
+          prior ? `Assumed ${interval(prior).middle}${interval(prior).bracket}` : "Worked out by the model",
         ),
-        content.rows.length > 0 &&
-          chart(key, `The estimate of ${row.name} over time`, () => parameterFigure(content)),
+        rows.length > 0 && chart(key, `The estimate of ${row.name} over time`, shown.at(-1)),
       ),
     );
   }
@@ -81,7 +85,7 @@ function parametersSection(status, past) {
       "What the model has learned",
       "Each uncertain quantity's best estimate, with the range that holds it 9 times in 10.",
       cards.length > 0 && [
-        legend(["line", "Best estimate"], ["band", "Its range"], ["prior", "Assumed before any measurement"]),
+        legend(shown, { series: "Best estimate", expected: "Its range" }),
         h(".grid", cards),
       ],
       unmoved.length > 0 &&

@@ -63,6 +63,6 @@ function fleetRow(line, clock) {
       figure(index(worst.beta)),
       worst.level != null && h("small", `alert under ${index(worst.level)}`),
     ],
-    when(line.now, clock),
+    when(line.as_of, clock),
   ];
 }

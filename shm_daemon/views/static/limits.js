@@ -1,6 +1,8 @@
 // Each limit's number, its course and its forecast; and the alerts, with what lies behind them.
 "use strict";
 
+const NOTABLE_LAG = 120e6;
+
 const ofLimit = (rows, limit) =>
   rows.filter((row) => row.model === limit.model && row.limit_state === limit.name);
 
@@ -9,7 +11,7 @@ function limitCard(status, past, limit) {
   const ahead = ofLimit(status.reliability, limit);
   // A limit that time does not change, such as "the behaviour has changed", says nothing about the years ahead.
   const ages = new Set(ofLimit(status.forecasts, limit).map((row) => row.beta)).size > 1;
-  const life = limit.long_view_holds && ages ? ofLimit(status.life, limit)[0] : null;
+  const life = ages ? ofLimit(status.life, limit)[0] : null;
   const caveats = [status.verdict.stale, ...limit.doubts].filter(Boolean);
   const fired = (alert) =>
     alert.model === limit.model && alert.name === limit.name && alert.state === "firing";
@@ -21,28 +23,28 @@ function limitCard(status, past, limit) {
     inspections: past.inspections(status, Object.keys(status.models[limit.model].observes)),
     alerts: [...past.events("alerts"), ...status.alerts].filter(fired),
     actions: past.events("actions"),
-    span: past.span,
   };
   const key = JSON.stringify([status.name, "limit", limit.model, limit.name]);
+  const figure = rows.length > 0 && indexFigure(content);
   return h(
-    ".card.limit",
+    caveats.length ? ".card.limit.uncertain" : ".card.limit",
     { "data-key": key },
     h(
       ".numbers",
-      h("h3", limit.name, h("span.aside", ` · ${limit.model}`)),
+      h("h3", limit.name, h("span.aside", ` · model ${limit.model}`)),
       limit.beta == null
         ? [
             h("p.headline.doubted", "No number"),
             h("p.aside", "It has no present assessment. That does not mean it is safe."),
           ]
         : [
-            h(`p.headline${caveats.length ? ".doubted" : ""}`, chance(limit)),
+            h("p.headline", chance(limit)),
             h("p.aside", PERIODS[limit.period]),
             h(
               "p",
               "Reliability index ",
               h("b.index", index(limit.beta)),
-              limit.below_floor ? " or more. " : ". ",
+              limit.below_floor ? " or more. " : limit.probability >= 1 - 1e-12 ? " or less. " : ". ",
               levelWords(limit),
             ),
           ],
@@ -55,26 +57,22 @@ function limitCard(status, past, limit) {
           ahead.map((row) => horizonRow(row, limit)),
         ),
       life && h("p.life", lifeWords(status, life, limit)),
+      limit.beta != null && h("p.aside.basis", basisWords(limit)),
     ),
-    rows.length > 0 &&
+    figure &&
       h(
         ".figure-box",
-        chart(
-          key,
-          `The reliability index of ${limit.name} over time`,
-          (width) => indexFigure(content, width),
-          "large",
-        ),
-        legend(
-          ["line", "Index (higher is safer)"],
-          content.curve.length > 1 && ["dashes", "Forecast"],
-          limit.level != null && ["level", "Alert level"],
-          content.inspections.length > 0 && ["diamond", "Inspection"],
-          content.actions.length > 0 && ["square", "Repair or other action"],
-          content.alerts.length > 0 && ["triangle", "Alert fired"],
-        ),
+        chart(key, `The reliability index of ${limit.name} over time`, figure, "large"),
+        legend([figure], { series: "Index (higher is safer)" }),
       ),
   );
+}
+
+/** How far the number lies from its model's newest reading, on either side. */
+function basisWords({ time, heard }) {
+  if (heard == null) return null;
+  if (heard - time > NOTABLE_LAG) return `Readings since ${moment(time)} await the next assessment.`;
+  return time - heard > NOTABLE_LAG && `Its newest reading is ${duration(time - heard)} old.`;
 }
 
 function horizonRow(row, limit) {
@@ -110,14 +108,14 @@ function forecastCurve(status, limit, ahead, life) {
 
 function lifeWords(status, life, limit) {
   const words = [];
-  const years = (from) => Math.max(from - (status.now - life.time) / YEAR, 0);
-  const span = (from) => (years(from) < 1 ? "a year" : plural(+years(from).toPrecision(2), "year"));
-  if (life.alert_time > status.now)
-    words.push(`The index is expected to reach the alert level around ${date(life.alert_time).slice(0, 7)}.`);
-  else if (life.alert_time == null && limit.level != null) {
-    words.push(
-      `The index is expected to stay above the alert level for ${span(ofLimit(status.forecasts, limit).at(-1).horizon_years)} or more.`,
-    );
+  const span = (years) => (years < 1 ? "a year" : plural(+years.toPrecision(2), "year"));
+  if (life.alert_time > status.now) {
+    const around = date(life.alert_time).slice(0, life.alert_time - status.now > 3 * YEAR ? 4 : 7);
+    words.push(`The index is expected to reach the alert level around ${around}.`);
+  } else if (life.alert_time == null && limit.level != null) {
+    const last = ofLimit(status.forecasts, limit).at(-1);
+    const years = last.horizon_years - (life.time - last.time) / YEAR;
+    words.push(`The index is expected to stay above the alert level for ${span(years)} or more.`);
   }
   if (life.q05_years > 0) {
     const even = life.q50_years == null ? "" : `, and an even chance within ${span(life.q50_years)}`;
@@ -130,7 +128,11 @@ function alertCard(status, past, alert) {
   const about = alert.of_limit ? alert.name : alert.title;
   return h(
     `.card.firing.${alert.of_limit ? "alert" : "check"}`,
-    h("h3", about, h("span.aside", ` · ${alert.model ? `${alert.model}, ` : ""}since ${moment(alert.time)}`)),
+    h(
+      "h3",
+      about,
+      h("span.aside", ` · ${alert.model ? `model ${alert.model}, ` : ""}since ${moment(alert.time)}`),
+    ),
     h("p", alert.of_limit && "When it fired: ", alert.summary),
     alert.of_limit &&
       h(

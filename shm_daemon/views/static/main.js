@@ -68,7 +68,8 @@ async function refresh(current) {
 /** A restarted daemon knows nothing at first. The last numbers stay, marked as old, and so does a half-filled form. */
 function whileLoading(old, fresh) {
   if (fresh.counts || !old?.counts) return fresh;
-  return { ...old, problems: fresh.problems, verdict: { ...fresh.verdict, limits: old.verdict.limits } };
+  const { limits, as_of } = old.verdict;
+  return { ...old, problems: fresh.problems, verdict: { ...fresh.verdict, limits, as_of } };
 }
 
 async function refreshHistory(current) {
@@ -91,6 +92,7 @@ async function refreshHistory(current) {
 
 function chooseSpan(span) {
   view.span = span;
+  for (const element of document.querySelectorAll(".chart")) element.magnified = null;
   if (report) view.past.load(view.reported.history[span]);
   else refreshHistory(view);
   render();
@@ -134,8 +136,6 @@ function content() {
   );
   if (view.historyFailed)
     problems.push(h("p.notice.stale", "The history could not be fetched, so the charts are incomplete."));
-  if (view.chartsFailed)
-    problems.push(h("p.notice.stale", "The charts could not be loaded. Reload the page to try again."));
   const onSearch = (search) => render((view.search = search));
   if (!view.name) return view.fleet && [problems, fleetView(view.fleet, view.search, onSearch)];
   if (!view.status) return null;
@@ -163,10 +163,13 @@ function render() {
 }
 
 addEventListener("hashchange", navigate);
-matchMedia("(prefers-color-scheme: dark)").addEventListener("change", render);
+const redraw = () => view.past.saved && drawCharts();
+addEventListener("resize", redraw);
+matchMedia("print").addEventListener("change", redraw);
+addEventListener("beforeprint", () =>
+  document.querySelectorAll("details").forEach((each) => (each.open = true)),
+);
 if (!report) {
-  document.getElementById("plotly").addEventListener("load", render);
-  document.getElementById("plotly").addEventListener("error", () => render((view.chartsFailed = true)));
   // A large fleet is asked for less often. So is a hidden tab, whose title still shows the state.
   let polls = 0;
   const every = () => (document.hidden ? 10 : !view.name && view.fleet?.structures.length > 50 ? 3 : 1);

@@ -46,10 +46,6 @@ class Past {
     return [...rows, ...(this.#tails.get(name) ?? []).filter((row) => isNew(row) && row.time >= since)];
   }
 
-  get span() {
-    return String(this.saved?.days ?? "all");
-  }
-
   events(dataset) {
     return this.saved?.[dataset] ?? [];
   }

@@ -1,5 +1,7 @@
-// The three figures. Names and units stay in the HTML around them.
+// The three figures: a limit's index, a parameter and a channel. Names and units stay in the HTML around them.
 "use strict";
+
+const FEW_POINTS = 40;
 
 /** Φ(−β) by Simpson's rule, for the labels of the second axis. */
 function tail(beta) {
@@ -13,238 +15,190 @@ function tail(beta) {
   return (terms.reduce((sum, term) => sum + term) * step) / 3 / Math.sqrt(2 * Math.PI);
 }
 
+const layer = (shape, look, points) => ({ shape, look, points });
+
+const pointsOf = (rows, y, says) =>
+  rows
+    .map((row) => ({ time: row.time, y: y(row), says: () => [moment(row.time), ...says(row)] }))
+    .filter((point) => Number.isFinite(point.y));
+
+/** Splits a dense series where it has a long hole, so that no line claims what was never worked out. */
+function stretches(points) {
+  if (points.length <= FEW_POINTS) return [points];
+  const steps = points.slice(1).map((point, before) => point.time - points[before].time);
+  const usual = Float64Array.from(steps).sort()[Math.floor(0.9 * steps.length)];
+  const hole = Math.max(10 * usual, (points.at(-1).time - points[0].time) / 30);
+  const starts = [0, ...steps.flatMap((step, before) => (step > hole ? [before + 1] : []))];
+  return starts.map((start, place) => points.slice(start, starts[place + 1]));
+}
+
+/** A stretch that is too short to be seen as a line or a band is drawn as dots or bars. */
+function continuous(shape, look, points) {
+  const whole = points.at(-1)?.time - points[0]?.time;
+  return stretches(points).flatMap((part) => {
+    const brief = !(part.at(-1)?.time - part[0]?.time > whole / 200);
+    if (shape === "band") return layer(brief ? "bars" : "band", look, part);
+    return [layer("line", look, part), layer("dots", look, brief || part.length <= FEW_POINTS ? part : [])];
+  });
+}
+
+/** With room at the ends for a mark. It runs on toward `now`, so that a series that has stopped is seen to. */
+function timesOf(rows, now = -Infinity) {
+  const [first, last] = [rows[0].time, rows.at(-1).time];
+  const end = Math.max(last, Math.min(now, last + 2 * (last - first)));
+  const pad = (end - first) / 40 || 3 * DAY;
+  return [first - pad, end + pad];
+}
+
 /** The past and the forecast each have a time axis, so that a short history is not squeezed by a long forecast. */
-function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions, span }, width) {
-  const wide = width > 520;
-  const split = curve.length > 1 ? 0.68 : 1;
+function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions }) {
+  const years = curve.length > 1 ? curve.at(-1).horizon_years : null;
+  const times = timesOf(rows);
+  if (years) times[1] = rows.at(-1).time; // where the forecast joins on
   const range = padded([...rows, ...curve].map((row) => row.beta).concat(level), 2);
-  const within = (events) => events.filter((event) => event.time >= (rows[0]?.time ?? Infinity) - DAY);
   const indexAt = ({ time }) => (rows.findLast((row) => row.time <= time) ?? rows[0]).beta;
   const says = (row) => [`Index ${index(row.beta)}`, `Chance ${chance(row)}`];
-  const future = (points, look) => ({
-    type: "scatter",
-    xaxis: "x2",
-    x: points.map((row) => row.horizon_years),
-    y: points.map((row) => row.beta),
-    hovertext: points.map((row) => hover(horizon(row.horizon_years), ...says(row))),
-    hoverinfo: "text",
-    ...look,
-  });
-  const data = [
-    ...line(rows, (row) => row.beta, says),
-    trace(
-      within(inspections),
-      indexAt,
-      (each) => ["Inspection", each.findings, each.note],
-      marks("diamond", "inspection", 11),
+  const future = (part) =>
+    part.map((row) => ({
+      years: row.horizon_years,
+      y: row.beta,
+      says: () => [horizon(row.horizon_years), ...says(row)],
+    }));
+  const layers = [
+    level != null && layer("strip", "danger", [{ low: range[0], high: level }]),
+    level != null && layer("rule", "level", [{ y: level }]),
+    ...continuous(
+      "line",
+      "series",
+      pointsOf(rows, (row) => row.beta, says),
     ),
-    trace(
-      within(actions),
-      indexAt,
-      (each) => [`${each.action} ${each.target ?? ""}`, each.note],
-      marks("square", "ok", 10),
+    years && layer("line", "forecast", future(curve)),
+    years && layer("dots", "forecast", future(ahead)),
+    layer(
+      "diamonds",
+      "inspection",
+      pointsOf(inspections, indexAt, (each) => ["Inspection", each.findings, each.note]),
     ),
-    trace(
-      within(alerts),
-      () => range[1],
-      () => ["The alert fired"],
-      marks("triangle-down", "alert", 12),
+    layer(
+      "squares",
+      "action",
+      pointsOf(actions, indexAt, (each) => [`${each.action} ${each.target ?? ""}`, each.note]),
     ),
-    { type: "scatter", x: [], y: [], yaxis: "y2" },
+    layer(
+      "triangles",
+      "fired",
+      pointsOf(
+        alerts,
+        () => range[1],
+        () => ["The alert fired"],
+      ),
+    ),
   ];
-  const across = { xref: "paper", x0: 0, x1: 1, layer: "below" };
-  const shapes =
-    level == null
-      ? []
-      : [
-          {
-            ...across,
-            type: "rect",
-            y0: range[0],
-            y1: level,
-            fillcolor: colour("danger"),
-            line: { width: 0 },
-          },
-          { ...across, type: "line", y0: level, y1: level, line: { color: colour("alert"), width: 1.5 } },
-        ];
-  const step = range[1] - range[0] > 9 ? 2 : range[1] - range[0] > 3.5 ? 1 : 0.5;
-  const ticks = Array.from({ length: 29 }, (_, place) => place / 2 - 7).filter((tick) => tick % step === 0);
-  const layout = {
-    uirevision: span,
-    margin: { l: 32, r: 20, t: 22, b: 24 },
-    shapes,
-    annotations: [
-      {
-        text: "Index β",
-        xref: "paper",
-        yref: "paper",
-        x: 0,
-        y: 1,
-        xshift: -24,
-        yanchor: "bottom",
-        yshift: 4,
-        showarrow: false,
-      },
-    ],
-    xaxis: timeAxis(rows, { domain: [0, split], nticks: wide ? 6 : 4 }),
-    yaxis: axis({ range, fixedrange: true, dtick: step }),
-    yaxis2: axis({
-      range,
-      fixedrange: true,
-      overlaying: "y",
-      anchor: split < 1 ? "x2" : "x",
-      side: "right",
-      showgrid: false,
-      tickvals: ticks,
-      ticktext: ticks.map((tick) => chance({ probability: tail(tick) })),
-      visible: wide,
-    }),
-  };
-  if (split < 1) {
-    const end = curve.at(-1).horizon_years;
-    data.push(
-      future(curve, { mode: "lines", line: { color: colour("series"), width: 2, dash: "dash" } }),
-      future(ahead, marks("circle", "series", 8)),
-    );
-    // The past ends where the forecast begins, so that no date on its axis lies ahead.
-    const [first, last] = [rows[0].time, rows.at(-1).time];
-    if (last - first >= 1e6) layout.xaxis.range = [iso(first - (last - first) / 40), iso(last)];
-    const tickvals = wide ? [end / 2, end] : [end];
-    const ticktext = tickvals.map((years) => `+${number(years, 2)} y`);
-    layout.xaxis2 = axis({
-      domain: [split, 1],
-      range: [0, end],
-      fixedrange: true,
-      tickangle: 0,
-      tickvals,
-      ticktext,
-    });
-    shapes.push({
-      ...across,
-      type: "rect",
-      x0: split,
-      yref: "paper",
-      y0: 0,
-      y1: 1,
-      fillcolor: colour("shade"),
-      line: { width: 0 },
-    });
-    layout.annotations.push({
-      ...layout.annotations[0],
-      text: "Forecast",
-      x: split,
-      xshift: 0,
-      xanchor: "left",
-    });
-  }
-  return { data, layout };
+  const ticks = numberTicks(range, 9).map((tick) => ({
+    ...tick,
+    twin: chance({ probability: tail(tick.at) }),
+  }));
+  return { title: "Index β", times, years, range, ticks, layers: layers.filter(Boolean) };
 }
 
-function parameterFigure({ rows, prior, span }) {
+function parameterFigure(rows, prior) {
   const says = (row) => [`Best estimate ${interval(row).middle}`, `90 % within ${interval(row).range}`];
-  const data = [
-    ...band(
-      rows,
-      (row) => row.q05,
-      (row) => row.q95,
+  const ends = (row) => ({ time: row.time, low: row.q05, high: row.q95 });
+  const layers = [
+    ...(prior ? [layer("strip", "prior", [ends(prior)]), layer("rule", "prior", [{ y: prior.q50 }])] : []),
+    ...continuous("band", "expected", rows.filter((row) => row.q05 != null && row.q95 != null).map(ends)),
+    ...continuous(
+      "line",
+      "series",
+      pointsOf(rows, (row) => row.q50, says),
     ),
-    ...line(rows, (row) => row.q50, says),
   ];
-  const across = { xref: "paper", x0: 0, x1: 1, layer: "below" };
-  const shapes = !prior
-    ? []
-    : [
-        {
-          ...across,
-          type: "rect",
-          y0: prior.q05,
-          y1: prior.q95,
-          fillcolor: colour("prior"),
-          line: { width: 0 },
-        },
-        {
-          ...across,
-          type: "line",
-          y0: prior.q50,
-          y1: prior.q50,
-          line: { color: colour("muted"), width: 1, dash: "dot" },
-        },
-      ];
-  const ends = [...rows, prior ?? {}].flatMap((row) => [row.q05, row.q95]);
-  const range = padded(ends, 1e-9 * Math.abs(ends[0]) || 1e-300);
-  return {
-    data,
-    layout: {
-      uirevision: span,
-      shapes,
-      xaxis: timeAxis(rows, { nticks: 4 }),
-      yaxis: axis({ range, fixedrange: true, nticks: 6 }),
-    },
-  };
+  const range = padded([...rows, prior ?? {}].flatMap((row) => [row.q05, row.q95]));
+  return { times: timesOf(rows), range, layers };
 }
 
-function readingFigure({ rows, channel, span }) {
+function readingFigure(rows, channel, now) {
   const bound = (row) =>
     /^[<>]/.test(row.text ?? "") ? parseFloat(row.text.replace(/^[<>=\s]+/, "")) : null;
-  const words = rows.every((row) => row.value == null && bound(row) == null);
-  const value = (row) => (words ? inert(row.text) : (row.value ?? bound(row)));
+  const inWords = rows.every((row) => row.value == null && bound(row) == null);
+  const grades = inWords ? [...new Set(rows.map((row) => row.text ?? "–"))].sort() : [];
+  const value = (row) => (inWords ? grades.indexOf(row.text ?? "–") : (row.value ?? bound(row)));
+  const used = rows.filter((row) => !row.flag);
+  const unused = rows.filter((row) => row.flag);
+  const band = rows
+    .filter((row) => !inWords && row.predicted != null && row.predicted_sd != null)
+    .map(({ time, predicted, predicted_sd: sd }) => ({
+      time,
+      low: predicted - 2 * sd,
+      high: predicted + 2 * sd,
+    }));
+
+  // A wild reading or a vague first prediction would flatten all the rest, so the scale stops short of them.
+  const sound = [...used.map(value), ...band.map(({ low, high }) => (low + high) / 2)];
+  const [low, high] = padded(sound);
+  const reach = sound.length > 10 ? high - low : Infinity;
+  const edged = (y) => (y == null ? y : Math.min(Math.max(y, low - reach), high + reach));
   const says = (row) => [
     reading(row, channel),
     row.predicted != null && `Expected ${expected(row)}`,
     row.flag && `Not used: ${row.flag}`,
+    edged(value(row)) !== value(row) && "Off the scale",
     row.note,
   ];
-  const used = rows.filter((row) => !row.flag);
-  const predicted = words ? [] : rows.filter((row) => row.predicted != null && row.predicted_sd != null);
-  const points = channel.inspection
-    ? marks("diamond", "inspection", 10)
-    : { mode: "markers", marker: { size: used.length > 200 ? 3 : 5, color: colour("text") } };
-  // A wild reading would flatten all the others, so it is drawn at the edge. Its label gives the true value.
-  const sound = [...used.map(value), ...predicted.map((row) => row.predicted)].filter(Number.isFinite);
-  const [low, high] = sound.length > 10 ? padded(sound, 0) : [-Infinity, Infinity];
-  const reach = high - low || Infinity;
-  const wild = (row) => !words && (value(row) < low - reach || value(row) > high + reach);
-  const edged = (row) => Math.min(Math.max(value(row), low - reach), high + reach);
-  const ends = [(row) => row.predicted - 2 * row.predicted_sd, (row) => row.predicted + 2 * row.predicted_sd];
-  const data = [
-    ...(channel.inspection
-      ? [
-          trace(predicted, (row) => row.predicted, null, {
-            mode: "markers",
-            marker: { size: 1, color: colour("band") },
-            error_y: {
-              array: predicted.map((row) => 2 * row.predicted_sd),
-              color: colour("band"),
-              thickness: 12,
-              width: 0,
-            },
-          }),
-        ]
-      : band(predicted, ...ends)),
-    ...(channel.rate ? line(used, value, says, 1) : [trace(used, value, says, points)]),
-    trace(
-      rows.filter((row) => row.flag && !wild(row)),
-      value,
-      says,
-      marks("x", "alert"),
+  const range = inWords
+    ? [-0.5, grades.length - 0.5]
+    : padded([...sound, ...unused.map(value), ...band.flatMap((each) => [each.low, each.high])].map(edged));
+  const points = pointsOf(used, value, says);
+  const layers = [
+    ...(channel.inspection ? [layer("bars", "expected", band)] : continuous("band", "expected", band)),
+    ...(channel.rate
+      ? continuous("line", "signal", points)
+      : channel.inspection
+        ? [layer("diamonds", "inspection", points)]
+        : [layer("dots", used.length > 200 ? "reading.dense" : "reading", points)]),
+    layer(
+      "crosses",
+      "unused",
+      pointsOf(unused, (row) => edged(value(row)) ?? range[0], says),
     ),
-    trace(
-      rows.filter((row) => row.flag && wild(row)),
-      edged,
-      (row) => [...says(row), "Off the scale"],
-      marks("star", "alert", 11),
+    layer(
+      "diamonds",
+      "worded",
+      pointsOf(
+        used.filter((row) => value(row) == null),
+        () => range[0],
+        says,
+      ),
     ),
   ];
-  const yaxis = axis({
-    fixedrange: true,
-    nticks: 6,
-    ...(words ? { type: "category", categoryorder: "category ascending" } : { type: "linear" }),
-  });
-  return { data, layout: { uirevision: span, xaxis: timeAxis(rows, { nticks: 4 }), yaxis } };
+  const ticks = grades
+    .map((grade, at) => ({ at, label: grade.length > 14 ? `${grade.slice(0, 13)}…` : grade }))
+    .filter(({ at }) => at % Math.ceil(grades.length / 9) === 0);
+  return { times: timesOf(rows, now), range, ticks: inWords ? ticks : null, layers };
 }
 
-function expected({ predicted, predicted_sd: sd }) {
-  return sd == null
-    ? number(predicted)
-    : `${number(predicted, digitsFor(predicted, sd))} ± ${number(2 * sd, 2)}`;
+const KEY_WORDS = {
+  reading: "Reading",
+  signal: "Signal",
+  inspection: "Inspection",
+  worded: "Result in words, such as nothing found",
+  unused: "Not used",
+  forecast: "Forecast",
+  level: "Alert level",
+  action: "Repair or other action",
+  fired: "Alert fired",
+  prior: "Assumed before any measurement",
+};
+
+/** Explains what these figures draw, and nothing else. `words` names the looks that depend on the figure. */
+function legend(shown, words) {
+  const layers = shown.flatMap(({ layers, times }) =>
+    layers.filter(({ points }) => points.some(({ time }) => !(time < times[0]))),
+  );
+  const looks = new Set(layers.map(({ look }) => look.split(".")[0]));
+  const entries = Object.entries({ ...words, ...KEY_WORDS }).filter(([look]) => looks.has(look));
+  return h(
+    "p.legend",
+    entries.map(([look, name]) => h("span", h(`i.${look}`), name)),
+  );
 }

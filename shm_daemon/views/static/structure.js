@@ -8,8 +8,8 @@ function structureView(status, past, { span, onSpan, form, isReport }) {
   const { verdict } = status;
   const facts = [
     status.description,
-    status.now != null &&
-      `As of ${moment(status.now)}, age ${((status.now - status.built) / YEAR).toFixed(1)} years`,
+    verdict.as_of != null &&
+      `As of ${moment(verdict.as_of)}, age ${((verdict.as_of - status.built) / YEAR).toFixed(1)} years`,
   ];
   const heading = h(
     ".heading",

@@ -35,7 +35,8 @@ function digitsFor(value, spread) {
 
 function interval({ q05, q50, q95 }) {
   const say = (value) => number(value, digitsFor(value, q95 - q05));
-  return { middle: say(q50), range: `${say(q05)} to ${say(q95)}` };
+  const [middle, range] = [say(q50), `${say(q05)} to ${say(q95)}`];
+  return { middle, range, bracket: q05 === q95 ? "" : ` (${range})` };
 }
 
 /** "1 in 5,200", to two figures: the estimate holds no more. */
@@ -74,6 +75,12 @@ function when(time, clock) {
 function reading(row, channel) {
   const value = row.text ?? number(row.value, 7);
   return channel?.unit && (row.text == null || /^[<>]/.test(row.text)) ? `${value} ${channel.unit}` : value;
+}
+
+function expected({ predicted, predicted_sd: sd }) {
+  return sd == null
+    ? number(predicted)
+    : `${number(predicted, digitsFor(predicted, sd))} ± ${number(2 * sd, 2)}`;
 }
 
 const PERIODS = {

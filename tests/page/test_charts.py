@@ -1,0 +1,101 @@
+"""What is drawn is read back against the axes' own labels, as a person would read it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import expect
+from support import command
+
+STRUCTURE = """
+built = 2000-01-01
+channels.gauge = {}
+channels.scan = { inspection = true }
+[models.wear]
+type = "formula"
+filter = "kalman"
+parameters.depth = { dist = "normal", mean = 10, sd = 3 }
+observe.gauge = { of = "depth", sd = 1 }
+limits.worn = { margin = "13 - depth", alert_below_beta = 3 }
+"""
+TIMES = pd.date_range("2010-03-01", periods=30, freq="131D", tz="UTC")
+GAUGE = np.random.default_rng(0).normal(10, 1, len(TIMES)).round(2)
+LABELS = """(chart, anchor) => [...chart.querySelectorAll(`text[text-anchor=${anchor}]`)]
+    .map(text => [text.textContent, +text.getAttribute("x"), +text.getAttribute("y")])"""
+BASELINE = 4
+"""Pixels from the middle of a label down to the line that it stands on."""
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("charts")
+    (folder / "deck.toml").write_text(STRUCTURE)
+    pd.DataFrame({"time": TIMES, "gauge": GAUGE, "scan": "<2"}).to_csv(folder / "deck.csv", index=False)
+    command("replay", "deck.toml", "deck.csv", "--out", "out", cwd=folder)
+    command("report", "out", cwd=folder)
+    return (folder / "report.html").as_uri()
+
+
+def pixels(chart, selector):
+    outline = chart.locator(selector).get_attribute("d")
+    return np.array([pair.split(",") for pair in re.findall(r"[\d.]+,[\d.]+", outline)], float)
+
+
+def read_off(chart, heights):
+    labels = chart.evaluate(LABELS, "end")
+    scale = np.polyfit([y - BASELINE for *_, y in labels], [float(text) for text, *_ in labels], 1)
+    return np.polyval(scale, heights)
+
+
+def test_points_lie_where_the_axes_say_and_all_of_it_prints(report, visit):
+    page = visit(report)
+    index, gauge = page.locator(".chart.large"), page.locator("#readings .chart").first
+    counts = np.arange(1, len(GAUGE) + 1)
+    precision = 1 / 9 + counts
+    beta = (13 - (10 / 9 + GAUGE.cumsum()) / precision) * np.sqrt(precision)
+    assert read_off(index, pixels(index, ".line.series")[:, 1]) == pytest.approx(
+        beta.clip(max=7.03), abs=0.02
+    )
+    assert read_off(index, pixels(index, ".level")[:, 1]) == pytest.approx([3], abs=0.01)
+
+    across, down = pixels(gauge, ".reading").T
+    assert read_off(gauge, down) == pytest.approx(GAUGE, abs=0.02)
+    years = gauge.evaluate(LABELS, "middle")
+    scale = np.polyfit([x for _, x, _ in years], [int(text) for text, *_ in years], 1)
+    assert np.polyval(scale, across) == pytest.approx(TIMES.year + TIMES.day_of_year / 365, abs=0.02)
+
+    gauge.scroll_into_view_if_needed()
+    box = gauge.bounding_box()
+    page.mouse.move(box["x"] + across[10] - 3, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + across[14] + 3, box["y"] + 50)
+    page.mouse.up()
+    assert read_off(gauge, pixels(gauge, ".reading")[:, 1]) == pytest.approx(GAUGE[10:15], abs=0.02)
+    gauge.dblclick()
+    assert len(pixels(gauge, ".reading")) == len(GAUGE)
+
+    first = page.locator("#events tr", has_text="2010-03-01").last
+    expect(first).to_be_hidden()
+    page.pdf()
+    expect(first).to_be_visible()
+
+
+def test_ticks_are_few_distinct_and_true_at_every_scale(report, visit):
+    page, generator = visit(report), np.random.default_rng(1)
+    starts = generator.choice([-1, 0, 1], 300) * 10 ** generator.uniform(-12, 12, 300)
+    ends = starts + np.where(starts, np.abs(starts), 1) * 10 ** generator.uniform(-14, 2, 300)
+    for ticks in page.evaluate(
+        "all => all.map(ends => numberTicks(padded(ends)))", np.c_[starts, ends].tolist()
+    ):
+        assert 2 <= len(ticks) <= 8
+        said = [float(tick["label"].replace("\N{MINUS SIGN}", "-")) for tick in ticks]
+        assert said == pytest.approx([tick["at"] for tick in ticks], abs=(said[1] - said[0]) / 100, rel=0)
+
+    starts = generator.uniform(-2e15, 2e15, 300)
+    spans = np.c_[starts, starts + 10 ** generator.uniform(3.7, 15.6, 300)]
+    for ticks in page.evaluate("all => all.map(span => timeTicks(span, 4))", spans.tolist()):
+        assert 1 <= len(ticks) <= 6
+        for tick in ticks:
+            said = pd.Timestamp(f"{tick['label']} {tick.get('context', '')}")
+            assert said == pd.Timestamp(round(tick["at"]), unit="us")
