@@ -2,7 +2,8 @@
 
     python benchmarks/ambient_tower.py [--storeys] [--days DAYS]
 
-`--storeys` takes 20 % from each storey in turn after an hour, and reports the second window after it.
+`--storeys` takes 20 % from each storey in turn after an hour, then changes several at once, and reports the
+second window after it.
 `--days` replays a healthy tower; without it, six hours.
 The wind's level varies threefold between windows. The structure file is `ambient-tower.toml` of the
 reference cases, in the folder that SHM_SHARED names.
@@ -10,22 +11,22 @@ reference cases, in the folder that SHM_SHARED names.
 
 import argparse
 import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
+import common  # noqa: F401
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
-from validation_tools import CASES
+from support import command, shared
 
 from shm_daemon.plugin import SECOND, parse_time
 from shm_simulators.ambient import Building, Damage, spells
 
 WINDOW, START, HEALTHY = 300, parse_time("2024-03-01"), 12
 STOREYS = [f"k{storey}" for storey in range(1, 6)]
+SEVERAL = [(1, 0.8, 1, 0.85, 1), (0.5, 0.6, 0.7, 0.8, 0.9), (0.93,) * 5]
 
 
 def replay(windows, script, seed):
@@ -39,9 +40,8 @@ def replay(windows, script, seed):
                 seconds = index * WINDOW + np.arange(signal.shape[1]) / building.rate
                 times = START + np.rint(seconds * SECOND).astype(int)
                 writer.write_table(pa.table([times, *signal.astype("f")], schema=schema))
-        command = [Path(sys.executable).with_name("shm-daemon"), "replay", CASES / "ambient-tower.toml"]
         before = sum(os.times()[2:4])
-        subprocess.run([*command, record, "--out", out], check=True, stdout=subprocess.DEVNULL)
+        command("replay", shared("cases/ambient-tower.toml"), record, "--out", out)
         cpu = sum(os.times()[2:4]) - before
         alerts, parameters = (pd.read_parquet(out / name) for name in ("alerts", "parameters"))
     for table in alerts, parameters:
@@ -51,12 +51,12 @@ def replay(windows, script, seed):
 
 
 def storeys():
-    print("storey  alerts (windows after the loss)  its factor  others, worst error")
-    for storey, name in enumerate(STOREYS, 1):
-        alerts, means, _ = replay(HEALTHY + 2, [Damage(HEALTHY, storey, 0.2)], seed=storey)
+    print("truth, and the means; alerts (windows after the loss)")
+    for seed, truth in enumerate([*1 - 0.2 * np.eye(5), *SEVERAL], 1):
+        script = [Damage(HEALTHY, storey, 1 - factor) for storey, factor in enumerate(truth, 1)]
+        alerts, means, _ = replay(HEALTHY + 2, script, seed)
         fired = ", ".join(f"{alert.name} ({alert.window - HEALTHY:.1f})" for alert in alerts.itertuples())
-        last = means.iloc[-1]
-        print(f"{storey:6}  {fired:31}  {last[name]:10.3f}  {(last.drop(name) - 1).abs().max():.3f}")
+        print(np.round(truth, 2), means.iloc[-1].to_numpy().round(3), fired or "none", flush=True)
 
 
 def healthy(days):

@@ -1,13 +1,15 @@
 """False alarms and detection delays of the `baseline` model on the simulated bridge, read every six hours.
 
-    python benchmarks/baseline_detection.py [FIRST_SEED]
+    python benchmarks/baseline_detection.py alarms|delays FIRST_SEED BRIDGES
 
-The peer in the first table is a broken line in temperature, with a control chart on its smoothed residual.
+A sound bridge is watched for 2.5 years after learning: from a whole year if its seed is even, else from a
+summer. The peer is a broken line in temperature, with a control chart on its smoothed residual.
 """
 
-import sys
+import argparse
 from itertools import islice
 
+import common  # noqa: F401
 import numpy as np
 
 from shm_daemon import api
@@ -39,15 +41,14 @@ def alarms(monitor, records):
                 yield row.time
 
 
-def chart_alarms(history, count):
-    heat = history.temperature
-    knots = np.quantile(heat[:count], np.linspace(0.1, 0.9, 5))
+def control_chart(heat, values, learned, smoothing):
+    """The rows at which the mean of the last `smoothing` residuals is beyond its largest while learning."""
+    knots = np.quantile(heat[:learned], np.linspace(0.1, 0.9, 5))
     design = np.column_stack([np.ones(len(heat)), heat, np.maximum(heat[:, None] - knots, 0)])
-    residuals = history.frequencies - design @ np.linalg.lstsq(design[:count], history.frequencies[:count])[0]
-    smooth = np.column_stack([np.convolve(column, np.ones(8) / 8)[: len(heat)] for column in residuals.T])
-    distances = (smooth @ np.linalg.inv(np.cov(smooth[:count].T)) * smooth).sum(axis=1)
-    beyond = history.days[count:][distances[count:] > distances[:count].max()]
-    return int((np.diff(beyond, prepend=-np.inf) > 7).sum())
+    residuals = values - design @ np.linalg.lstsq(design[:learned], values[:learned])[0]
+    smooth = np.column_stack([np.convolve(column, np.ones(smoothing))[: len(heat)] for column in residuals.T])
+    distances = (smooth @ np.linalg.inv(np.cov(smooth[:learned].T)) * smooth).sum(axis=1)
+    return np.flatnonzero(distances > distances[:learned].max())
 
 
 def delay(monitor, count, history, day):
@@ -60,13 +61,14 @@ def delay(monitor, count, history, day):
 
 def false_alarms(seeds):
     print("Learned from       Sound years  False alarms  Peer's")
-    for (name, (start, days)), own in zip(LEARNING.items(), (seeds[::2], seeds[1::2]), strict=True):
-        ours = peers = 0
+    for parity, (name, (start, days)) in enumerate(LEARNING.items()):
+        own, ours, peers = [seed for seed in seeds if seed % 2 == parity], 0, 0
         for seed in own:
             history = simulate(seed, start, days + 2.5 * 365.25, HOURS)
             monitor, count = learned(history, days)
             ours += len(list(alarms(monitor, islice(history.records(), count, None))))
-            peers += chart_alarms(history, count)
+            beyond = history.days[control_chart(history.temperature, history.frequencies, count, 8)]
+            peers += int((np.diff(beyond, prepend=-np.inf) > 7).sum())
         print(f"{name:18} {2.5 * len(own):11} {ours:13} {peers:7}", flush=True)
 
 
@@ -90,18 +92,20 @@ def delays(seeds):
                 cases = [("step in all, in the first frost", size, [1, 1, 1], 0) for size in (2, 4, 8)]
                 cases += [("trend from the first frost, per 100 days", 8, [1, 1, 1], 100)]
             onset = int(np.searchsorted(history.days, day))
-            assert not list(alarms(monitor, islice(history.records(), count, onset))), (
-                f"false alarm with {name}"
-            )
+            if list(alarms(monitor, islice(history.records(), count, onset))):
+                print(f"Seed {seed}, learned from {name}, has a false alarm before the damage.")
             for label, size, pattern, over in cases:
                 damaged = history.damage(day, -size * NOISE * pattern, over)
                 rows.setdefault((label, size), []).append(delay(monitor, onset, damaged, day))
-    print(f"\n{'Change':42} Size  Days to the alert, by seed (inf: none in {PATIENCE_DAYS})")
+    print(f"{'Change':42} Size  Days to the alert, by seed (inf: none in {PATIENCE_DAYS})")
     for (label, size), found in rows.items():
         print(f"{label:42} {size:4}  {', '.join(f'{days:.3g}' for days in sorted(found))}")
 
 
 if __name__ == "__main__":
-    first = int(sys.argv[1]) if len(sys.argv) > 1 else 100
-    false_alarms(range(first, first + 8))
-    delays(range(first + 8, first + 11))
+    tables, parser = {"alarms": false_alarms, "delays": delays}, argparse.ArgumentParser()
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("first_seed", type=int)
+    parser.add_argument("bridges", type=int)
+    options = parser.parse_args()
+    tables[options.table](range(options.first_seed, options.first_seed + options.bridges))

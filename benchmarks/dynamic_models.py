@@ -1,4 +1,4 @@
-"""The dynamic models by the streaming filter, against the papers and against exact solutions.
+"""The dynamic models by the streaming filter over many seeds, where `validation.py` has one.
 
     python benchmarks/dynamic_models.py two-storey | bridge | five-storey
 
@@ -8,49 +8,32 @@ It needs the reference cases and ground motions, in the folder that SHM_SHARED n
 import sys
 import time
 
-import dynamics_cases as cases
+import common  # noqa: F401
 import numpy as np
-from scipy.signal import lsim
+from dynamics import cases
 from scipy.special import ndtri
-from validation_tools import SHARED
 
 from shm_daemon import api
-from shm_daemon.plugin import Context
 from shm_daemon.reliability.exploration import descend
 from shm_daemon.reliability.probability import Event
 from shm_daemon.reliability.space import Space
-from shm_plugins.dynamics.ground_motions import read_motions
-
-MOTIONS = SHARED / "data" / "ground-motions"
 
 
 def show(label, values, form=".4g"):
     print(f"{label:<34}", *(f"{value:>10{form}}" for value in values), flush=True)
 
 
-def two_storey():
-    path = SHARED / "cases" / "two-storey.toml"
+def two_storey(seeds=40):
+    print(f"Over {seeds} seeds, in %: k1, k2, P(k1 > 1), the two drifts, their first passages")
     for (sd, masses), expected in cases.TWO_STOREY_TABLE.items():
-        seeds = 20 if sd == 0.0625 else 5
-        rows = np.array([cases.two_storey_row(path, sd, masses, seed) for seed in range(seeds)])
-        show(f"sd {sd}{', masses' * masses}: reference", expected)
-        show(f"  mean of {seeds} seeds", rows.mean(axis=0))
-        show("  lowest", rows.min(axis=0))
-        show("  highest", rows.max(axis=0))
+        rows = np.array([cases.two_storey_row(sd, masses, seed) for seed in range(seeds)])
+        errors = 100 * (rows / expected - 1)
+        show(f"sd {sd}{', masses' * masses}: bias", errors.mean(axis=0), ".2f")
+        show("  scatter", errors.std(axis=0, ddof=1), ".2f")
 
 
 def bridge():
-    print("Product over paper: threshold, actual")
-    for response, table in cases.BRIDGE_TABLES.items():
-        for row, (printed, _, _, actual) in table.items():
-            threshold, duration = cases.design(cases.bridge(list(row)), response)
-            limits, _ = cases.run(cases.bridge() + cases.crossing(response, threshold, duration))
-            show(f"{response} {row}", [threshold / printed, limits[response] / actual], ".4f")
-    limit = cases.crossing("deflection", *cases.design(cases.bridge([1] * 4), "deflection"))
-    for seed in range(10):
-        start = time.process_time()
-        limits, _ = cases.run(cases.bridge([1] * 4, True) + limit, [cases.el_centro(MOTIONS, seed)], seed)
-        show(f"updated, seed {seed}; seconds", [limits["deflection"], time.process_time() - start])
+    show("updated midspan, by seed", [cases.updated_midspan(seed) for seed in range(10)], ".2e")
 
 
 def five_storey():
@@ -61,35 +44,17 @@ def five_storey():
         errors = np.array([list(means.values()) for _, means in runs]) / factors - 1
         show(f"{name}: worst % of 5 seeds", 100 * np.abs(errors).max(axis=0), ".2f")
     _table_4()
-    print("Index under the ground motions: exact response, Newmark, learned; worst peak's error in %")
+    suite = cases.seismic(real_motions=True)
     for name, factors in cases.PATTERNS.items():
-        suite = cases.seismic(MOTIONS)
-        scope = _scope(cases.five_storeys(factors) + suite, {})
         start = time.process_time()
-        exact = _exact_log_demands(scope["_system"])
+        exact = cases.exact_log_demands(factors)
         seconds = time.process_time() - start
-        fitted = (
-            f"parameters.seismic_log_mean = {exact.mean()}\nparameters.seismic_log_sd = {exact.std(ddof=1)}"
-        )
-        given = cases.seismic().split("parameters.")[0] + fitted
-        chances = [
-            *cases.outputs(cases.five_storeys(factors) + given, "seismic_failure"),
-            scope["seismic_failure"],
-            cases.run(cases.five_storeys() + suite, cases.modal_records(factors, 0))[0]["seismic"],
-        ]
-        show(name, [*-ndtri(chances), 100 * np.abs(scope["_log_demands"] - exact).max()], ".3f")
+        errors = cases.scope(cases.five_storeys(factors) + suite)["_log_demands"] - exact
+        show(f"{name}: Newmark's worst peak, %", [100 * np.abs(errors).max()], ".2f")
     particles = {f"k{i}": np.random.default_rng(i).lognormal(0, 0.1, 2000) for i in range(1, 6)}
-    scope, start = _scope(cases.five_storeys() + suite, particles), time.process_time()
+    scope, start = cases.scope(cases.five_storeys() + suite, **particles), time.process_time()
     scope["seismic_failure"]
     show("ms a particle: product, lsim", [(time.process_time() - start) / 2, 1000 * seconds])
-
-
-def _model(text):
-    return api.loads(text).monitor.pipeline.models["frame"]
-
-
-def _scope(text, parameters):
-    return _model(text).binding.vocabulary.scope(parameters, parameters.__getitem__)
 
 
 def _table_4():
@@ -100,7 +65,7 @@ def _table_4():
         Event(lambda _, noise, level=level: 1 / 550 - level * np.exp(log_mean + log_sd * noise[0]), 1)
         for level in levels
     ]
-    posterior = _model(text).learner.tape.filter.posterior(generator)
+    posterior = api.loads(text).monitor.pipeline.models["frame"].learner.tape.filter.posterior(generator)
     demand = "exp(seismic_log_mean + seismic_log_sd * scatter)"
     margins = 'parameters.scatter = { dist = "normal", mean = 0, sd = 1 }\n' + "".join(
         f'limits.at{i}.margin = "seismic_capacity - {level} * {demand}"\n' for i, level in enumerate(levels)
@@ -119,19 +84,6 @@ def _table_4():
     }
     for label, values in found.items():
         show(label, [*values, chances @ values, -ndtri(chances @ values)])
-
-
-def _exact_log_demands(system):
-    """By the matrix exponential, at steps of at most 5 ms so that no peak falls between them."""
-    restoring = -np.linalg.solve(system.mass, np.hstack([system.stiffness, system.damping]))
-    dynamics, load = np.vstack([np.eye(5, 10, 5), restoring]), np.repeat([0.0, -1.0], 5)[:, None]
-    drifts, peaks = np.hstack([np.eye(5) - np.eye(5, k=-1), np.zeros((5, 5))]) / 3, []
-    for motion in read_motions(["*"], None, Context(folder=MOTIONS, conversion=lambda *_: (1, 0))):
-        own = np.arange(len(motion.samples)) * motion.step
-        times = np.arange(0, own[-1], 0.005)
-        ground = np.interp(times, own, motion.samples) / np.abs(motion.samples).max()
-        peaks.append(np.abs(lsim((dynamics, load, drifts, np.zeros((5, 1))), ground, times)[1]).max())
-    return np.log(peaks)
 
 
 if __name__ == "__main__":

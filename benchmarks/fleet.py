@@ -2,11 +2,13 @@
 
 An assessment is due `assess_every` after the last, and takes in every reading so far. The delay runs from
 then until a scrape of /metrics shows it, so it includes up to one polling interval and the scrape's own
-time. One structure's model is deliberately slow, and is left out of the delays.
+time. One structure's model is deliberately slow, and is left out of the delays. A first reading costs far
+more than later ones and all come at once, so the delays are taken only once the fleet has caught up.
 
 python benchmarks/fleet.py [STRUCTURES] [SECONDS]
 """
 
+import itertools
 import json
 import sys
 import threading
@@ -24,7 +26,7 @@ from support import wait_for
 from shm_daemon.sources.broker import Broker
 from shm_daemon.sources.publishing import publisher
 
-EVERY, POLL, WARM_UP = 10.0, 0.5, 50.0
+EVERY, POLL = 10.0, 0.5
 BODY = f"""parameters.start = {normal(10, 1)}
 parameters.rate = {{ dist = "lognormal", mean = 0.05, cov = 0.5 }}
 parameters.load = {{ dist = "gumbel", mean = 4, sd = 0.5 }}
@@ -32,11 +34,12 @@ observe.y = {{ of = "start - rate * age", sd = 0.5 }}
 limits.g = {{ margin = "start - rate * age - load", alert_below_beta = 3 }}"""
 
 
-def send(broker, names, seconds):
+def send(broker, names, done):
     generator, began = np.random.default_rng(0), time.time()
     with publisher(Broker("127.0.0.1", broker.port)) as publish:
-        for step in range(int(seconds / EVERY * len(names))):
-            time.sleep(max(began + step * EVERY / len(names) - time.time(), 0))
+        for step in itertools.count():
+            if done.wait(max(began + step * EVERY / len(names) - time.time(), 0)):
+                return
             message = {"time": time.time(), "value": generator.normal(8.7, 0.5)}
             publish(f"shm/{names[step % len(names)]}/y", json.dumps(message))
 
@@ -62,9 +65,13 @@ def main(count=500, seconds=120):
             )
         with Daemon(scratch, folder, broker=broker, ready=False) as daemon:
             wait_for(lambda: len(assessed(daemon)) == count, 600)
-            sender = threading.Thread(target=send, args=(broker, names, WARM_UP + seconds))
-            sender.start()
-            time.sleep(WARM_UP)
+            done, began = threading.Event(), time.time()
+            (sender := threading.Thread(target=send, args=(broker, names, done), daemon=True)).start()
+            time.sleep(2 * EVERY)
+            while time.time() - np.quantile(list(assessed(daemon).values()), 0.01) > EVERY + 2:
+                time.sleep(2)
+            print(f"caught up {time.time() - began:.0f} s after the first reading")
+            threading.Timer(seconds, done.set).start()
             processes = [main := psutil.Process(daemon.process.pid), *main.children()]
             used = -sum(sum(process.cpu_times()[:2]) for process in processes)
             last, delays = assessed(daemon), []

@@ -27,19 +27,8 @@ limits.g = {{ margin = "x - 9" }}"""
 def queue(broker, topic):
     values = np.random.default_rng(0).normal(10, 0.5, COUNT).round(3).tolist()
     lines = [json.dumps({"time": 1_600_000_000 + i / 1000, "value": value}) for i, value in enumerate(values)]
+    arguments = [program("mosquitto_pub"), *f"-h 127.0.0.1 -p {broker.port} -q 1 -t {topic} -l".split()]
     for start in range(0, COUNT, BATCH):
-        arguments = [
-            program("mosquitto_pub"),
-            "-h",
-            "127.0.0.1",
-            "-p",
-            str(broker.port),
-            "-q",
-            "1",
-            "-t",
-            topic,
-            "-l",
-        ]
         subprocess.run(arguments, input="\n".join(lines[start : start + BATCH]), text=True, check=True)
 
 

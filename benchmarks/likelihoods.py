@@ -9,15 +9,13 @@ every eighth candidate, in turns with us, and its time is scaled up. The core's 
 speed of a large matrix product.
 """
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
 import time
 
+import common  # noqa: F401
 import numpy as np
+from dynamics import cases
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
-from validation_tools import CASES
+from support import shared
 
 from shm_daemon.config.structure import parse_structure
 from shm_daemon.plugin import Record
@@ -25,24 +23,8 @@ from shm_plugins.dynamics.part import MEASURED
 from shm_plugins.dynamics.vibration import kalman, kalman_loop
 
 CANDIDATES, EVERY, TURNS = 1024, 8, 5
-STRUCTURE = f"""
-built = 2000-01-01
-channels = {{ u3 = {{ unit = "mm", rate = 100 }}, u6 = {{ unit = "mm", rate = 100 }} }}
-[models.chain]
-type = "shear-building"
-masses = {[1000] * 6}
-stiffnesses = {[1000] * 6}
-dashpots = {[600] * 6}
-vibration.window = "60 s"
-vibration.sensors = {{ u3 = "displacement3", u6 = "displacement6" }}
-"""
-KNOWN = """[models.chain.vibration.kalman]
-noise = 0.2
-displacement_step = 1e-5
-velocity_step = 1e-4
-steps = "euler"
-start = "rest"
-"""
+KNOWN = cases.spring_chain(cases.SPRINGS)
+SPECTRAL = KNOWN[: KNOWN.index("vibration.kalman")]
 
 
 def ours(text, readings):
@@ -76,9 +58,9 @@ def peer(readings):
 
 
 def main():
-    readings = np.loadtxt(CASES / "spring-chain.csv", delimiter=",", skiprows=1)[:, 1:]
+    readings = np.loadtxt(shared("cases/spring-chain.csv"), delimiter=",", skiprows=1)[:, 1:]
     candidates = np.random.default_rng(0).normal(42, 4, (CANDIDATES, 6))
-    candidates[0] = 42, 46, 40, 35, 38, 42
+    candidates[0] = cases.SPRINGS
     square, stride = np.ones((1000, 1000)), kalman._STRIDE
     width = 12 + 2 * stride
     loop = (
@@ -88,8 +70,8 @@ def main():
     )
     jobs = {
         "statsmodels": (peer(readings), candidates[::EVERY]),
-        "shm-daemon, Kalman": (ours(STRUCTURE + KNOWN, readings), candidates),
-        "shm-daemon, spectral": (ours(STRUCTURE, readings), candidates),
+        "shm-daemon, Kalman": (ours(KNOWN, readings), candidates),
+        "shm-daemon, spectral": (ours(SPECTRAL, readings), candidates),
         "loop": (kalman_loop.filter_pass, *loop),
         "product": (np.matmul, square, square),
     }

@@ -14,17 +14,16 @@ import threading
 import time
 from pathlib import Path
 
+import common  # noqa: F401
 import numpy as np
 import pandas as pd
 import psutil
+from services import Daemon, Mosquitto
+from support import wait_for
 
 from shm_daemon.sources.broker import Broker
 from shm_daemon.sources.publishing import publisher
 from shm_simulators.ambient import Building, spells
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from services import Daemon, Mosquitto
-from support import wait_for
 
 CHANNELS, RATE, STIFFNESS = 64, 200, 3e3
 NAMES = [f"a{floor}" for floor in range(1, CHANNELS + 1)]
@@ -89,7 +88,7 @@ def main(minutes=10, speed=5):
     print(f"{(cpu - samples[0][0]) / (60 * minutes):.0%} of one core at real time")
     print(f"{proportional:.0f} MB at most ({resident:.0f} MB resident); checkpoint {checkpoint / 1e6:.1f} MB")
     truth = STIFFNESS**0.5 / np.pi * np.sin(np.pi * (np.arange(6) + 0.5) / (2 * CHANNELS + 1))
-    print(f"lowest modes {found.round(3).tolist()} Hz; true {truth.round(3).tolist()}")
+    print(f"lowest modes {np.sort(found).round(3).tolist()} Hz; true {truth.round(3).tolist()}")
 
 
 if __name__ == "__main__":

@@ -8,20 +8,19 @@ same orders. pyOMA-2 uses the faster of its two covariance methods; it labels st
 picking of modes to a person. Ours also covers removing drift, clustering, and testing each mode.
 """
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-os.environ["TQDM_DISABLE"] = "1"
-
 import logging
+import os
 import time
 from functools import partial
 
+os.environ["TQDM_DISABLE"] = "1"
+
+import common  # noqa: F401
 import numpy as np
 import pyarrow.parquet
 from pyoma2.algorithms.ssi import SSI
 from pyoma2.setup.single import SingleSetup
-from validation_tools import SHARED
+from support import shared
 
 from shm_plugins.features.modes.identification import Search, identify_band
 from shm_plugins.signals.trace import decimated
@@ -55,7 +54,7 @@ JOBS = {
 
 def main():
     logging.disable(logging.INFO)
-    table = pyarrow.parquet.read_table(SHARED / "data" / "timber-building.parquet")[:60_000]
+    table = pyarrow.parquet.read_table(shared("data/timber-building.parquet"))[:60_000]
     samples = detrended(
         np.array([decimated(table[f"a{i}"].to_numpy().astype(float), 4) for i in range(1, 7)])
     )

@@ -49,12 +49,18 @@ HISTORY = "/page/structures/deck/history"
 DIP = 1.25
 """One assessment in all the years has this index."""
 DRAWN = """() => new Promise((done) => {
-    const timer = setInterval(() => {
-        if (document.querySelectorAll(".chart:has(.scatterlayer .trace)").length < 3) return;
-        clearInterval(timer);
-        done([performance.now() / 1000, Math.min(...document.querySelector(".chart").data[0].y)]);
-    }, 20);
+    const look = () => {
+        const charts = [...document.querySelectorAll(".chart")];
+        const full = (chart) => [...chart.querySelectorAll(".line, .dots")]
+            .some((path) => path.getAttribute("d").split(",").length > 200);
+        if (charts.length < 3 || !charts.every(full)) return requestAnimationFrame(look);
+        const lowest = Math.min(...charts[0].figure.layers.flatMap(({ look, points }) =>
+            look === "series" ? points.map(({ y }) => y) : []));
+        requestAnimationFrame(() => setTimeout(() => done([performance.now() / 1000, lowest])));
+    };
+    look();
 })"""
+"""The time until each chart has its history and a frame has been painted, and the lowest index in it."""
 
 
 def write_history(folder: Path, step: int) -> int:
@@ -158,6 +164,7 @@ def main(step: int) -> None:
     with tempfile.TemporaryDirectory() as name:
         (structure := Path(name) / "deck.toml").write_text(STRUCTURE)
         with Daemon(name, structure) as daemon:
+            daemon.post("deck", {"gauge": 10}, "?wait=true")
             count = write_history(daemon.data, step)
             files = list(daemon.data.glob("*/part-*.parquet"))
             size = sum(path.stat().st_size for path in files)
@@ -183,7 +190,6 @@ def main(step: int) -> None:
             began = time.process_time()
             duckdb.sql(query).fetchall()
             print(f"DuckDB, the extremes of the index alone: {time.process_time() - began:.1f} s of CPU")
-    print(f"Load average: {psutil.getloadavg()[0]:.1f} on {psutil.cpu_count()} cores")
 
 
 if __name__ == "__main__":

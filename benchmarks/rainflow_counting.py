@@ -4,26 +4,24 @@
 
 All count the same million samples and sum the cubed ranges. `counting` does just that, a block at a time.
 `feature` is the whole plugin, which also keeps time, cuts windows and makes a spectrum. The package gets a
-list, which it counts faster than an array. Each time is the best of three, in CPU seconds, and leaves out
-loading the compiled loop.
+list, which it counts faster than an array, and the feature gets records. Each time is the best of three, in
+CPU seconds, and leaves out making those and loading the compiled loop. The gauges are under SHM_SHARED.
 """
 
-import gzip
-import os
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
+import common  # noqa: F401
 import numpy as np
 import rainflow
+from deterioration.helpers import footbridge_gauges
 
 from shm_daemon.plugin import SECOND, ChannelInfo, Context, Record
 from shm_plugins.features.rainflow import Rainflow, RainflowSettings
 from shm_plugins.features.rainflow_counting import close, count
 
 SAMPLES, RATE = 1_000_000, 100
-SHARED = Path(os.environ.get("SHM_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
 def counting(signal: np.ndarray, block: int) -> float:
@@ -35,12 +33,14 @@ def counting(signal: np.ndarray, block: int) -> float:
     return float(total + counts @ ranges**3)
 
 
-def feature(signal: np.ndarray, block: int) -> float:
+def records(signal: np.ndarray, block: int) -> list[Record]:
+    return [Record(i * SECOND // RATE, {"x": signal[i : i + block]}) for i in range(0, len(signal), block)]
+
+
+def feature(blocks: list[Record]) -> float:
     settings = RainflowSettings(channel="x", moments={"cubed": 3})
     plugin = Rainflow(settings, Context("cycles", channels={"x": ChannelInfo(rate=RATE)}))
-    rows = []
-    for start in range(0, len(signal), block):
-        rows += plugin.process(Record(start * SECOND // RATE, {"x": signal[start : start + block]})).records
+    rows = [row for record in blocks for row in plugin.process(record).records]
     return sum(row.values.get("cubed", 0) for row in rows + plugin.finish().records)
 
 
@@ -60,18 +60,11 @@ def timed(work: Callable[[], float]) -> tuple[float, float]:
 def signals() -> dict[str, np.ndarray]:
     noise = np.random.default_rng(0).normal(size=SAMPLES)
     steps = np.arange(200)
-    made = {
+    return {
         "white noise": noise,
         "ringing at 5 Hz": np.convolve(noise, np.exp(-steps / 60) * np.sin(np.pi * steps / 10), "same"),
+        "footbridge gauges": np.resize(list(footbridge_gauges().values()), SAMPLES),
     }
-    if (path := SHARED / "data/footbridge-strain.txt.gz").exists():
-        with gzip.open(path, "rt") as file:
-            header, *rows = (line.split("\t") for line in file)
-        gauges = [column for column, name in enumerate(header) if name.startswith(("B-", "W-"))]
-        made["footbridge gauges"] = np.resize(
-            [float(row[gauge]) for gauge in gauges for row in rows], SAMPLES
-        )
-    return made
 
 
 def main() -> None:
@@ -80,10 +73,14 @@ def main() -> None:
     for name, signal in signals().items():
         slow, expected = timed(partial(peer, signal.tolist()))
         print(f"{name:<20}{'package':<10}{'all':>7}{SAMPLES / slow / 1e6:>13.1f}")
-        for work, block in (counting, 6000), (feature, 6000), (feature, 100):
-            fast, found = timed(partial(work, signal, block))
+        for what, block in ("counting", 6000), ("feature", 6000), ("feature", 100):
+            fast, found = timed(
+                partial(counting, signal, block)
+                if what == "counting"
+                else partial(feature, records(signal, block))
+            )
             assert abs(found / expected - 1) < 1e-9, (found, expected)
-            print(f"{name:<20}{work.__name__:<10}{block:>7}{SAMPLES / fast / 1e6:>13.1f}{slow / fast:>7.1f}")
+            print(f"{name:<20}{what:<10}{block:>7}{SAMPLES / fast / 1e6:>13.1f}{slow / fast:>7.1f}")
 
 
 if __name__ == "__main__":

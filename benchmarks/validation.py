@@ -6,15 +6,13 @@
 It needs the reference cases and ground motions: set SHM_SHARED to their folder.
 """
 
-import os
 import sys
 import time
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
+import common  # noqa: F401
 import validation_deterioration as deterioration
 import validation_dynamics as dynamics
-from validation_tools import ROOT, SHARED
+from support import ROOT
 
 SECTIONS = {
     section.__name__: section
@@ -48,7 +46,7 @@ _OPENING = """\
 
 
 def main(names):
-    if not SHARED.is_dir() or set(names) - set(SECTIONS):
+    if set(names) - set(SECTIONS):
         sys.exit(f"{__doc__}\nThe sections are {', '.join(SECTIONS)}.")
     sections = []
     for name in names or SECTIONS:

@@ -2,6 +2,8 @@
 
 import csv
 
+import common  # noqa: F401
+from deterioration.pier import COLUMNS, PIER, REFERENCE
 from validation_tools import CASES, Section, analyze, pair
 
 
@@ -64,41 +66,14 @@ def measured_crack():
     return section
 
 
-_PIER = """
-built = 1990-01-01
-forecast_years = [20]
-channels = { rank.inspection = true, chloride.inspection = true, depth = {} }
-[models.pier]
-type = "chloride"
-observe.chloride = { of = "concentration(depth)", sd = 0.5 }
-[models.pier.observe.rank]
-of = "steel_loss"
-error = "grade"
-bounds = [0, 2.3, 5, 20]
-table = [
-    [1, 0, 0, 0], [0.8, 0.169, 0.031, 0], [0.15, 0.5, 0.313, 0.037],
-    [0.02, 0.18, 0.6, 0.2], [0, 0.02, 0.28, 0.7],
-]
-"""
-
-
 def marine_pier():
     section = Section("The marine pier (Yoshida and Akiyama, 2013, section 4)")
     section.text("""The paper's tables of priors and of inspection errors were not available, so **the inputs
         are illustrative** and the paper's figures are **not reproduced**. The evidence is from age 30.""")
     table = section.table("Probability", "Independent", "Filter", "`annealed-mcmc`")
-    core = [{"depth": 10 + 20 * i, "chloride": value} for i, value in enumerate([4.6, 3.4, 2.3, 1.5, 0.9])]
-    for name, rows, values in (
-        ("No evidence", [{"rank": ""}], (0.148, 0.0835, 0.0062, 0.211, 0.167, 0.0446)),
-        ("Rank I", [{"rank": "I"}], (0.0741, 0.0181, 0, 0.142, 0.0967, 0.0049)),
-        ("Rank II", [{"rank": "II"}], (1, 0.65, 0.004, 1, 0.956, 0.252)),
-        ("Rank III", [{"rank": "III"}], (1, 0.943, 0.0494, 1, 0.993, 0.609)),
-        ("Core", core, (0.314, 0.104, 0.0028, 0.611, 0.419, 0.0648)),
-        ("Core and rank I", [*core, {"rank": "I"}], (0.225, 0.0353, 0, 0.56, 0.35, 0.0196)),
-    ):
-        report = analyze(_PIER, [{"age": 30, **row} for row in rows], "annealed-mcmc")
-        keys = [(limit, years) for years in (0, 20) for limit in ("initiation", "cracking", "section_loss")]
-        for (limit, years), value in zip(keys, values, strict=True):
+    for name, (rows, values) in REFERENCE.items():
+        report = analyze(PIER, [{"age": 30, "rank": "", **row} for row in rows], "annealed-mcmc")
+        for (limit, years), value in zip(COLUMNS, values, strict=True):
             found = report["limits"][limit, years]
             table.probability(
                 f"{name}: {limit} at {30 + years}", [value], found, 5e-4 if value > 0.1 else 5e-5

@@ -1,37 +1,25 @@
 """The four papers on structural dynamics, for `validation.py`."""
 
-from itertools import combinations
+from fractions import Fraction
 
-import dynamics_cases as cases
 import numpy as np
-from scipy import linalg, signal, stats
-from validation_tools import CASES, MOTIONS, Section, analyze, pair, rows_of
-
-from shm_daemon.config.structure import parse_structure
-from shm_plugins.dynamics.ground_motions import read_motions
-
-_MASSES = 'parameters.m{} = {{ dist = "lognormal", mode = 0.95, sd = 0.1 }}\n'
-_TWO_STOREY = {
-    "no data": (None, (1.885, 1.442, 0.847, 2.99, 3.00, 0.074, 0.093)),
-    "sd 1": (1, (1.382, 0.875, 0.687, 3.57, 3.95, 0.145, 0.223)),
-    "sd 1/4": (0.25, (1.067, 0.577, 0.437, 4.42, 5.25, 0.336, 0.472)),
-    "sd 1/16": (0.0625, (1.117, 0.593, 0.469, 5.23, 5.76, 0.528, 0.469)),
-    "sd 1/16, masses too": (0.0625, (1.091, 0.573, 0.492, 5.08, 5.81, 0.499, 0.494)),
-}
+from dynamics import cases
+from scipy import stats
+from validation_tools import CASES, Section, analyze, pair, rows_of
 
 
 def two_storey():
     section = Section("Two storeys (Beck and Au, 2002)")
     section.text("""Two frequencies fit two different pairs of stiffnesses. The paper gives its results only
-        as figures and does not state the damping, so it is **not compared directly**; 3 % is assumed.""")
+        as figures and does not state the damping, so it is **not compared directly**; 3 % is assumed. The
+        filter's drifts have [no bias, and scatter by up to 1.4 %](dynamics.md#measured) between seeds, so
+        about one seed in fifteen misses 3 % in some row.""")
     table = section.table("Quantity", "Independent", "Filter", "`annealed-mcmc`")
-    text, data = (CASES / "two-storey.toml").read_text(), CASES / "two-storey.csv"
-    for name, (sd, (k1, k2, stiff, *drifts, first, second)) in _TWO_STOREY.items():
-        case = text.replace("0.0625", str(sd or 1)) + "".join(map(_MASSES.format, (1, 2))) * (
-            "masses" in name
-        )
+    data = CASES / "two-storey.csv"
+    for (sd, masses), (k1, k2, stiff, *drifts, first, second) in cases.TWO_STOREY_TABLE.items():
+        name = (f"sd {Fraction(sd)}" if sd else "no data") + ", masses too" * masses
         variances = [f"--mean=(1000 * drift{storey}_sd) ** 2" for storey in (1, 2)]
-        report = analyze(case, sd and data, "annealed-mcmc", *variances)
+        report = analyze(cases.two_storey(sd, masses), sd and data, "annealed-mcmc", *variances)
         for key, value in ("k1", k1), ("k2", k2):
             row = report["parameters"][key]
             table.row(f"{name}: mean {key}", [value], pair(row, "mean"), gap=0.1 * row["sd"])
@@ -45,6 +33,7 @@ def two_storey():
             table.probability(
                 f"{name}: first passage {storey}", [passage], report["limits"][f"drift{storey}", 0], 5e-4
             )
+    text = cases.two_storey(0.0625, False)
     stiffer = text[: text.index("limits.drift1")] + text[text.index("limits.stiff_base") :]
     runs = np.array(
         [
@@ -88,7 +77,7 @@ def bridge():
             )
     section.text("""Row 1111 after 20 s of El Centro, measured at the actual bridge's midspan with 20 %
         noise.""")
-    record = rows_of([cases.el_centro(MOTIONS, 0)], 50)
+    record = rows_of([cases.el_centro(0)], 50)
     report = analyze(cases.bridge([1] * 4, uncertain=True) + limits["1111"], record, "asymptotic")
     midspan, abutment = (report["limits"][response, 0] for response in names)
     table = section.table("Quantity", "Paper", "Filter", "`asymptotic`")
@@ -131,36 +120,16 @@ def _damper(section, record):
     table.row("Updated", [0.68, None], [best["updated"]], gap=0.02)
 
 
-_CHAIN = f"""
-built = 1970-01-01
-channels = {{ u3 = {{ unit = "mm", rate = 100 }}, u6 = {{ unit = "mm", rate = 100 }} }}
-[models.chain]
-type = "shear-building"
-masses = {[1000] * 6}
-stiffnesses = {[1000] * 6}
-dashpots = {[600] * 6}
-correlations = {[[f"k{a}", f"k{b}", 0.2] for a, b in combinations(range(1, 7), 2)]}
-limits.damage = {{ margin = "k4 - 34" }}
-vibration.window = "60 s"
-vibration.sensors = {{ u3 = "displacement3", u6 = "displacement6" }}
-vibration.kalman.noise = 0.2
-vibration.kalman.displacement_step = 1e-5
-vibration.kalman.velocity_step = 1e-4
-vibration.kalman.steps = "euler"
-vibration.kalman.start = "rest"
-""" + "".join(f'parameters.k{i} = {{ dist = "normal", mean = 50, sd = {125**0.5} }}\n' for i in range(1, 7))
-
-
 def spring_chain():
     section = Section("The spring chain (Pozzi and Bernal)")
-    report = analyze(_CHAIN, CASES / "spring-chain.csv", "gibbs")
+    report = analyze(cases.spring_chain(), CASES / "spring-chain.csv", "gibbs", "--start=2021-01-01")
     damage, figures = report["limits"]["damage", 0], report["diagnostics"]
     section.text(f"""The paper's record is not published, so its figures are **not compared directly**; this
         one is simulated from its model. The slowest parameter has {figures["least_ess"]:.0f} effective
         samples of {figures["samples"]}, and the interval allows for that, which the paper's Eq. 26 does
         not.""")
     table = section.table("N/mm", "Independent", "Filter", "`gibbs`")
-    means, deviations = (39.35, 46.84, 42.37, 36.28, 37.54, 42.21), (1.5, 2.19, 1.86, 1.15, 1.55, 1.37)
+    means, deviations = cases.SPRING_MEANS, cases.SPRING_DEVIATIONS
     for (name, row), mean, sd in zip(report["parameters"].items(), means, deviations, strict=True):
         table.row(f"{name}: mean", [mean], pair(row, "mean"), gap=0.25 * sd)
         table.row(f"{name}: deviation", [sd], pair(row, "sd"), 0.15)
@@ -173,23 +142,8 @@ def spring_chain():
 
 
 def _exact_index(factors):
-    """Under the shared motions, from the exact response to a ground motion that is linear between samples."""
-    masses, springs = np.array([6e3, 5e3, 5e3, 5e3, 4e3]), np.array([1.2, 1.1, 1.1, 1, 1]) * 1e6 * factors
-    drift = np.eye(5) - np.eye(5, k=-1)
-    squares, shapes = linalg.eigh(drift.T * springs @ drift, np.diag(masses))
-    state = np.block([[np.zeros((5, 5)), np.eye(5)], [-np.diag(squares), -np.diag(0.1 * np.sqrt(squares))]])
-    system = (
-        state,
-        np.r_[np.zeros(5), -masses @ shapes][:, None],
-        np.c_[drift @ shapes / 3, np.zeros((5, 5))],
-        np.zeros((5, 1)),
-    )
-    peaks = [
-        np.abs(signal.lsim(system, each.samples, each.step * np.arange(len(each.samples)))[1]).max()
-        / np.abs(each.samples).max()
-        for each in read_motions([str(MOTIONS / "*")], None, parse_structure(cases.bridge()).context)
-    ]
-    demand = stats.norm(np.mean(np.log(peaks)), np.std(np.log(peaks), ddof=1))
+    logs = cases.exact_log_demands(factors)
+    demand = stats.norm(logs.mean(), logs.std(ddof=1))
     return stats.norm.isf(
         sum(chance * demand.sf(np.log(1 / 550 / level)) for level, chance in cases.INTENSITIES)
     )
@@ -224,6 +178,6 @@ def five_storeys():
         in place of Newmark's.""")
     table = section.table("Index", "Paper", "Independent", "Product")
     for (name, factors), printed in zip(cases.PATTERNS.items(), (1.8494, 1.772, 1.6706, 1.5991), strict=True):
-        found = cases.run(cases.five_storeys(factors) + cases.seismic(MOTIONS))[0]["seismic"]
+        found = cases.run(cases.five_storeys(factors) + cases.seismic(real_motions=True))[0]["seismic"]
         table.row(name, [printed, _exact_index(factors)], [stats.norm.isf(found)], gap=0.01)
     return section

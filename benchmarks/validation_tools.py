@@ -3,20 +3,18 @@
 import csv
 import io
 import json
-import os
 from contextlib import redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from textwrap import fill
 
 import numpy as np
+from support import shared
 
 from shm_daemon.cli.main import app
 from shm_daemon.plugin import SECOND, format_time
 
-ROOT = Path(__file__).resolve().parents[1]
-SHARED = Path(os.environ.get("SHM_SHARED", ROOT.parent / "shared")).resolve()
-CASES, MOTIONS = SHARED / "cases", SHARED / "data" / "ground-motions"
+CASES = shared("cases")
 
 
 def analyze(text, data, method, *options):
