@@ -143,7 +143,7 @@ class Detector:
 
     @classmethod
     def restored(cls, state: State) -> Self:
-        parts = {
+        parts: State = {
             "tracker": Tracker.restored(state["tracker"]),
             "candidates": Candidates(**state["candidates"]),
         }

@@ -243,4 +243,5 @@ class Tracker:
     @classmethod
     def restored(cls, state: State) -> Self:
         normal = Normal(**state["normal"] | {"basis": Basis(**state["normal"]["basis"])})
-        return cls(**state | {"normal": normal})
+        values: State = state | {"normal": normal}
+        return cls(**values)

@@ -150,7 +150,7 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
         fresh, values = np.sqrt(1 - likeness**2), list[Array]()
         for name in self._scatter_names:
             values.append(likeness * values[-1] + fresh * scope[name] if values else scope[name] + 0 * step)
-        return self.settings.path_sd * np.array(np.broadcast_arrays(*values))
+        return np.asarray(self.settings.path_sd * np.array(np.broadcast_arrays(*values)))
 
     def _path(self, scope: Scope) -> _Path:
         settings = self.settings

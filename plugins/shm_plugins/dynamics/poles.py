@@ -33,7 +33,7 @@ def find_poles(modes: Modes) -> Poles:
     if modes.classical and not (ratios > 0.99).any():
         damped = modes.frequencies * np.sqrt(1 - ratios**2)
         coordinates = (1j * modes.participation / damped)[..., None] * np.eye(count)
-        return Poles(-ratios * modes.frequencies + 1j * damped, coordinates, modes)
+        return Poles(-ratios * modes.frequencies + 1j * damped, np.asarray(coordinates), modes)
     matrix, good = finite_or_identity(modes.state_matrix())
     values, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
     load = np.concatenate([0 * modes.participation, -modes.participation], axis=-1)
@@ -42,4 +42,4 @@ def find_poles(modes: Modes) -> Poles:
     kept = np.argsort(-values.imag, axis=-1)[..., : (values.imag >= 0).sum(axis=-1).max()]
     coordinates = np.take_along_axis(vectors[..., :count, :] * amounts[..., None, :], kept[..., None, :], -1)
     values = np.where(good[..., None], np.take_along_axis(values, kept, -1), np.nan)
-    return Poles(values, coordinates, modes)
+    return Poles(values, np.asarray(coordinates), modes)

@@ -1,7 +1,7 @@
 """Drops what one file repeats of another. Within one file, everything counts."""
 
 from collections import OrderedDict, defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ class RowRepeats:
     """A row that one file has twice and another three times counts three times."""
 
     def __init__(self) -> None:
-        self._seen: OrderedDict[int, dict[Hashable, tuple[Record, dict[object, int]]]] = OrderedDict()
+        self._seen: OrderedDict[int, dict[object, tuple[Record, dict[object, int]]]] = OrderedDict()
 
     def fresh(self, record: Record, file: object) -> Record | None:
         """What the record adds."""

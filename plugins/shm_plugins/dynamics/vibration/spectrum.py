@@ -90,9 +90,9 @@ def measure(window: Window, binning: Binning) -> Spectrum | None:
     length, size = window.samples.shape[1], len(sensors)
     tapers = [_taper(stretch.stop - stretch.start) for stretch in stretches]
     joined = np.concatenate(tapers)
-    energy, spacing = joined @ joined, 2 * np.pi * window.rate / length
+    energy, spacing = float(joined @ joined), 2 * np.pi * window.rate / length
     worth = energy**2 / np.sum(joined**4) / length
-    taper_width = 2 * np.pi * window.rate * energy / sum(taper.sum() ** 2 for taper in tapers)
+    taper_width = 2 * np.pi * window.rate * energy / sum(float(taper.sum()) ** 2 for taper in tapers)
     taper_variance = window.rate**2 * np.sum(np.diff(joined) ** 2) / energy
     if (edges := binning.edges(spacing, (size + 1) / worth, taper_width)) is None:
         return None
