@@ -19,7 +19,9 @@ from shm_daemon.reliability.probability import Probability
 from shm_daemon.reliability.space import Space, log_standard
 
 _MOST_REGIONS = 128
-_CHECKS = 256
+_CHECKS, _MANY_CHECKS = 256, 4096
+_QUIET_CHECKS = 0.05
+"""The error of the correction, as a share, beyond which it is worth making again from many draws."""
 
 
 @dataclass(frozen=True)
@@ -61,16 +63,18 @@ def corrected(
 ) -> Probability:
     """An estimate made under a stand-in density, put right by trying the true one at a few of its draws."""
     weights = normalise(sample.log_density + sample.log_correction)[0]
-    chosen = np.concatenate(
-        [resample(part, _CHECKS, generator) for part in (weights * ~(margins >= 0), weights)]
-    )
-    ratios = normalise(correction(sample.points[:, chosen], generator))[0].reshape(2, -1)
-    means = ratios.mean(axis=1)
-    if not means.all():
-        return Probability(found.value, found.value, found.undefined)
-    cov = np.sqrt(found.cov**2 + np.var(ratios[0] / means[0] - ratios[1] / means[1]) / _CHECKS)
+    parts = weights * ~(margins >= 0), weights
+    for count in _CHECKS, _MANY_CHECKS:
+        chosen = np.concatenate([resample(part, count, generator) for part in parts])
+        ratios = normalise(correction(sample.points[:, chosen], generator))[0].reshape(2, -1)
+        means = ratios.mean(axis=1)
+        if not means.all():
+            return Probability(found.value, found.value, found.undefined)
+        noise = float(np.std(ratios[0] / means[0] - ratios[1] / means[1]) / np.sqrt(count))
+        if noise <= max(_QUIET_CHECKS, found.cov):
+            break
     value = min(found.value * float(means[0] / means[1]), 1.0)
-    return Probability(value, value * float(cov), found.undefined)
+    return Probability(value, value * float(np.hypot(found.cov, noise)), found.undefined)
 
 
 def draw(space: Space, aim: Mixture, count: int) -> Sample:
