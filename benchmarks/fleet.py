@@ -2,7 +2,8 @@
 
 An assessment is due `assess_every` after the last, and takes in every reading so far. The delay runs from
 then until a scrape of /metrics shows it, so it includes up to one polling interval and the scrape's own
-time. One structure's model is deliberately slow, and is left out of the delays. A first reading costs far
+time. Two structures are deliberately slow, and are left out of the delays: one has 200,000 particles, and
+the other's plugin spins in Python for ever. A first reading costs far
 more than later ones and all come at once, so the delays are taken only once the fleet has caught up.
 
 python benchmarks/fleet.py [STRUCTURES] [SECONDS]
@@ -19,6 +20,7 @@ from tempfile import TemporaryDirectory
 import common
 import numpy as np
 import psutil
+import troublesome
 from formulas import model_text, normal
 from services import Daemon, Mosquitto
 from support import wait_for
@@ -63,8 +65,12 @@ def main(count=500, seconds=120):
             (folder / f"{name}.toml").write_text(
                 model_text(BODY + ("\nparticles = 200_000" if name == "s0" else ""))
             )
-        with Daemon(scratch, folder, broker=broker, ready=False) as daemon:
-            wait_for(lambda: len(assessed(daemon)) == count, 600)
+        (folder / "stuck.toml").write_text(model_text(BODY).replace('"formula"', '"bad"'))
+        with Daemon(
+            scratch, folder, broker=broker, ready=False, env=troublesome.installed(scratch)
+        ) as daemon:
+            wait_for(lambda: len(assessed(daemon)) == count + 1, 600)
+            broker.publish("shm/stuck/y", 77)
             done, began = threading.Event(), time.time()
             (sender := threading.Thread(target=send, args=(broker, names, done), daemon=True)).start()
             time.sleep(2 * EVERY)

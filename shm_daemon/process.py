@@ -24,3 +24,7 @@ def prepare_process() -> None:
             ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 16 << 20)
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("shm_daemon").setLevel(logging.INFO)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,7 +1,6 @@
 """Replays a folder of structures over processes or a Dask cluster."""
 
 import multiprocessing
-import os
 from collections.abc import Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.status import Status
+from shm_daemon.process import usable_cores
 from shm_daemon.replay.run import Job, Progress, data_folder, replay
 
 
@@ -41,7 +41,7 @@ def replay_all(
         if scheduler:
             executor = _cluster(scheduler, stack)
         else:
-            count = min(workers or os.cpu_count() or 1, len(jobs))
+            count = min(workers or usable_cores(), len(jobs))
             executor = stack.enter_context(ProcessPoolExecutor(count, multiprocessing.get_context("spawn")))
         futures = [executor.submit(replay, _absolute(job)) for job in jobs]
         try:

@@ -12,7 +12,7 @@ _BEHIND_SECONDS = 60.0
 
 def unhealthy(daemon: Daemon) -> list[str]:
     """What a restart might mend."""
-    reasons = [problem for worker in daemon.workers if (problem := worker.problem)]
+    reasons = [problem for worker in daemon.pool.workers if (problem := worker.problem)]
     if not daemon.intake.thread.is_alive():
         reasons.append("the thread that writes the journal has died")
     if time.monotonic() - daemon.stepped > _STUCK_SECONDS:

@@ -1,7 +1,6 @@
 """The daemon's main process: it takes data in and journals it. The models run in workers."""
 
 import logging
-import os
 import sqlite3
 import threading
 import time
@@ -9,6 +8,7 @@ from base64 import b64encode
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from itertools import count
 
 from shm_daemon.errors import InputError
@@ -19,6 +19,7 @@ from shm_daemon.service.folder import Memo, exclusive
 from shm_daemon.service.intake import Intake, JournalUnavailableError
 from shm_daemon.service.loading import Earlier, Loaded, load_all
 from shm_daemon.service.member import Member
+from shm_daemon.service.pool import Pool
 from shm_daemon.service.schedule import Schedule
 from shm_daemon.service.settings import DaemonSettings
 from shm_daemon.service.workers import Message, WorkerHandle
@@ -30,7 +31,6 @@ from shm_daemon.storage.outbox import Outbox
 
 logger = logging.getLogger(__name__)
 
-_STOP_SECONDS = 80.0
 _MOST_POISONINGS = 3
 
 
@@ -41,7 +41,6 @@ class Daemon:
         self.settings = settings
         self.members: dict[str, Member] = {}
         """Replaced, never changed, so other threads may read it."""
-        self.workers: list[WorkerHandle] = []
         self.subscriber: Subscriber | None = None
         self.file_errors: dict[str, str] = {}
         self.sessions_lost = self._remembered = 0
@@ -57,7 +56,9 @@ class Daemon:
         self._memo = Memo.load(folder) if folder.is_dir() else Memo()
         loaded = load_all(self.settings, self._earlier(), starting=True)
         with ExitStack() as stack:
-            self._lock = stack.enter_context(exclusive(folder))
+            lock = stack.enter_context(exclusive(folder))
+            start_worker = partial(WorkerHandle, folder, lock, self._on_message, self._on_poison)
+            self.pool = Pool(start_worker, self.settings.workers)
             journal = stack.enter_context(closing(Journal(folder, writable=True)))
             Outbox(folder).close()
             self.intake = Intake(journal, Router([]), self.settings.clock, self._on_commit)
@@ -75,8 +76,7 @@ class Daemon:
     def step(self) -> None:
         if not self.intake.thread.is_alive():
             raise RuntimeError("the thread that writes the journal has died")
-        for worker in self.workers:
-            worker.maintain()
+        self.pool.maintain(self.members)
         if self.subscriber:
             self._tend(self.subscriber)
         if due := self._schedule.due(self.members):
@@ -133,7 +133,7 @@ class Daemon:
         members = {}
         for structure in loaded.structures:
             old = self.members.get(structure.name)
-            member = members[structure.name] = old or Member(structure, self._least_busy())
+            member = members[structure.name] = old or Member(structure, self.pool.least_busy())
             member.structure, member.failure, member.poisonings = structure, None, 0
             if structure.bare:
                 member.failure = loaded.errors[str(structure.path)]
@@ -147,19 +147,12 @@ class Daemon:
         with closing(Journal(self.settings.data)) as journal:
             for name, member in members.items():
                 member.journaled(max(journal.end(name), member.end))
-        for worker in self.workers:
-            worker.send({"join": list(worker.members.values())})
+        for worker in self.pool.workers:
+            worker.join()
         self.intake.router = router
         if self.subscriber:
             self.subscriber.follow(router.filters(), earlier)
         logger.info("Watching %d structure(s).", len(members))
-
-    def _least_busy(self) -> WorkerHandle:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if len(self.workers) < (self.settings.workers or cores):
-            worker = WorkerHandle(self.settings.data, self._lock, self._on_message, self._on_poison)
-            self.workers = [*self.workers, worker]
-        return min(self.workers, key=lambda worker: len(worker.members))
 
     def _on_commit(self, ends: dict[str, int]) -> None:
         for name, position in ends.items():
@@ -240,8 +233,4 @@ class Daemon:
         self.intake.stop()
         if self.subscriber:
             self.subscriber.stop()
-        for worker in self.workers:
-            worker.stop()
-        deadline = time.monotonic() + _STOP_SECONDS
-        for worker in self.workers:
-            worker.wait(deadline)
+        self.pool.stop()

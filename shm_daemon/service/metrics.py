@@ -143,7 +143,7 @@ class DaemonMetrics:
         yield "shm_intake_queue_messages", (), intake.queued
         yield "shm_journal_writable", (), not intake.problem
         yield "shm_data_free_bytes", (), shutil.disk_usage(daemon.settings.data).free
-        yield "shm_worker_restarts_total", (), sum(worker.restarts for worker in daemon.workers)
+        yield "shm_worker_restarts_total", (), sum(worker.restarts for worker in daemon.pool.workers)
         yield "shm_structure_file_errors", (), len(daemon.file_errors)
         yield "shm_healthy", (), not condition.unhealthy(daemon)
         yield "shm_ready", (), not condition.unready(daemon)

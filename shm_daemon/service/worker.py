@@ -1,7 +1,7 @@
 """A worker process. It takes JSON lines on standard input, and answers in kind.
 
 Structures take short turns on one thread. Another thread starts only while some turn runs long, so a slow
-model does not hold up its neighbours.
+model does not hold up its neighbours. Threads are not always enough for that: see `pool`.
 """
 
 import json
@@ -31,7 +31,7 @@ from shm_daemon.storage.parquet import create_datasets
 
 logger = logging.getLogger("shm_daemon.worker")
 
-_LONG_TURN = 0.35
+_LONG_TURN, _SLOW_TURN = 0.35, 3.0
 _DRAIN_SECONDS = 45.0
 
 
@@ -42,7 +42,7 @@ class _Seat:
     questions: deque[dict[str, Any]] = field(default_factory=deque)
     wanted: bool = False
     """It has had no turn since something came for it."""
-    busy: bool = False
+    busy_since: float | None = None
     leaving: bool = False
 
 
@@ -57,6 +57,8 @@ class Worker:
         self._ready: deque[_Seat] = deque()
         self._turns: dict[int, float | None] = {}
         """By thread, when its present turn began."""
+        self._releasing: set[str] = set()
+        """Those that leave without working off their backlog, which another worker will."""
         self._stop_by: float | None = None
 
     def run(self) -> None:
@@ -74,7 +76,14 @@ class Worker:
                 self._wake_one_to_save()
             if now - beat > 0.5:
                 beat = now
-                self._send({})
+                self._send({"beat": self._news(now)})
+
+    def _news(self, now: float) -> dict[str, list[str]]:
+        with self._changed:
+            released = self._releasing - self._seats.keys()
+            self._releasing -= released
+            slow = [name for name, seat in self._seats.items() if now - (seat.busy_since or now) > _SLOW_TURN]
+        return {"slow": slow, "released": [*released]}
 
     def _runs_long(self, thread: int) -> bool:
         """Threads share one core, so each makes all turns longer. That alone must not bring on more."""
@@ -84,7 +93,8 @@ class Worker:
     def _wake_one_to_save(self) -> None:
         """One at a time, so that a burst of saves never queues up ahead of readings."""
         for seat in self._seats.values():
-            if seat.runner and not (seat.busy or seat.wanted) and seat.runner.save_is_due(bool(self._ready)):
+            idle = not (seat.busy_since or seat.wanted)
+            if idle and seat.runner and seat.runner.save_is_due(bool(self._ready)):
                 self._wake(seat)
                 return
 
@@ -103,6 +113,7 @@ class Worker:
                 for joining in order.get("join", ()):
                     self._seats.setdefault(joining["name"], _Seat(joining)).leaving = False
                     self._wake(self._seats[joining["name"]])
+                self._releasing.update(order.get("release", ()))
                 if order.get("stop"):
                     self._stop_by, order["leave"] = time.monotonic() + _DRAIN_SECONDS, list(self._seats)
                 for name in self._seats.keys() & {*order.get("wake", ()), *order.get("leave", ())}:
@@ -114,7 +125,7 @@ class Worker:
         os._exit(1)  # the daemon is gone, and its successor will recover from the last checkpoint
 
     def _wake(self, seat: _Seat) -> None:
-        if not seat.wanted and not seat.busy:
+        if not seat.wanted and not seat.busy_since:
             self._ready.append(seat)
             self._changed.notify()
         seat.wanted = True
@@ -131,7 +142,7 @@ class Worker:
                     )
                     more, seat.leaving, seat.runner, self._marks[number] = False, True, None, 0
                 with self._changed:
-                    again, seat.busy, seat.wanted = more or seat.wanted, False, False
+                    again, seat.busy_since, seat.wanted = more or seat.wanted, None, False
                     if again:
                         self._wake(seat)
                     elif seat.leaving:
@@ -150,7 +161,8 @@ class Worker:
                     break
                 self._changed.wait()
             seat = self._ready.popleft()
-            seat.wanted, seat.busy, self._turns[number] = False, True, time.monotonic()
+            seat.wanted = False
+            seat.busy_since = self._turns[number] = time.monotonic()
             return seat
 
     def _turn(self, seat: _Seat, journal: Journal, outbox: Outbox, number: int) -> bool:
@@ -159,7 +171,7 @@ class Worker:
             seat.runner = Runner(structure, seat.order["seed"], self._folder, journal, len(self._seats))
         runner, leaving = seat.runner, seat.leaving
         out_of_time = self._stop_by is not None and time.monotonic() > self._stop_by
-        more = not out_of_time and runner.work(
+        more = not (out_of_time or runner.name in self._releasing) and runner.work(
             journal, outbox, lambda at: self._marks.__setitem__(number, at)
         )
         if runner.save_is_due(bool(self._ready)) or (leaving and not more):

@@ -3,6 +3,7 @@
 import json
 import logging
 import mmap
+import os
 import subprocess
 import sys
 import tempfile
@@ -29,10 +30,20 @@ class WorkerHandle:
     """`on_poison` is told the journal position of an entry that has killed the worker again and again."""
 
     def __init__(
-        self, folder: Path, lock: int, on_message: Callable[[Message], None], on_poison: Callable[[int], None]
+        self,
+        folder: Path,
+        lock: int,
+        on_message: Callable[[Message], None],
+        on_poison: Callable[[int], None],
+        niceness: int = 0,
     ) -> None:
         self._folder, self._lock, self._on_message, self._on_poison = folder, lock, on_message, on_poison
+        self._niceness = niceness
         self.members: dict[str, Message] = {}
+        self.releasing: dict[str, float] = {}
+        """When each member that is to move to another worker was asked to let go."""
+        self.released: set[str] = set()
+        """Those of them that the process has let go of."""
         self.restarts = self._failed_starts = 0
         self._strikes: Counter[int] = Counter()
         self._changed = threading.Condition()
@@ -54,11 +65,16 @@ class WorkerHandle:
                 pass_fds=(self._lock, shared.fileno()),
                 text=True,
             )
+        if self._niceness:
+            os.setpriority(os.PRIO_PROCESS, process.pid, os.nice(0) + self._niceness)
         self._started = self._heard = time.monotonic()
         self._has_spoken = False
+        self.slow: list[str] = []
+        """The members that have been on one entry for seconds."""
+        self.released.update(self.releasing)
         with self._changed:
-            self._process, self._orders = process, [{"join": list(self.members.values())}]
-            self._changed.notify_all()
+            self._process, self._orders = process, []
+            self.join()
         self._threads = [
             threading.Thread(target=job, args=(process,), daemon=True) for job in (self._write, self._read)
         ]
@@ -70,6 +86,21 @@ class WorkerHandle:
         if self._process.poll() is not None or not all(thread.is_alive() for thread in self._threads):
             return "a worker has died"
         return "a worker does not answer" if time.monotonic() - self._heard > _SILENT_SECONDS else None
+
+    def join(self) -> None:
+        """Has the process take up its members."""
+        self.send({"join": [order for name, order in self.members.items() if name not in self.releasing]})
+
+    def release(self, name: str) -> None:
+        self.releasing[name] = time.monotonic()
+        self.send({"release": [name], "leave": [name]})
+
+    def replace(self) -> None:
+        """Ends the process wherever it is, which counts as no crash. The next recovers from the journal."""
+        self._process.kill()
+        self._process.wait()
+        self._threads[1].join()
+        self._start(MOST_THREADS)
 
     def leave(self, name: str) -> None:
         self.members.pop(name, None)
@@ -138,6 +169,11 @@ class WorkerHandle:
         with process.stdout:
             for line in process.stdout:
                 self._heard = time.monotonic()
-                if line.endswith("\n") and (message := json.loads(line)):
+                if not line.endswith("\n"):
+                    continue
+                if beat := (message := json.loads(line)).get("beat"):
+                    self.slow = beat["slow"]
+                    self.released.update(beat["released"])
+                else:
                     self._has_spoken = True
                     self._on_message(message)

@@ -1,10 +1,10 @@
-import os
 import signal
-from pathlib import Path
 
 import faults
 import psutil
 import pytest
+import troublesome
+from formulas import RARELY, model_text
 from services import Daemon, read
 from support import command, wait_for
 
@@ -14,18 +14,6 @@ def readings(first, count):
         {"time": 1_600_000_000 + 1000 * i, "y": 10 + (i * 7 % 11 - 5) / 8}
         for i in range(first, first + count)
     ]
-
-
-@pytest.fixture
-def with_plugins(tmp_path):
-    """An environment with one plugin that misbehaves and one that does not import."""
-    about = tmp_path / "site" / "troublesome-1.dist-info"
-    about.mkdir(parents=True)
-    (about / "METADATA").write_text("Metadata-Version: 2.1\nName: troublesome\nVersion: 1\n")
-    (about / "entry_points.txt").write_text(
-        "[shm_daemon.models]\nbad = troublesome:Troublesome\nbroken = absent:Model\n"
-    )
-    return os.environ | {"PYTHONPATH": os.pathsep.join([str(about.parent), str(Path(__file__).parent)])}
 
 
 def variant(beam, name, kind):
@@ -87,7 +75,8 @@ def test_an_edit_rebuilds_only_what_it_changed_and_a_bad_one_changes_nothing(tmp
     faults.assert_replay_is_exact(beam, daemon.data)
 
 
-def test_crashing_slow_and_broken_models_trouble_only_their_own_structures(tmp_path, beam, with_plugins):
+def test_crashing_slow_and_broken_models_trouble_only_their_own_structures(tmp_path, beam):
+    with_plugins = troublesome.installed(tmp_path)
     files = beam, variant(beam, "bad", "bad"), variant(beam, "broken", "broken")
     with Daemon(tmp_path, *files, "--workers", 1, env=with_plugins, ready=False) as daemon:
         assert daemon.post("broken", readings(0, 3))[1]["accepted"] == 3
@@ -114,6 +103,28 @@ def test_crashing_slow_and_broken_models_trouble_only_their_own_structures(tmp_p
         77,
     ]
     assert "UNAVAILABLE" in command("models", env=with_plugins).stdout
+
+
+def test_slow_structures_that_hold_up_a_neighbour_move_away_and_lose_nothing(tmp_path):
+    """Negative readings take that many seconds, and 77 never ends, until the test says to go on."""
+    sent = {"stuck": [10, 77, 11], "slow": [10, *[-4] * 30], "neighbour": [-0.1] * 900}
+    text = model_text("", 'y = { skip_checks = ["stuck", "spike"] }', RARELY).replace("formula", "bad")
+    files = [tmp_path / f"{name}.toml" for name in sent]
+    for file in files:
+        file.write_text(text)
+    with Daemon(tmp_path, *files, "--workers", 1, env=troublesome.installed(tmp_path)) as daemon:
+        for name, values in sent.items():
+            daemon.post(name, [each | {"y": y} for each, y in zip(readings(0, 900), values, strict=False)])
+        wait_for(lambda: "stuck held up" in daemon.log and "slow held up" in daemon.log)
+        worker, lane = sorted(child.nice() for child in psutil.Process(daemon.process.pid).children())
+        assert worker < lane and "neighbour held up" not in daemon.log
+        daemon.process.send_signal(signal.SIGHUP)
+        (tmp_path / "go on").touch()
+        for name, values in sent.items():
+            daemon.wait_for_records(name, len(values))
+        assert daemon.metric("shm_worker_restarts_total") == 0
+        daemon.stop()
+    assert read(daemon.data, "readings").groupby("structure").value.agg(list).to_dict() == sent
 
 
 def test_a_killed_worker_is_replaced_and_none_outlives_the_daemon(tmp_path, beam):
