@@ -3,14 +3,13 @@
 import sqlite3
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import Record, Rejection
+from shm_daemon.storage.database import Database
 from shm_daemon.storage.entries import Configuration, Entry, decode, encode, identity, is_raw
-from shm_daemon.storage.files import NewerFormatError
 
 VERSION = 1
 FILE_NAME = "journal.sqlite"
@@ -45,42 +44,16 @@ class Addition:
     """It brought its own time, so a second copy of it is a repeat."""
 
 
-class Journal:
-    """One connection. Use it from one thread at a time."""
-
+class Journal(Database):
     def __init__(self, folder: Path, writable: bool = False) -> None:
-        self.path = folder / FILE_NAME
         self._searched: dict[str, int] = {}
-        address = f"{self.path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
         try:
-            self._database = sqlite3.connect(
-                address, 60, uri=True, isolation_level=None, check_same_thread=False
-            )
-            (version,) = self._database.execute("PRAGMA user_version").fetchone()
+            super().__init__(folder / FILE_NAME, VERSION, _SCHEMA, writable)
         except sqlite3.DatabaseError as error:
             raise InputError(f"{self.path}: cannot open the journal: {error}.") from None
-        if version > VERSION:
-            raise NewerFormatError(self.path, version)
         if writable:
             self._database.execute("PRAGMA journal_mode = WAL")
-            self._database.execute("PRAGMA synchronous = FULL")
             self._database.execute("PRAGMA journal_size_limit = 16777216")
-            if version == 0:
-                self._database.executescript(_SCHEMA)
-
-    def close(self) -> None:
-        self._database.close()
-
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """What is added inside is on the disk when this ends, or none of it is."""
-        self._database.execute("BEGIN IMMEDIATE")
-        try:
-            yield
-            self._database.execute("COMMIT")
-        finally:
-            if self._database.in_transaction:
-                self._database.execute("ROLLBACK")
 
     def add(self, message: Sequence[Addition], received: int) -> list[int | None]:
         """Each entry's position, or None for a repeat of one from an earlier message."""

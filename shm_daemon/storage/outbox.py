@@ -6,15 +6,14 @@ Each receiver has a queue of its own. Apart from those, only the alerts now firi
 import json
 import sqlite3
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from hashlib import blake2b
 from pathlib import Path
 from typing import NamedTuple
 
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.results import AlertRow, Time
-from shm_daemon.storage.files import NewerFormatError
+from shm_daemon.storage.database import Database
 
 VERSION = 1
 FILE_NAME = "outbox.sqlite"
@@ -67,48 +66,31 @@ def _alert(text: str) -> Alert:
     return Alert(identity, structure, AlertRow(*row))
 
 
-class Outbox:
-    """One connection. Use it from one thread at a time."""
-
+class Outbox(Database):
     def __init__(self, folder: Path) -> None:
-        path = folder / FILE_NAME
         try:
-            self._database = sqlite3.connect(path, 60, isolation_level=None, check_same_thread=False)
-            (version,) = self._database.execute("PRAGMA user_version").fetchone()
+            super().__init__(folder / FILE_NAME, VERSION, _SCHEMA, writable=True)
         except sqlite3.OperationalError:
             raise
         except sqlite3.DatabaseError as error:
-            raise InputError(f"{path}: {error}. Remove it; alerts still firing will be sent again.") from None
-        if version > VERSION:
-            raise NewerFormatError(path, version)
-        self._database.execute("PRAGMA synchronous = FULL")
-        if version == 0:
-            self._database.executescript(_SCHEMA)
-
-    def close(self) -> None:
-        self._database.close()
-
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        self._database.execute("BEGIN IMMEDIATE")
-        with self._database:
-            yield
+            fix = "Remove it; alerts still firing will be sent again."
+            raise InputError(f"{self.path}: {error}. {fix}") from None
 
     def add(self, structure: str, position: int, alerts: Sequence[AlertRow]) -> None:
         """Durably. A position at or before the structure's last one is being played again, and is ignored."""
-        with self._transaction():
+        with self.transaction():
             if self._advance(structure, position):
                 self._note(structure, position, alerts, announce=True)
 
     def skip_to(self, structure: str, position: int) -> None:
         """Alerts up to this journal position have been dealt with elsewhere."""
-        with self._transaction():
+        with self.transaction():
             self._advance(structure, position)
             self._database.execute("UPDATE structures SET moved_in = 1 WHERE structure = ?", (structure,))
 
     def rewind(self, ends: Mapping[str, int]) -> None:
         """To each structure's last entry. A journal restored from a backup uses the later positions anew."""
-        with self._transaction():
+        with self.transaction():
             self._database.executemany(
                 "UPDATE structures SET position = :end WHERE structure = :name AND position > :end",
                 [{"name": name, "end": end} for name, end in ends.items()],
@@ -136,7 +118,7 @@ class Outbox:
 
     def reconcile(self, standings: Mapping[str, Standing]) -> None:
         """Makes up for what `add` ignored, where a rebuilt or moved monitor has ended in another state."""
-        with self._transaction():
+        with self.transaction():
             query = "SELECT structure, position, moved_in FROM structures"
             known = {name: (position, moved_in) for name, position, moved_in in self._database.execute(query)}
             held: dict[str, dict[str, AlertRow]] = {}
@@ -166,7 +148,7 @@ class Outbox:
     def enrol(self, receivers: Collection[str]) -> int:
         """A new receiver is told what is firing now. Returns how many alerts waited for ones now gone."""
         execute, dropped = self._database.execute, 0
-        with self._transaction():
+        with self.transaction():
             known = {receiver for (receiver,) in execute("SELECT receiver FROM receivers")}
             for receiver in known - set(receivers):
                 execute("DELETE FROM receivers WHERE receiver = ?", (receiver,))
