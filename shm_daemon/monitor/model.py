@@ -43,6 +43,11 @@ class RunningModel:
         self.memory = Memory()
         self.alerts = LimitAlerts(hooks.notify, structure.settings.assess_every)
 
+    def _has_future(self, limit: str) -> bool:
+        """Otherwise today's number would pass for a forecast."""
+        reads = self.binding.reads[SURVIVAL + limit]
+        return self.plugin.foresees or reads.clock or not reads.recalled
+
     def _require_futures(self) -> None:
         for name, limit in self.spec.limits.items():
             settings = limit.settings
@@ -90,13 +95,14 @@ class RunningModel:
             events = assessor.limit(name)
             if events.conditional and self._timeless(events):
                 timeless.append(name)
+            horizons = self._horizons if self._has_future(name) else [0.0]
             try:
-                found = [assessor.probability(events, horizon) for horizon in self._horizons]
+                found = [assessor.probability(events, horizon) for horizon in horizons]
                 self.alerts.judge(assessor, events, deliberate, cause)
             except MissingInputError as error:
                 missing.append(f"{name} is not assessed: {error}.")
                 continue
-            reliability += [assessor.row(events, *pair) for pair in zip(self._horizons, found, strict=True)]
+            reliability += [assessor.row(events, *pair) for pair in zip(horizons, found, strict=True)]
             if any(each.undefined > max(min(0.01, 0.1 * each.value), FLOOR) for each in found):
                 undefined.append(name)
         self._notify(
@@ -163,7 +169,7 @@ class RunningModel:
             return {}
         assessor = self._assessor(self.learner.tape, inputs, now, self.memory.copy())
         rows: Rows = {"forecasts": [], "life": []}
-        for name in self.spec.limits:
+        for name in filter(self._has_future, self.spec.limits):
             limit = assessor.limit(name)
             try:
                 outlook = look_ahead(assessor, limit, self._horizons)

@@ -58,6 +58,8 @@ class Model(Processor[SettingsT]):
     default_filter: ClassVar[Literal["particle", "kalman"]] = "particle"
     actions: ClassVar[frozenset[str]] = frozenset()
     """The kinds of action that `process` wants to see, such as "repair" or "accept"."""
+    foresees: ClassVar[bool] = True
+    """False if `recall` knows only the present. A limit on that alone then has no horizons and no life."""
 
     def default_particles(self) -> int:
         """The work spent on small probabilities scales with this too."""

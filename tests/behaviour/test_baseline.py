@@ -235,3 +235,13 @@ def test_odd_channels_are_quiet_until_they_change(name):
 def test_bad_settings_are_named(old, new, message):
     with pytest.raises(InputError, match=message):
         api.loads(STRUCTURE.replace(old, new))
+
+
+def test_the_chance_of_a_change_is_not_passed_off_as_a_forecast():
+    text = "forecast_years = [10]\n" + STRUCTURE + '\nlimits.old = { probability = "change + age / 1000" }\n'
+    session = feed(api.loads(text), list(SOUND.records())[:3])
+    session.finish()
+    latest = session.monitor.latest
+    found = {(row.limit_state, row.horizon_years) for row in latest["reliability"]}
+    assert found == {("changed", 0), ("old", 0), ("old", 10)}
+    assert {row.limit_state for row in latest["forecasts"] + latest["life"]} == {"old"}

@@ -62,6 +62,7 @@ class Baseline(Model[BaselineSettings]):
     settings_type = BaselineSettings
     default_filter = "kalman"
     actions = frozenset({"accept"})
+    foresees = False
 
     def __init__(self, settings: BaselineSettings, context: Context) -> None:
         super().__init__(settings, context)
