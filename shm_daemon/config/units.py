@@ -71,8 +71,9 @@ def _meanings(unit: str) -> list[Any]:
         spelling = re.sub(r"(?<=[^\W\d])\.(?=[^\W\d])", "*", spelling).replace("°C", "degC")
         # pint evaluates arithmetic, so it sees nothing but names and small powers.
         if len(spelling) <= 60 and _PLAIN.fullmatch(spelling):
+            registry = _registry()  # if pint itself is broken, that must not pass for "no unit"
             try:
-                meanings.append(_registry().Unit(spelling))
+                meanings.append(registry.Unit(spelling))
             except Exception:  # pint's parser raises errors of many kinds
                 continue
     return meanings

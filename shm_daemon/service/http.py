@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import uvicorn
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -47,7 +47,7 @@ def application(daemon: Daemon, notifier: Notifier) -> Starlette:
 
     def metrics(_: Request) -> Response:
         text = own.text() + notifier.metrics() + generate_latest(registry).decode()
-        return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
 
     def structures(_: Request) -> Response:
         statuses = map(condition.live_status, daemon.members.values())

@@ -3,6 +3,7 @@ from formulas import model_text, normal
 from support import command, shared
 
 from shm_daemon import api
+from shm_daemon.config import units
 from shm_daemon.errors import InputError
 
 X = f"parameters.x = {normal(0, 1)}\n"
@@ -63,3 +64,12 @@ def test_a_file_saved_on_windows_loads(tmp_path, encoding):
 def test_every_reference_case_passes_check():
     cases = shared("cases")
     assert command("check", cases).stdout.count(": ok") == len(list(cases.glob("*.toml")))
+
+
+def test_a_broken_unit_library_is_not_taken_for_an_unknown_unit(monkeypatch):
+    def broken():
+        raise TypeError("pint does not import")
+
+    monkeypatch.setattr(units, "_registry", broken)
+    with pytest.raises(TypeError, match="pint"):
+        units.is_unit("cm")
