@@ -202,3 +202,23 @@ def test_a_long_file_is_streamed_with_progress(tmp_path):
     assert peak < path.stat().st_size / 2
     assert fractions == sorted(fractions)
     assert len(set(fractions)) > 10
+
+
+def test_json_states_rates_and_units_as_messages_do(read):
+    rows = [
+        '"a": [1, 2], "rate": 100',
+        '"a": [3, 4], "rate": "50 Hz"',
+        '"a": {"value": [5, 6], "fs": 200}, "rate": 100',
+        '"a": {"value": [7, 8], "unit": "cm", "fs": 100}, "rate": 50, "unit": "m"',
+        '"a": [9, 10], "unit": "m"',
+        '"gap": {"value": 11, "units": "cm"}',
+        '"gap": {"value": 12, "unit": "kN"}',
+    ]
+    outcome = read(
+        'channels.a = { unit = "mm", rate = 100 }\nchannels.gap.unit = "mm"',
+        "\n".join(f'{{"age": {age}, {row}}}' for age, row in enumerate(rows, 1)),
+    )
+    assert outcome.samples("a")[1].tolist() == [1, 2, 70, 80, 9000, 10_000]
+    assert outcome.values("gap") == [110]
+    reasons = " ".join(rejection.reason for rejection in outcome.rejections)
+    assert all(part in reasons for part in ("come at 50 Hz", "come at 200 Hz", "kN, which cannot"))

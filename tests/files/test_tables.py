@@ -152,9 +152,25 @@ def test_an_incomplete_row_is_rejected(read, content, reason):
         "Station,Pier,North\nage,gap,air_temp\nTS,Avg,Smp",
     ],
 )
-def test_other_rows_of_words_begin_no_second_table(read, words):
+def test_other_rows_of_words_begin_no_second_table(read, words, caplog):
     table = f"age,gap,air_temp\nSerial,X1,X2\n1,2,3\n{words}\n2,4,5\nEnd,of,file"
     assert read(KEYS, table).values("gap") == [2, 4]
+    assert caplog.text.count("If it begins another table") == words.startswith(("never", "Station"))
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("age,gap\n1,2\n2,3\nnever,oops\n1,2", "line 4 has words in place of readings"),
+        ('{"age":1,"gap":2}\n{"age":2,"Gap [cm]":3}', "'Gap [cm]' is passed over"),
+        ("time,gap,time.1,air_temp\n2024-01-01,1,2024-02-01,2", "air_temp is timed by 'time'"),
+        ("time,gap,time.1,air_temp\n2024-01-01,1,2024-01-01,2", None),
+        ("time,received,gap,air_temp\n2024-01-01,2024-02-01,1,2", None),
+    ],
+)
+def test_what_may_be_misread_gets_a_warning(read, content, warning, caplog):
+    read(KEYS, content)
+    assert warning in caplog.text if warning else not caplog.text
 
 
 def test_a_stray_comma_among_points_is_not_taken_for_thousands(read):
@@ -265,6 +281,8 @@ def test_readings_of_one_core_stay_paired_in_the_long_layout(read):
         ("age,gap\n1,2\nage,air_temp\n2,3", "line 3 begins a second table"),
         ("age,gap,tilt\n1,2,3\nage,tilt,gap\n2,3,4", "line 3 begins a second table"),
         ("age,gap\n1,2\n\nDate,Neigung\n2,3", "line 4 begins a second table"),
+        ("age,gap\n1,2\nAlter,Neigung [mrad]\n2,3", "line 3 begins a second table"),
+        ("age,gap\n1,2\n2,3\n\nAlter,Neigung\n1,3", "line 5 begins a second table"),
         ("age,gap\n,mm\n1,2\nage,gap\n,cm\n2,3", "line 5 gives 'gap' in cm"),
         ("age,gap,wet\n,cm,0-100\n1,2,3", "line 2 gives 'gap' in cm"),
         (b"\xd0\xcf\x11\xe0\0\0\1\2", "as xlsx or CSV"),

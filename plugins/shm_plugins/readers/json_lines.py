@@ -31,8 +31,7 @@ def _flat(entry: dict[str, Any], prefix: str = "", depth: int = 0) -> dict[str, 
     for key, value in entry.items():
         if isinstance(value, dict) and "value" in value and depth < _MAX_DEPTH:
             rest = dict(value)
-            number, unit = rest.pop("value"), rest.pop("unit", None)
-            row[prefix + key] = number if number is None or not unit else f"{as_text(number)} {unit}"
+            row[prefix + key] = rest.pop("value")
             row |= _flat(rest, f"{prefix}{key}.", depth + 1)
         elif isinstance(value, dict) and depth < _MAX_DEPTH:
             row |= _flat(value, f"{prefix}{key}.", depth + 1)

@@ -1,21 +1,40 @@
 """Notices a header further down a table, below which the columns may mean something else."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
+
+from shm_daemon.arrays import Indices
+from shm_daemon.config.units import is_unit
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import Column
+from shm_daemon.sources.files.cells import NO_NUMBER
+from shm_daemon.sources.files.clock import NO_TIME
+from shm_daemon.sources.files.titles import split_unit
 from shm_daemon.sources.files.values import ChannelReader
 
 
-@dataclass(frozen=True)
+def _second_table(line: int) -> InputError:
+    return InputError(f"line {line} begins a second table with other columns. Split the file there.")
+
+
+@dataclass
 class LaterHeaders:
-    """A row of words with no known title among them is only a bad row, which must not stop a replay."""
+    """A row of unknown words may be only a bad row, which must not stop a replay.
+
+    So it takes more to call it a header: units in its titles, or a break above and times that start over.
+    """
 
     columns: Sequence[Column]
     time_places: Sequence[int]
     readers: Sequence[tuple[int, ChannelReader]]
     knows: Callable[[str], bool]
+    warn: Callable[[str], None]
+    _suspects: dict[int, bool] = field(default_factory=dict)
+    """The lines that look like titles and have had no timed row below yet, and whether they state units."""
+    _ends: Indices = field(default_factory=lambda: np.zeros((2, 0), np.int64))
+    """The times and the lines of the first and the last timed row so far."""
 
     def repeats_header(self, row: Mapping[int, str], line: int) -> bool:
         """Files get joined end to end. That is harmless only if their columns are the same."""
@@ -30,5 +49,27 @@ class LaterHeaders:
             return True
         timed = any(row[place] and (same[place] or self.knows(row[place])) for place in self.time_places)
         if timed or sum(map(self.knows, row.values())) >= min(2, len(row)):
-            raise InputError(f"line {line} begins a second table with other columns. Split the file there.")
+            raise _second_table(line)
+        cells = [row[place] for place in {*self.time_places, *(place for place, _ in self.readers)}]
+        words = {cell for cell in cells if cell[:1].isalpha() and cell.lower() not in NO_NUMBER}
+        if self.readers and len(words) == len(cells):
+            units = (split_unit(row[place])[1] for place, _ in self.readers)
+            self._suspects[line] = all(unit and is_unit(unit) for unit in units)
         return False
+
+    def follow(self, times: Indices, lines: Indices) -> None:
+        """Takes each batch's times, after its untimed rows, to judge those by what stands around them."""
+        if not (timed := times != NO_TIME).any():
+            return
+        times, lines = both = np.hstack([self._ends, [times[timed], lines[timed]]])
+        self._ends = both[:, [0, -1]]
+        for line in [line for line in self._suspects if line < lines[-1]]:
+            has_units, below = self._suspects.pop(line), int(np.searchsorted(lines, line))
+            if not below:
+                continue  # a remark under the header
+            if has_units or (lines[below - 1] < line - 1 and times[below] == times[0] != times[below - 1]):
+                raise _second_table(line)
+            self.warn(
+                f"line {line} has words in place of readings. The rows below it go to the same channels "
+                "as those above. If it begins another table, split the file there."
+            )

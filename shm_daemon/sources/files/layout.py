@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -18,11 +18,12 @@ from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import MAX_COLUMNS, Batch, Column, Table
 from shm_daemon.plugin.times import SECOND
 from shm_daemon.sources.calibration import RATE_TOLERANCE, UNIT_NAMES, measures_alike
+from shm_daemon.sources.documents import stated_rate
 from shm_daemon.sources.files.cells import Numbers, is_number, mark_that_applies, texts
 from shm_daemon.sources.files.clock import NO_TIME, Clock
 from shm_daemon.sources.files.inputs import InputFile
 from shm_daemon.sources.files.streams import Feed, Selection, Stream, batches
-from shm_daemon.sources.files.time_columns import date_kind, find_time_columns
+from shm_daemon.sources.files.time_columns import TimeColumns, date_kind, find_time_columns
 from shm_daemon.sources.files.titles import (
     ANNOTATIONS,
     LABELS,
@@ -31,6 +32,7 @@ from shm_daemon.sources.files.titles import (
     listed,
     match,
     split_unit,
+    stem,
 )
 from shm_daemon.sources.files.values import ChannelReader
 
@@ -114,6 +116,12 @@ def unit_column(columns: Sequence[Column], place: int, long: bool) -> int | None
     return next((other for other in found if other > place), found[0] if len(found) == 1 else None)
 
 
+def _rate_columns(spare: Mapping[str, int], nested: str) -> dict[int, str]:
+    """Those under a key that states a rate in a message: nested with the samples, else beside them."""
+    keys = {title: title.removeprefix(nested) for title in sorted(spare, key=lambda title: "." not in title)}
+    return {spare[title]: key for title, key in keys.items() if stated_rate({key: 1})}
+
+
 def _keeps_time(cells: Any, rate: float | None) -> bool:
     """Whether it mostly rises by one sample, in seconds, milliseconds or days."""
     values = cells.to_numpy(zero_copy_only=False).astype(float) if is_number(cells) else np.array([])
@@ -170,6 +178,9 @@ class Layout:
         )
         groups: dict[tuple[float | None, str], list[Feed]] = defaultdict(list)
         has_units = any(column.title.strip().lower().endswith(UNIT_NAMES) for column in table.columns)
+        spare = {column.title: place for place, column in enumerate(table.columns) if place not in used}
+        if not long:
+            self._question(places, spare, columns, sample)
         for name, place in places.items():
             own = frozenset(labels.get(names[name], ()))
             wanted = channels[name].unit
@@ -186,8 +197,11 @@ class Layout:
             units = (
                 unit_column(table.columns, place, bool(long)) if has_units and (long or not unit) else None
             )
+            nested = f"{table.columns[place].title}."
+            nested_units = [spare[nested + key] for key in UNIT_NAMES if nested + key in spare]
+            rates = _rate_columns(spare, nested) if rate else {}
             groups[rate, name if long and (rate or long.grouped) else ""].append(
-                Feed(reader, place, own, units)
+                Feed(reader, place, own, units, nested_units, rates)
             )
         if "action" in extras or not groups or (long and "" in long.labels):
             groups.setdefault((None, ""), [])
@@ -224,6 +238,31 @@ class Layout:
                 )
             )
         return streams
+
+    def _question(
+        self, places: Mapping[str, int], spare: Mapping[str, int], times: TimeColumns | None, sample: Any
+    ) -> None:
+        """Warns of columns that are passed over, though they may hold a channel's readings or their times."""
+        titles = [column.title for column in self.table.columns]
+        channels = self.structure.channels
+        taken = {stem(titles[place]): name for name, place in places.items() if not channels[name].column}
+        for title, place in spare.items():
+            if name := taken.get(stem(title)):
+                log.warning(
+                    "%s: '%s' is passed over, because %s is read from '%s'.",
+                    self.file.label, title, name, titles[places[name]],
+                )  # fmt: skip
+            elif (
+                times
+                and any(times.main < other < place for other in places.values())
+                and (after := [name for name, other in places.items() if other > place])
+                and date_kind(sample[place]) in ("date", "moment")
+                and texts(sample[place]) != texts(sample[times.main])
+            ):
+                log.warning(
+                    "%s: %s is timed by '%s', not by '%s'. If series stand side by side, split the file.",
+                    self.file.label, after[0], titles[times.main], title,
+                )  # fmt: skip
 
     def _by_position(self) -> dict[str, int]:
         """A matrix without titles feeds the sampled channels in order, if it has just as many columns."""

@@ -1,8 +1,9 @@
 """Turns some columns of a table into records: a record a row, or blocks for channels that share a rate."""
 
-import math
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin.readers import Batch, Table
 from shm_daemon.plugin.records import USER_ACTIONS, Action, Record, Rejection, Value
 from shm_daemon.plugin.times import SECOND
+from shm_daemon.sources.calibration import RATE_TOLERANCE
+from shm_daemon.sources.documents import stated_rate
 from shm_daemon.sources.files.blocks import BLOCK, Blocks, block_record
 from shm_daemon.sources.files.cells import Numbers, is_list, plain, texts, tidy
 from shm_daemon.sources.files.clock import NO_TIME
 from shm_daemon.sources.files.inputs import InputFile, blaming
 from shm_daemon.sources.files.later_headers import LaterHeaders
 from shm_daemon.sources.files.values import ChannelReader, Readings
+
+log = logging.getLogger(__name__)
 
 _MAX_PAYLOAD = 2000
 
@@ -63,6 +68,15 @@ class Feed:
     """In the long layout, how its rows are labelled."""
     unit_place: int | None = None
     """The column that gives each row's unit."""
+    own_unit_places: Sequence[int] = ()
+    """Those nested with the value, as in `{"value": 2, "unit": "cm"}`, which cannot be meant for another."""
+    rate_places: Mapping[int, str] = field(default_factory=dict)
+    """The columns that may state a block's rate, the surest first, each with its key."""
+
+    @property
+    def described_by(self) -> list[int]:
+        shared = [] if self.unit_place is None else [self.unit_place]
+        return [*shared, *self.own_unit_places, *self.rate_places]
 
 
 @dataclass
@@ -86,6 +100,7 @@ class Stream:
     shares_rows: bool = False
     """A row with none of its channels may be another stream's, so it is neither a request nor a sample."""
     done: float = 0.0
+    warned: bool = False
 
     @property
     def label(self) -> str:
@@ -98,15 +113,20 @@ class Stream:
     def __iter__(self) -> Iterator[Record | Rejection]:
         return _joined(self._items()) if self.selection and not self.rate else self._items()
 
+    def _doubt(self, message: str) -> None:
+        if self.reports_rows and not self.warned:
+            log.warning("%s: %s", self.label, message)
+        self.warned = True
+
     def _items(self) -> Iterator[Record | Rejection]:
         values = [feed.place for feed in self.feeds]
         labels = [self.selection.place, self.selection.value_place] if self.selection else []
-        units = [feed.unit_place for feed in self.feeds if feed.unit_place is not None]
-        places = list(dict.fromkeys([*self.time_places, *labels, *values, *units, *self.extras.values()]))
+        beside = [place for feed in self.feeds for place in feed.described_by]
+        places = list(dict.fromkeys([*self.time_places, *labels, *values, *beside, *self.extras.values()]))
         numeric = values if self.numbers.surely_plain else []
         blocks = Blocks(self.rate, [feed.reader.name for feed in self.feeds]) if self.rate else None
         readers = [(feed.place, feed.reader) for feed in self.feeds]
-        headers = LaterHeaders(self.table.columns, self.time_places, readers, self.file.knows)
+        headers = LaterHeaders(self.table.columns, self.time_places, readers, self.file.knows, self._doubt)
         with blaming(self.label):
             for batch in batches(self.table, places, numeric, self.selection):
                 self.done = self.file.done if batch.done is None else batch.done
@@ -144,6 +164,7 @@ class Stream:
                 self.reports_rows or self.selection
             ):
                 yield rejection(index, bad_times.get(index, "the row has no time."))
+        headers.follow(times, rows)
         if blocks and any(is_list(cells[feed.place]) for feed in self.feeds):
             yield from blocks.take(0)
             yield from self._ready_made(cells, times, rejection)
@@ -165,14 +186,22 @@ class Stream:
         else:
             yield from self._rows(cells, times, readings, spoilt, rejection)
 
+    def _units(self, feed: Feed, cells: dict[int, Any]) -> list[str]:
+        """Each row's, or none at all."""
+        units = [] if feed.unit_place is None else texts(cells[feed.unit_place])
+        units = units if self.selection else feed.reader.fitting(units)
+        for place in feed.own_unit_places:
+            units = [own or other for own, other in zip_longest(texts(cells[place]), units, fillvalue="")]
+        return units
+
     def _readings(self, feed: Feed, cells: dict[int, Any]) -> Readings:
-        units = None if feed.unit_place is None else cells[feed.unit_place]
+        units = self._units(feed, cells)
         if self.selection is None or self.rate:
-            return feed.reader.read(cells[feed.place], units, shared=self.selection is None)
+            return feed.reader.read(cells[feed.place], units)
         own = rows_labelled(cells[self.selection.place], feed.labels)
         if "action" in self.extras:  # there the value is the action's
             own = own[np.array(texts(cells[self.extras["action"]].take(own)), str) == ""]
-        part = feed.reader.read(cells[feed.place].take(own), None if units is None else units.take(own))
+        part = feed.reader.read(cells[feed.place].take(own), units and [units[row] for row in own])
         whole = Readings(np.full(len(cells[feed.place]), np.nan))
         whole.numbers[own] = part.numbers
         whole.words = {int(own[index]): text for index, text in part.words.items()}
@@ -230,21 +259,22 @@ class Stream:
         self, cells: dict[int, Any], times: Indices, rejection: Callable[[int, str], Rejection]
     ) -> Iterator[Record | Rejection]:
         """Rows whose cells are whole blocks, as in a log of messages."""
+        assert self.rate
         for index in np.flatnonzero(times != NO_TIME).tolist():
-            blocks = {}
+            blocks, row = {}, {place: column[index : index + 1] for place, column in cells.items()}
             for feed in self.feeds:
-                cell = cells[feed.place][index : index + 1]
-                cell = plain(cell.flatten()) if is_list(cell) else cell
-                units = (
-                    None
-                    if feed.unit_place is None
-                    else cells[feed.unit_place].take(np.full(len(cell), index))
-                )
-                readings = feed.reader.read(cell, units, shared=self.selection is None)
+                cell = plain(row[feed.place].flatten()) if is_list(row[feed.place]) else row[feed.place]
+                rates = (stated_rate({key: texts(row[place])[0]}) for place, key in feed.rate_places.items())
+                rate = next(filter(None, rates), self.rate)
+                if len(cell) > 1 and abs(rate / self.rate - 1) > RATE_TOLERANCE:
+                    reason = f"the samples come at {rate:.9g} Hz, but the channel's rate is {self.rate:.9g}."
+                    yield rejection(index, f"{feed.reader.name}: {reason} Correct the rate.")
+                    continue
+                readings = feed.reader.read(cell, self._units(feed, row) * len(cell))
                 yield from (rejection(index, reason) for reason in readings.faults.values())
                 blocks[feed.reader.name] = readings.numbers
-            for first in range(0, max(map(len, blocks.values())), BLOCK):
-                start = int(times[index]) + round(first * SECOND / (self.rate or math.nan))
+            for first in range(0, max(map(len, blocks.values()), default=0), BLOCK):
+                start = int(times[index]) + round(first * SECOND / self.rate)
                 if record := block_record(start, blocks, first, first + BLOCK):
                     yield record
 

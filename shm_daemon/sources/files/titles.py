@@ -40,13 +40,18 @@ def _run_together(text: str) -> str:
     return re.sub(r"[\s_]+|(?<=[^\W\d])-(?=\w)", "", text)
 
 
+def stem(title: str) -> str:
+    """What is left without case, spaces and unit."""
+    return _run_together(_bare(title))
+
+
 # From the strictest reading to the loosest, each as (of the name, of the title).
 _READINGS: tuple[tuple[Callable[[str], str], Callable[[str], str]], ...] = (
     (str.strip, str.strip),
     (str.strip, lambda title: split_unit(title)[0]),
     (_folded, _folded),
     (_folded, _bare),
-    (lambda name: _run_together(_folded(name)), lambda title: _run_together(_bare(title))),
+    (lambda name: _run_together(_folded(name)), stem),
 )
 
 
@@ -93,4 +98,4 @@ class Titles:
     def knows(self, title: str) -> bool:
         if not 0 < len(title) < 200:
             return False
-        return _run_together(_folded(title)) in self._keys or _run_together(_bare(title)) in self._keys
+        return _run_together(_folded(title)) in self._keys or stem(title) in self._keys

@@ -1,6 +1,7 @@
 """A channel's cells as readings in its unit."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ from shm_daemon.config.schema import Channel
 from shm_daemon.config.units import conversion
 from shm_daemon.errors import InputError
 from shm_daemon.sources.calibration import measures_alike, scaled_bound, to_channel, without_sentinels
-from shm_daemon.sources.files.cells import NO_NUMBER, Ambiguous, Numbers, texts, tidy
+from shm_daemon.sources.files.cells import NO_NUMBER, Ambiguous, Numbers, tidy
 
 _READING = re.compile(
     r"(<=|>=|<|>|≤|≥)?\s*([-+.,0-9][-+.,0-9'’ ]*(?:[eE][-+]?[0-9]+)?)\s*([^\W\d].*|[%°‰].*)?"
@@ -48,13 +49,14 @@ class ChannelReader:
         unit = text.strip("[]() ")
         return measures_alike(unit, self._channel.unit) and to_channel(self._channel, unit) != self._usual
 
-    def read(self, cells: Any, units: Any = None, shared: bool = False) -> Readings:
-        """`units` has one for each row. If `shared`, those of another kind are meant for other columns."""
+    def fitting(self, units: list[str]) -> list[str]:
+        """Without those of another kind, which are meant for other columns."""
+        return [unit if measures_alike(unit, self._channel.unit) else "" for unit in units]
+
+    def read(self, cells: Any, stated: Sequence[str] = ()) -> Readings:
+        """`stated` has each row's unit, if any has one."""
         raw, words = self._numbers.column(cells)
         readings = Readings(without_sentinels(self._channel, raw))
-        stated = [] if units is None else texts(units)
-        if shared:
-            stated = [unit if measures_alike(unit, self._channel.unit) else "" for unit in stated]
         if words or any(stated) or self._usual != (1.0, 0.0):
             readings.numbers = readings.numbers.copy()
         if any(stated):
