@@ -105,6 +105,15 @@ def test_a_block_for_a_closed_window_is_flagged():
     assert findings.unused == {"a": "late"}
 
 
+def test_a_block_that_straddles_a_closed_window_is_flagged_unless_that_part_is_a_repeat():
+    signal, gatherer, findings = noise(100), windows(), Findings()
+    feed(gatherer, [r for r in blocks(signal) if "b" in r.values or r.time != START + 59 * SECOND])
+    state, gatherer = copy.deepcopy(gatherer.state()), windows()
+    gatherer.restore(state)
+    gatherer.add(Record(START + 59 * SECOND, dict(zip("ab", signal[:, 5900:6100], strict=True))), findings)
+    assert findings.unused == {"a": "partly_late"}
+
+
 def test_a_channel_that_sends_long_blocks_is_waited_for():
     signal = noise(240)
     slow = [r for r in blocks(signal, 12_000) if "b" in r.values]

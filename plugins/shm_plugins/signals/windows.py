@@ -83,6 +83,8 @@ class Windows:
         """By the window's index and the channel's."""
         self._closed: list[list[int]] = []
         """The first and last index of each run of closed windows."""
+        self._short: list[list[int]] = []
+        """Each index and channel that closed with samples missing. Elsewhere a late one is a repeat."""
 
     def add(self, record: Record, findings: Findings) -> list[Window]:
         """The windows that this record closes. Readings that cannot be used are noted in `findings`."""
@@ -95,8 +97,10 @@ class Windows:
                 continue
             if isinstance(value, str):
                 findings.unused[channel] = "not a number"
-            elif np.size(value) and not self._take(self._numbers[channel], record.time, np.atleast_1d(value)):
-                findings.unused[channel] = "late"
+            elif np.size(value) and (
+                flag := self._take(self._numbers[channel], record.time, np.atleast_1d(value))
+            ):
+                findings.unused[channel] = flag
         return closed + self._close(record.time)
 
     def tick(self, time: int) -> list[Window]:
@@ -131,7 +135,8 @@ class Windows:
         self._origin += round((time - self._origin) % self._duration)
         self._cadences = [Cadence(length=cadence.length) for cadence in self._cadences]
 
-    def _take(self, channel: int, time: int, samples: Array) -> bool:
+    def _take(self, channel: int, time: int, samples: Array) -> str | None:
+        """The block's flag, if it came too late for a window."""
         assert self._origin is not None
         rate, size = self._rates[channel], self._sizes[channel]
         leader = next((i for i in range(channel) if self._cadences[i].next is not None), None)
@@ -139,7 +144,7 @@ class Windows:
         stamp, jitter = (time - self._origin) * rate / SECOND, self._settings.jitter * rate / SECOND
         start = self._cadences[channel].place(stamp, len(samples), jitter, lag)
         self._latest = max(self._latest, time + round((len(samples) - 1) / rate * SECOND))
-        taken = False
+        taken = lost = False
         for index in range(start // size, (start + len(samples) - 1) // size + 1):
             if index in self._open or not any(first <= index <= last for first, last in self._closed):
                 traces, skipped = self._open.setdefault(index, {}), index * size - start
@@ -147,7 +152,9 @@ class Windows:
                     traces[channel] = self._new_trace(channel)
                 traces[channel].add(max(-skipped, 0), samples[max(skipped, 0) : skipped + size])
                 taken = True
-        return taken
+            else:
+                lost = lost or [index, channel] in self._short
+        return "late" if not taken else "partly_late" if lost else None
 
     def _new_trace(self, channel: int) -> Trace:
         return Trace.empty(self.length, self._sizes[channel] // self.length)
@@ -177,7 +184,11 @@ class Windows:
     def _window(self, index: int, leftover: bool) -> Window:
         assert self._origin is not None
         samples, end = np.full((len(self.channels), self.length), np.nan), 0.0
-        for channel, trace in self._open.pop(index).items():
+        traces = self._open.pop(index)
+        whole = {channel for channel, trace in traces.items() if trace.complete}
+        self._short += [[index, channel] for channel in range(len(self.channels)) if channel not in whole]
+        del self._short[: -_MOST_CLOSED * len(self.channels)]
+        for channel, trace in traces.items():
             samples[channel] = trace.samples()
             end = max(end, (len(trace.seen) - 1 - int(trace.seen[::-1].argmax())) / self._rates[channel])
         if self._closed and self._closed[-1][1] == index - 1:
@@ -194,6 +205,7 @@ class Windows:
             "quiet_since": self._quiet_since,
             "cadences": [asdict(cadence) for cadence in self._cadences],
             "closed": self._closed,
+            "short": list(self._short),
             "open": [
                 [index, channel, trace.state()]
                 for index, traces in self._open.items()
@@ -205,6 +217,7 @@ class Windows:
         self._origin, self._latest, self._quiet_since = state["origin"], state["latest"], state["quiet_since"]
         self._cadences = [Cadence(**cadence) for cadence in state["cadences"]]
         self._closed, self._open = [list(run) for run in state["closed"]], {}
+        self._short = [list(pair) for pair in state.get("short", ())]
         for index, channel, saved in state["open"]:
             trace = self._open.setdefault(index, {})[channel] = self._new_trace(channel)
             trace.restore(saved)
