@@ -1,6 +1,6 @@
 """The `move` command."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -18,17 +18,30 @@ def move(
 ) -> None:
     """Copy a structure's history to another daemon's data folder."""
     from shm_daemon.service.folder import exclusive
+    from shm_daemon.service.notifications.handover import hand_over
     from shm_daemon.storage.journal import Journal
-    from shm_daemon.storage.outbox import Outbox
 
     with closing(Journal(source)) as old:
         if structure not in (names := old.configurations()):
             raise InputError(f"{source} holds no structure '{structure}'. {suggest(structure, names)}")
-        with (
-            exclusive(target),
-            closing(Journal(target, writable=True)) as new,
-            closing(Outbox(target)) as outbox,
-        ):
+        with exclusive(target), closing(Journal(target, writable=True)) as new:
             count = new.copy_from(old, structure)
-            outbox.skip_to(structure, new.end(structure))
+            hand_over(structure, old, new)
     print(f"Copied {count} journal entries. The daemon on {target} rebuilds the results when it starts.")
+    if _is_in_use(source):
+        typer.echo(
+            f"warning: a daemon is running on {source}. If it still takes readings of '{structure}', they "
+            "stay behind: stop it, and run this again before starting the new one.",
+            err=True,
+        )
+
+
+def _is_in_use(folder: Path) -> bool:
+    import fcntl
+
+    with suppress(OSError), (folder / "lock").open() as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False

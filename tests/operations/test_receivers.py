@@ -104,16 +104,25 @@ def test_alertmanager_is_kept_up_and_hears_of_a_short_alert_for_long_enough(outb
         assert ends_at(122).keys() == {"lasting"}
 
 
-def test_the_retained_topic_holds_the_latest_state(outbox, tmp_path):
+def test_the_retained_topic_holds_the_latest_state_even_if_the_broker_forgets(outbox, tmp_path, monkeypatch):
+    losses = [0]
     with any_broker(tmp_path / "broker") as broker:
-        courier = courier_for(
-            RetainedTopics("alerts/", warning, Broker("127.0.0.1", broker.port), None), outbox
-        )
+        address = Broker("127.0.0.1", broker.port)
+        courier = courier_for(RetainedTopics("alerts/", warning, address, None, lambda: losses[0]), outbox)
         post(outbox, 1, "a/#")
         post(outbox, 2, "a/#", "resolved")
         assert courier.round(outbox)
         message = subscribe.simple("alerts/#", hostname="127.0.0.1", port=broker.port)
-    assert (message.topic, json.loads(message.payload)["state"]) == ("alerts/pier/a%2F%23/-/gap", "resolved")
+        assert message.topic == "alerts/pier/a%2F%23/-/gap"
+        assert json.loads(message.payload)["state"] == "resolved"
+
+        post(outbox, 3, "b")
+        assert courier.round(outbox)
+        sent = []
+        monkeypatch.setattr(courier.receiver, "send", sent.append)
+        for count, expected in (0, []), (1, ["b"]), (1, ["b"]):
+            losses[0] = count
+            assert courier.round(outbox) and [alert.row.name for alert in sent] == expected
 
 
 def test_a_broker_that_forbids_the_topic_does_not_count_as_a_delivery(outbox, tmp_path):

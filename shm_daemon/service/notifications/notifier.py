@@ -50,7 +50,13 @@ class Notifier:
             [Webhook(url, self._severity) for url in dict.fromkeys(settings.webhooks)],
             [Alertmanager(url, self._severity) for url in dict.fromkeys(settings.alertmanagers)],
             [
-                RetainedTopics(topic, self._severity, settings.broker, settings.mqtt_version)
+                RetainedTopics(
+                    topic,
+                    self._severity,
+                    settings.broker,
+                    settings.mqtt_version,
+                    lambda: daemon.sessions_lost,
+                )
                 for topic in topics
             ],
         ]

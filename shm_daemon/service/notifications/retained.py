@@ -21,15 +21,21 @@ class RetainedTopics(Receiver):
     kind = "mqtt"
 
     def __init__(
-        self, prefix: str, severity: Severity, broker: Broker | None, version: Version | None
+        self,
+        prefix: str,
+        severity: Severity,
+        broker: Broker | None,
+        version: Version | None,
+        losses: Callable[[], int] = lambda: 0,
     ) -> None:
+        """`losses` counts the times that the broker has forgotten the daemon's session."""
         self._prefix = prefix.rstrip("/")
         if broker is None:
             raise InputError("--alerts-topic needs --broker.")
         if not re.fullmatch(r"[^$+#][^+#]{0,999}", self._prefix) or not prefix.isprintable():
             raise InputError(f"--alerts-topic {prefix!r:.80}: write a topic without + or #, such as alerts.")
         super().__init__(self._prefix, severity)
-        self._broker = broker
+        self._broker, self._losses, self._made_good = broker, losses, 0
         # Only version 5 tells a publisher that the broker's rules turned its message away.
         self._versions: list[Version] = [version] if version else ["5", "3.1.1"]
         self._client: mqtt.Client | None = None
@@ -49,8 +55,14 @@ class RetainedTopics(Receiver):
             raise UndeliveredError(str(error)) from None
 
     def rest(self, firing: Callable[[], Sequence[Alert]]) -> bool:
+        """A broker that has lost its sessions has lost what it retained, and would show all as clear."""
+        losses = self._losses()
+        forgotten = firing() if losses > self._made_good else ()
+        for alert in forgotten:
+            self.send(alert)
+        self._made_good = losses
         self._disconnect()
-        return False
+        return bool(forgotten)
 
     def _connect(self) -> mqtt.Client:
         for version in self._versions:
