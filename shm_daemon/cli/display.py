@@ -1,14 +1,27 @@
 """Tables for the terminal. Users' text is never read as markup or control codes."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from shm_daemon.plugin.times import YEAR, to_datetime
+
+STYLES = {
+    "alert": "bold red",
+    "missing": "magenta",
+    "stale": "magenta",
+    "distrusted": "yellow",
+    "check": "yellow",
+    "ok": "green",
+}
+_LONGEST_WORD = 16
+_GAP = 3
 
 console = Console(markup=False, highlight=False, emoji=False)
 if not console.is_terminal:
@@ -20,13 +33,31 @@ def plain(value: object) -> str:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
-    table = Table(box=box.SIMPLE_HEAD, title=title and Text(plain(title), "bold"), title_justify="left")
-    for header in headers:
-        table.add_column(Text(header), overflow="fold")
-    for row in rows:
-        table.add_row(*(cell if isinstance(cell, Text) else Text(plain(cell)) for cell in row))
-    if table.row_count:
-        console.print(table)
+    cells = [[cell if isinstance(cell, Text) else Text(plain(cell)) for cell in row] for row in rows]
+    if not cells:
+        return
+    table = Table(
+        box=box.SIMPLE_HEAD, title=title and Text(plain(title), "bold"), title_justify="left", pad_edge=False
+    )
+    columns = list(zip_longest(headers, *([cell.plain for cell in row] for row in cells), fillvalue=""))
+    for column, width in zip(columns, _widths(columns), strict=True):
+        table.add_column(Text(column[0]), overflow="fold", width=width)
+    for row in cells:
+        table.add_row(*row)
+    table.width = sum(column.width or 0 for column in table.columns) + _GAP * len(columns) - 1
+    console.print(table, crop=False)
+
+
+def _widths(columns: Sequence[Sequence[str]]) -> list[int]:
+    """A narrow terminal breaks cells between words only: half of 1.2e-05 is another number."""
+    widths = [max(map(cell_len, column)) for column in columns]
+    least = [
+        min(max(map(cell_len, " ".join(column).split()), default=0), _LONGEST_WORD) for column in columns
+    ]
+    for _ in range(sum(widths) + _GAP * len(widths) - 1 - console.width):
+        slack = [width - needed for width, needed in zip(widths, least, strict=True)]
+        widths[slack.index(max(slack))] -= max(slack) > 0
+    return widths
 
 
 def moment(time: int) -> str:
@@ -48,9 +79,24 @@ def _alert_date(life: Mapping[str, Any]) -> str:
     return f"{to_datetime(time):%Y-%m-%d}" if time > life["time"] else "already"
 
 
-def print_status(status: Mapping[str, Any]) -> None:
-    """One structure's latest assessment, life and alerts."""
-    counts, now = status["counts"], status["now"]
+def print_status(status: dict[str, Any]) -> None:
+    """One structure's latest assessment, life and alerts, and how far they can be believed."""
+    from shm_daemon.views.verdict import verdict
+
+    found = status.get("verdict") or verdict(status, None)
+    if "counts" in status:
+        _print_numbers(status, found["as_of"])
+    # The numbers end by saying that no alert is firing, which these labels would repeat.
+    label = "" if found["level"] in ("ok", "unjudged") else f"{found['label']}: "
+    console.print(plain(label + found["reason"]), style=STYLES.get(found["level"]))
+    doubts = [doubt for limit in found["limits"] for doubt in limit["doubts"]]
+    for doubt in dict.fromkeys([found["stale"], *doubts]):
+        if doubt and doubt not in found["reason"]:
+            console.print(plain(f"Treat these numbers with care. {doubt}"), style="yellow")
+
+
+def _print_numbers(status: Mapping[str, Any], now: int | None) -> None:
+    counts = status["counts"]
     when = (
         "not yet assessed"
         if now is None
@@ -81,7 +127,7 @@ def print_status(status: Mapping[str, Any]) -> None:
         ),
     )
     print_table(
-        ["model", "limit", "at alert level", "years left: 5 %", "50 %", "95 %"],
+        ["model", "limit", "at alert level", "years to the limit: 5 %", "50 %", "95 %"],
         (
             [
                 row["model"],
@@ -98,6 +144,6 @@ def print_status(status: Mapping[str, Any]) -> None:
     )
     for alert in status["alerts"]:
         heading = Text(f"ALERT {plain(alert['name'])}", "bold red")
-        console.print(heading, f"since {moment(alert['time'])}: {plain(alert['summary'])}")
+        console.print(heading, f"since {moment(alert['time'])}. When it fired: {plain(alert['summary'])}")
     if not status["alerts"]:
         console.print("No alert is firing.")

@@ -11,15 +11,6 @@ from shm_daemon.errors import InputError
 
 Document = dict[str, Any]
 
-_STYLES = {
-    "alert": "bold red",
-    "missing": "magenta",
-    "stale": "magenta",
-    "distrusted": "yellow",
-    "check": "yellow",
-    "ok": "green",
-}
-
 
 def status(
     which: Annotated[
@@ -32,6 +23,7 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show the fleet, worst first, or one structure's numbers and alerts."""
+    from shm_daemon.cli.display import console, plain, print_status
     from shm_daemon.views.document import to_json
 
     names = list(which or [])
@@ -41,10 +33,15 @@ def status(
     overview, single = _from_folder(folder, names) if folder else _from_daemon(http, names)
     if as_json:
         print(to_json(single if names else overview))
-    elif single:
-        show_structure(single)
+        return
+    if single:
+        print_status(single)
     else:
         _show_fleet(overview)
+    if note := overview.get("share"):
+        console.print(plain(note))
+    for problem in overview["problems"]:
+        console.print(f"The daemon has a problem: {plain(problem)}", style="bold red")
 
 
 def _is_folder(word: str, words: int) -> bool:
@@ -69,53 +66,34 @@ def _from_daemon(address: str, names: list[str]) -> tuple[Document, Document | N
     return overview, client.ask(f"/page/structures/{quote(names[0], safe='')}") if len(names) == 1 else None
 
 
-def _show_problems(document: Document) -> None:
-    from shm_daemon.cli.display import console, plain
-
-    for problem in document.get("problems", []):
-        console.print(f"The daemon has a problem: {plain(problem)}", style="bold red")
-
-
-def show_structure(status: Document) -> None:
-    """`status` has been through `judged`."""
-    from shm_daemon.cli.display import console, plain, print_status
-
-    verdict = status["verdict"]
-    if "counts" in status:
-        print_status(status | {"now": verdict["as_of"]})
-    # The tables end by saying that no alert is firing, which these labels would repeat.
-    label = "" if verdict["level"] in ("ok", "unjudged") else f"{verdict['label']}: "
-    console.print(plain(label + verdict["reason"]), style=_STYLES.get(verdict["level"]))
-    doubts = [doubt for limit in verdict["limits"] for doubt in limit["doubts"]]
-    for doubt in dict.fromkeys([verdict["stale"], *doubts]):
-        if doubt and doubt not in verdict["reason"]:
-            console.print(plain(f"Treat these numbers with care. {doubt}"), style="yellow")
-    _show_problems(status)
-
-
 def _show_fleet(overview: Document) -> None:
     from rich.text import Text
 
-    from shm_daemon.cli.display import console, moment, print_table, probability
+    from shm_daemon.cli.display import STYLES, console, horizon, moment, plain, print_table, probability
 
     def cells(line: Document) -> list[object]:
         worst = line["worst"] or {"name": "", "beta": None, "level": None, "doubts": []}
         doubt = " ?" if worst["doubts"] or line["stale"] else ""
         known = worst["beta"] is not None
+        ahead = worst.get("ahead")
+        later = f" ({ahead['beta']:.2f} at {horizon(round(ahead['horizon_years'], 1))})" if ahead else ""
         return [
             line["name"],
-            Text(line["label"], _STYLES.get(line["level"], "")),
+            Text(line["label"], STYLES.get(line["level"], "")),
             worst["name"],
             probability(worst) + doubt if known else "",
-            f"{worst['beta']:.2f}{doubt}" if known else "",
+            f"{worst['beta']:.2f}{later}{doubt}" if known else "",
             "" if worst["level"] is None else f"{worst['level']:.2f}",
             "" if line["as_of"] is None else moment(line["as_of"]),
-            "" if line["level"] == "ok" else line["reason"],
         ]
 
-    headers = ["structure", "state", "worst limit", "probability", "index β", "alert under", "as of", "why"]
+    headers = ["structure", "state", "worst limit", "probability", "index β", "alert under", "as of"]
     rows = [cells(line) for line in overview["structures"]]
     print_table(headers, rows)
+    for line in overview["structures"]:
+        if line["level"] != "ok":
+            console.print(
+                Text(f"{plain(line['name'])}:", STYLES.get(line["level"], "")), plain(line["reason"])
+            )
     if any(str(row[4]).endswith("?") for row in rows):
         console.print("? marks a number that is out of date or in doubt. Name the structure to see why.")
-    _show_problems(overview)

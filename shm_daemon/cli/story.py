@@ -8,8 +8,7 @@ from contextlib import ExitStack
 
 from rich.text import Text
 
-from shm_daemon.cli.display import console, moment, plain, probability
-from shm_daemon.cli.status import show_structure
+from shm_daemon.cli.display import console, moment, plain, print_status, probability
 from shm_daemon.config.structure import Structure
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import SECOND, YEAR, Record
@@ -79,7 +78,7 @@ class Story:
         if not self._told and not self._records and taken >= self._total and member.position >= member.end:
             self._told = True
             console.print()
-            show_structure(judged(member.status, None))
+            print_status(judged(member.status, None))
             if not self._once:
                 console.print(
                     "\nThe story has ended, and the daemon runs on for your readings. Ctrl-C stops it."

@@ -24,6 +24,12 @@ _READING_SECONDS = 0.5
 def page_routes(daemon: Daemon) -> list[BaseRoute]:
     settings = daemon.settings
     writing = "token" if settings.token else "open" if is_loopback(settings.http[0]) else "closed"
+    index, hosts = settings.shard
+    share = (
+        f"This is shard {index}/{hosts}. The fleet's other structures are on other daemons."
+        if hosts > 1
+        else None
+    )
     # However many people look, history takes one thread, and none of those that take records in.
     one_at_a_time = CapacityLimiter(1)
 
@@ -48,7 +54,10 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
     def overview(request: Request) -> Response:
         clock = present()
         lines = fleet(map(status_of, daemon.members.values()), clock)
-        return _json(request, {"structures": lines, "problems": condition.problems(daemon), "clock": clock})
+        return _json(
+            request,
+            {"structures": lines, "problems": condition.problems(daemon), "clock": clock, "share": share},
+        )
 
     def structure(request: Request) -> Response:
         member, clock = member_of(daemon, request), present()
@@ -58,6 +67,7 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
             "writing": writing,
             "problems": condition.problems(daemon),
             "fleet_size": len(daemon.members),
+            "share": share,
         }
         return _json(request, judged(status_of(member), clock) | extras)
 

@@ -113,7 +113,9 @@ def _room(limit: Row | None) -> float:
         return math.inf
     if limit["beta"] is None:
         return -math.inf
-    return float(limit["beta"] - (_USUAL_LEVEL if limit["level"] is None else limit["level"]))
+    return float(
+        (limit["ahead"] or limit)["beta"] - (_USUAL_LEVEL if limit["level"] is None else limit["level"])
+    )
 
 
 def _limit(status: Status, model: str, name: str) -> Row:
@@ -129,10 +131,12 @@ def _limit(status: Status, model: str, name: str) -> Row:
         doubts.append(f"The model '{model}' has had no reading yet, so it rests on its assumptions alone.")
     if present and present["cov"] > _ROUGH and not present["below_floor"]:
         doubts.append(f"The chance for '{name}' is only a rough estimate.")
+    holds = _long_view_holds(status, rows, own("forecasts"))
     return {
         "model": model,
         "name": name,
         "period": settings["period"],
+        "by_formula": settings["margin"] is None,
         "level": settings["alert_beta"],
         "level_probability": settings["alert_above_probability"],
         "ahead_years": settings["alert_ahead_years"],
@@ -140,8 +144,22 @@ def _limit(status: Status, model: str, name: str) -> Row:
         **{key: present.get(key) for key in ("time", "beta", "probability", "below_floor")},
         "heard": heard,
         "doubts": doubts,
-        "long_view_holds": _long_view_holds(status, rows, own("forecasts")),
+        "long_view_holds": holds,
+        "ahead": _lowest_ahead(present, rows + own("forecasts") * holds, settings["alert_ahead_years"]),
     }
+
+
+def _lowest_ahead(present: Row, rows: list[Row], years: float | None) -> Row | None:
+    """An alert that looks ahead judges the lowest index on the way, which may be far under today's."""
+    if not present or not years:
+        return None
+    within = [
+        {"horizon_years": ahead, "beta": row["beta"]}
+        for row in rows
+        if 0 < (ahead := row["horizon_years"] + (row["time"] - present["time"]) / YEAR) <= years
+        and row["beta"] < present["beta"]
+    ]
+    return min(within, key=lambda row: row["beta"], default=None)
 
 
 def _feeding(status: Status, model: str) -> set[str]:

@@ -109,7 +109,7 @@ def test_a_daemon_from_its_fleet_through_the_form_to_its_death(daemon, visit):
     daemon.post("raw", blocks, headers={"Authorization": "Bearer sesame"})
     phone = visit(f"http://{daemon.address}/", phone=True)
     expect(phone.locator(".fleet tbody tr").last).to_contain_text("No limits")
-    assert fits_the_screen(phone)
+    assert fits_the_screen(phone) and phone.locator("td[data-label='As of']").last.is_visible()
     phone.get_by_role("link", name="raw").click()
     until(phone, lambda: phone.locator(".chart").evaluate(POINTS) == 600)
     phone.get_by_role("button", name="Last day").click()
@@ -178,6 +178,11 @@ def test_a_report_stands_alone_and_copes_with_500_structures(tmp_path, visit):
     expect(page.locator(".fleet tbody a").first).to_have_text(MARKUP)
     page.get_by_label("Find a structure").fill("span 49")
     expect(page.locator(".fleet tbody tr")).to_have_count(10)
+    page.get_by_label("Find a structure").fill("span 498")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert page.locator("article h1").all_text_contents() == ["span 498"]
+    page.evaluate("dispatchEvent(new Event('afterprint'))")
+    assert page.locator("article").count() == 0
     page.get_by_label("Find a structure").fill("")
     page.get_by_role("link", name=MARKUP).click()
     check_markup_is_text(page)

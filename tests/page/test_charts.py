@@ -5,20 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from page.models import WEAR
 from playwright.sync_api import expect
 from support import command
 
-STRUCTURE = """
-built = 2000-01-01
-channels.gauge = {}
-channels.scan = { inspection = true }
-[models.wear]
-type = "formula"
-filter = "kalman"
-parameters.depth = { dist = "normal", mean = 10, sd = 3 }
-observe.gauge = { of = "depth", sd = 1 }
-limits.worn = { margin = "13 - depth", alert_below_beta = 3 }
-"""
+STRUCTURE = WEAR.replace("[models", "channels.scan = { inspection = true }\n[models")
 TIMES = pd.date_range("2010-03-01", periods=30, freq="131D", tz="UTC")
 GAUGE = np.random.default_rng(0).normal(10, 1, len(TIMES)).round(2)
 LABELS = """(chart, anchor) => [...chart.querySelectorAll(`text[text-anchor=${anchor}]`)]
@@ -81,8 +72,35 @@ def test_points_lie_where_the_axes_say_and_all_of_it_prints(report, visit):
     expect(first).to_be_visible()
 
 
-def test_ticks_are_few_distinct_and_true_at_every_scale(report, visit):
+def check_nothing_is_drawn_that_was_not_worked_out(page):
+    """The page's own functions, on cases that would each take a long replay."""
+    figure = """curve => {
+        const ahead = [{time: 0, horizon_years: 0, beta: 7}, {time: 0, horizon_years: 20, beta: 2}];
+        const marks = {inspections: [], alerts: [], actions: []};
+        const {layers} = indexFigure({rows: [ahead[0]], ahead, curve: curve ? ahead : null, ...marks});
+        return layers.filter(layer => layer.look == "forecast").map(layer => layer.shape);
+    }"""
+    assert [page.evaluate(figure, curve) for curve in (True, False)] == [["line", "dots"], ["dots"]]
+    quakes = [{"time": start + second * 1e6, "value": 1} for start in (0, 1e13) for second in range(4)]
+    lines = "rows => readingFigure(rows, {rate: 50}).layers.filter(layer => layer.shape == 'line').length"
+    assert page.evaluate(lines, quakes) == 2
+    models = {name: {"limits": {f"{name} worn": {}}, "channels": []} for name in ("deck", "pier")}
+    marked = "([status, targets]) => targets.filter(target => bearsOn(status, 'deck', target))"
+    targets = ["deck", "deck worn", None]
+    assert page.evaluate(marked, [{"models": models}, [*targets, "pier", "pier worn"]]) == targets
+    seismic = {"period": "instant", "by_formula": True}
+    assert "at this moment" not in page.evaluate("limit => periodWords(limit).long", seismic)
+    life = "limit => lifeWords({}, {q05_years: 5.2}, limit)"
+    assert (
+        page.evaluate(life, seismic)
+        == "This chance is expected to rise to 5\N{NO-BREAK SPACE}% in 5.2 years."
+    )
+    assert page.evaluate("exactly(1609459201000234).textContent") == "At 2021-01-01T00:00:01.000234Z"
+
+
+def test_figures_and_ticks_are_true_at_every_scale(report, visit):
     page, generator = visit(report), np.random.default_rng(1)
+    check_nothing_is_drawn_that_was_not_worked_out(page)
     starts = generator.choice([-1, 0, 1], 300) * 10 ** generator.uniform(-12, 12, 300)
     ends = starts + np.where(starts, np.abs(starts), 1) * 10 ** generator.uniform(-14, 2, 300)
     for ticks in page.evaluate(

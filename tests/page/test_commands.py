@@ -3,20 +3,15 @@
 import json
 
 import pytest
+from page.models import WEAR
 from services import Daemon
 from support import command, free_port, wait_for
 
-STRUCTURE = """
-built = 2000-01-01
-description = "\\u001b[31m[bold]red"
-channels.gauge = {}
-[models.wear]
-type = "formula"
-filter = "kalman"
-parameters.depth = { dist = "normal", mean = 10, sd = 3 }
-observe.gauge = { of = "depth", sd = 1 }
-limits.worn = { margin = "13 - depth", alert_below_beta = 3 }
-"""
+from shm_daemon.cli.main import app
+from shm_daemon.errors import InputError
+from shm_daemon.shards import shard_of
+
+STRUCTURE = 'description = "\\u001b[31m[bold]red"' + WEAR
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +25,9 @@ def folder(tmp_path_factory):
 
 
 def test_status_shows_the_fleet_worst_first_and_then_one_structure(folder):
-    rows = [line.split() for line in command("status", "out", cwd=folder).stdout.splitlines()]
+    shown = command("status", "out", cwd=folder).stdout
+    assert "worn: The limit 'worn' is past" in shown
+    rows = [line.split() for line in shown.splitlines()]
     assert [row[:2] for row in rows if "2004-12-31" in row] == [["worn", "Alert"], ["calm", "No"]]
     assert "Alert: The limit 'worn' is past" in command("status", "out", "worn", cwd=folder).stdout
     assert command("status", "out", "calm", cwd=folder).stdout.count("No alert") == 1
@@ -46,6 +43,13 @@ def test_a_report_can_be_of_one_structure_and_leaves_the_folder_alone(folder):
     assert sorted((folder / "out").rglob("*")) == before
 
 
+def refusal(*arguments):
+    """In this process, to spare a start. `test_status_without_a_daemon` sees one reach the terminal."""
+    with pytest.raises(InputError) as caught:
+        app(arguments, standalone_mode=False)
+    return caught.value
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -56,16 +60,19 @@ def test_a_report_can_be_of_one_structure_and_leaves_the_folder_alone(folder):
         (["report", "out", "--out", "calm.csv/report.html"], "cannot write the report here"),
     ],
 )
-def test_refusals(folder, arguments, message):
-    assert message in command(*arguments, status=2, cwd=folder).stderr
+def test_refusals(folder, arguments, message, monkeypatch):
+    monkeypatch.chdir(folder)
+    assert message in str(refusal(*arguments))
 
 
 def test_a_structure_is_out_of_date_while_its_broker_is_away(folder, tmp_path):
-    absent = f"mqtt://127.0.0.1:{free_port()}"
-    with Daemon(tmp_path, folder / "calm.toml", "--broker", absent, ready=False) as daemon:
+    absent, shard = f"mqtt://127.0.0.1:{free_port()}", f"{shard_of('calm', 2)}/2"
+    with Daemon(tmp_path, folder / "calm.toml", "--broker", absent, "--shard", shard, ready=False) as daemon:
         wait_for(lambda: "counts" in daemon.status("calm"))
         daemon.post("calm", {"gauge": 8}, "?wait=true")
-        (line,) = json.loads(daemon.get("/page/fleet")[1])["structures"]
+        overview = json.loads(daemon.get("/page/fleet")[1])
+    (line,) = overview["structures"]
+    assert shard in overview["share"]
     assert line["worst"]["beta"] > 3
     assert line["level"] == "stale" and "readings cannot reach it" in line["reason"]
 

@@ -141,3 +141,11 @@ def test_the_fleet_is_ranked_by_state_and_then_by_room_above_the_alert_level():
     }
     statuses = [each | {"name": name} for name, each in sorted(expected.items())]
     assert [line["name"] for line in fleet(statuses, None)] == list(expected)
+
+
+def test_a_limit_that_looks_ahead_is_ranked_by_the_index_that_its_alert_judges():
+    ahead = "forecast_years = [1, 50]" + TEXT.replace("beta = 3", "beta = 3, alert_ahead_years = 5")
+    falling = status_of(fed(13.9, text=ahead)) | {"name": "falling", "alerts": []}
+    first, second = (line["worst"] for line in fleet([sound(), falling], None))
+    assert first["beta"] > second["beta"] and second["ahead"] is None
+    assert first["ahead"] == {"horizon_years": 1, "beta": falling["reliability"][1]["beta"]}

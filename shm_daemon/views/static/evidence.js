@@ -132,13 +132,22 @@ function sensorsSection(status) {
   );
 }
 
+/** A withdrawal names a record by its time, to the microsecond. */
+function exactly(time) {
+  const fraction = String(((time % 1e6) + 1e6) % 1e6).padStart(6, "0");
+  const whole = iso(time - fraction).slice(0, 19);
+  return time % 60e6 !== 0 && h("small", `At ${whole.replace(" ", "T")}.${fraction}Z`);
+}
+
 function eventsSection(status, past) {
   const row = (time, what, ...details) => ({
     time,
     cells: [moment(time), what, details.filter(Boolean).map((words) => h("div", words))],
   });
   const rows = [
-    ...past.inspections(status).map((each) => row(each.time, "Inspection", each.findings, each.note)),
+    ...past
+      .inspections(status)
+      .map((each) => row(each.time, "Inspection", each.findings, each.note, exactly(each.time))),
     ...past
       .events("actions")
       .map((each) =>
@@ -147,6 +156,7 @@ function eventsSection(status, past) {
           `Action: ${each.action}`,
           [each.target, each.value].filter((part) => part != null).join(" "),
           each.note,
+          exactly(each.time),
         ),
       ),
     ...past

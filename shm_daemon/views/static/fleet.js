@@ -3,14 +3,17 @@
 
 const addressOf = (name) => `#/${encodeURIComponent(name)}`;
 
+const matching = (structures, search) =>
+  structures.filter((line) =>
+    `${line.name} ${line.description ?? ""} ${line.label}`
+      .toLowerCase()
+      .includes(search.trim().toLowerCase()),
+  );
+
 function fleetView({ structures, clock }, search, onSearch) {
   const counts = new Map();
   for (const { level, label } of structures) counts.set(level, [label, (counts.get(level)?.[1] ?? 0) + 1]);
-  const matches = (line) =>
-    `${line.name} ${line.description ?? ""} ${line.label}`
-      .toLowerCase()
-      .includes(search.trim().toLowerCase());
-  const shown = structures.filter(matches);
+  const shown = matching(structures, search);
   const box = {
     type: "search",
     placeholder: "Find a structure",
@@ -37,7 +40,8 @@ function fleetView({ structures, clock }, search, onSearch) {
         ["Structure", "State", "Worst limit", "Chance", "Index β", "As of"],
         shown.map((line) => fleetRow(line, clock)),
       ),
-      !shown.length && h("p.aside", "No structure matches."),
+      shown.length < structures.length &&
+        h("p.aside", `${shown.length} of ${structures.length} match “${search.trim()}”.`),
     ),
     h(
       "p.aside",
@@ -57,10 +61,12 @@ function fleetRow(line, clock) {
     worst?.name,
     known && [
       figure(chance(worst)),
-      h("small", SHORT_PERIODS[worst.period], caveat && [", ", h("b", caveat)]),
+      h("small", periodWords(worst).short, caveat && [", ", h("b", caveat)]),
     ],
     known && [
       figure(index(worst.beta)),
+      worst.ahead &&
+        h("small", h("b", index(worst.ahead.beta)), ` ${horizon(worst.ahead.horizon_years).toLowerCase()}`),
       worst.level != null && h("small", `alert under ${index(worst.level)}`),
     ],
     when(line.as_of, clock),

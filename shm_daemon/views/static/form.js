@@ -139,10 +139,8 @@ async function submit(name, records, intent, token) {
     return {
       content: [h("p.notice.unrated", "This is only a trial: nothing was stored."), comparison(answer)],
     };
-  if (
-    intent === "store" &&
-    (answer.flagged.length || newAlerts(answer).some((alert) => alert.name === "model_mismatch"))
-  ) {
+  const raised = onlyIn(answer.after, answer.before);
+  if (intent === "store" && (answer.flagged.length || raised.some(({ name }) => name === "model_mismatch"))) {
     const warning = h(
       "p.notice.check",
       h("b", "Not stored yet. "),
@@ -174,10 +172,11 @@ async function submit(name, records, intent, token) {
   };
 }
 
-function newAlerts({ before, after }) {
-  return after.alerts.filter(
+/** The alerts that fire in one status and not in the other. */
+function onlyIn(one, other) {
+  return one.alerts.filter(
     (alert) =>
-      !before.alerts.some((old) => ["name", "model", "channel"].every((key) => old[key] === alert[key])),
+      !other.alerts.some((each) => ["name", "model", "channel"].every((key) => each[key] === alert[key])),
   );
 }
 
@@ -192,6 +191,9 @@ function comparison(answer) {
   return [
     rows.length > 0 && table("comparison", ["Limit", "Without it", "With it"], rows),
     answer.flagged.map((flag) => h("p.notice.check", `Not used: ${flag}`)),
-    newAlerts(answer).map((alert) => h("p.notice.alert", h("b", "It raises an alert. "), alert.summary)),
+    onlyIn(answer.after, answer.before).map((alert) =>
+      h("p.notice.alert", h("b", "It raises an alert. "), alert.summary),
+    ),
+    onlyIn(answer.before, answer.after).map(({ name }) => h("p.notice.check", `It ends the alert ${name}.`)),
   ];
 }

@@ -18,11 +18,11 @@ function limitCard(status, past, limit) {
   const content = {
     rows,
     ahead,
-    curve: forecastCurve(status, limit, ahead, life),
+    curve: life ? forecastCurve(status, limit, ahead, life) : null,
     level: limit.level,
     inspections: past.inspections(status, Object.keys(status.models[limit.model].observes)),
     alerts: [...past.events("alerts"), ...status.alerts].filter(fired),
-    actions: past.events("actions"),
+    actions: past.events("actions").filter(({ target }) => bearsOn(status, limit.model, target)),
   };
   const key = JSON.stringify([status.name, "limit", limit.model, limit.name]);
   const figure = rows.length > 0 && indexFigure(content);
@@ -39,7 +39,7 @@ function limitCard(status, past, limit) {
           ]
         : [
             h("p.headline", chance(limit)),
-            h("p.aside", PERIODS[limit.period]),
+            h("p.aside", periodWords(limit).long),
             h(
               "p",
               "Reliability index ",
@@ -68,6 +68,12 @@ function limitCard(status, past, limit) {
   );
 }
 
+/** An action's target is a model, a limit or a channel. One model's repair is not another's. */
+function bearsOn({ models }, name, target) {
+  const has = ([key, model]) => key === target || target in model.limits || model.channels?.includes(target);
+  return has([name, models[name]]) || !Object.entries(models).some(has);
+}
+
 /** How far the number lies from its model's newest reading, on either side. */
 function basisWords({ time, heard }) {
   if (heard == null) return null;
@@ -87,9 +93,8 @@ function levelWords({ level, level_probability: probability, ahead_years: years 
   return `It alerts ${threshold}${years ? `, looking ${plural(years, "year")} ahead` : ""}.`;
 }
 
-/** The latest assessment's horizons, filled in from the long view while that still holds. */
+/** The latest assessment's horizons, filled in from the long view. */
 function forecastCurve(status, limit, ahead, life) {
-  if (!life) return ahead;
   const now = ahead[0].time;
   const longView = ofLimit(status.forecasts, limit).map((row) => ({
     ...row,
@@ -117,7 +122,10 @@ function lifeWords(status, life, limit) {
     const years = last.horizon_years - (life.time - last.time) / YEAR;
     words.push(`The index is expected to stay above the alert level for ${span(years)} or more.`);
   }
-  if (life.q05_years > 0) {
+  if (life.q05_years > 0 && hasOwnMeaning(limit)) {
+    const even = life.q50_years == null ? "" : `, and to 50\u00a0% in ${span(life.q50_years)}`;
+    words.push(`This chance is expected to rise to 5\u00a0% in ${span(life.q05_years)}${even}.`);
+  } else if (life.q05_years > 0) {
     const even = life.q50_years == null ? "" : `, and an even chance within ${span(life.q50_years)}`;
     words.push(`There is a 5\u00a0% chance of reaching the limit within ${span(life.q05_years)}${even}.`);
   }

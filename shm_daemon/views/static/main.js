@@ -4,10 +4,13 @@
 const POLL_MS = 1500;
 const PATIENCE_MS = 15000;
 const HISTORY_PAUSE_MS = 4000;
+const MOST_PRINTED = 30;
 
 const report = JSON.parse(document.getElementById("report")?.textContent ?? "null");
 const contact = { at: null, failure: null };
 let view;
+
+const reportOn = (name) => report.structures.find(({ status }) => status.name === name);
 
 function chosenName() {
   try {
@@ -24,7 +27,7 @@ function navigate() {
   if (report) {
     view.fleet = report.fleet;
     if (report.structures.length === 1) view.name ||= report.structures[0].status.name;
-    view.reported = report.structures.find(({ status }) => status.name === view.name);
+    view.reported = reportOn(view.name);
     view.status = view.reported?.status;
     view.unknown = view.name && !view.status && "This report has no such structure.";
     if (view.status) view.past.load(view.reported.history.all);
@@ -137,7 +140,10 @@ function content() {
   if (view.historyFailed)
     problems.push(h("p.notice.stale", "The history could not be fetched, so the charts are incomplete."));
   const onSearch = (search) => render((view.search = search));
-  if (!view.name) return view.fleet && [problems, fleetView(view.fleet, view.search, onSearch)];
+  const share = (view.status ?? view.fleet)?.share;
+  if (share) problems.push(h("p.notice.unrated", share));
+  if (!view.name)
+    return view.fleet && [problems, fleetView(view.fleet, view.search, onSearch), report && printedInFull()];
   if (!view.status) return null;
   const form = !report && view.status.counts && inspectionForm(view.status, () => refresh(view));
   return [
@@ -151,6 +157,21 @@ function content() {
   ];
 }
 
+/** Paper has no links, so a report's list is followed there by the structures in it. */
+function printedInFull() {
+  const lines = matching(view.fleet.structures, view.search);
+  const note =
+    lines.length > MOST_PRINTED &&
+    h("p.aside", `In print, only the first ${MOST_PRINTED} follow in full. Search first to print others.`);
+  const inFull = ({ name }) => {
+    const { status, history } = reportOn(name);
+    const past = new Past();
+    past.load(history.all);
+    return h("article", { "data-key": name }, structureView(status, past, { isReport: true }));
+  };
+  return [note, view.printing && lines.slice(0, MOST_PRINTED).map(inFull)];
+}
+
 function render() {
   const worst = view.status?.verdict ?? view.fleet?.structures[0];
   document.title = [contact.failure ? "Unreachable" : worst?.label, view.name, "shm-daemon"]
@@ -159,16 +180,21 @@ function render() {
   document.body.classList.toggle("unreachable", Boolean(contact.failure));
   fill(document.getElementById("view"), content());
   fill(document.getElementById("top"), topBar());
-  if (view.past.saved || view.historyFailed) drawCharts();
+  redraw();
+}
+
+function redraw() {
+  if (report || view.past.saved || view.historyFailed) drawCharts();
 }
 
 addEventListener("hashchange", navigate);
-const redraw = () => view.past.saved && drawCharts();
 addEventListener("resize", redraw);
 matchMedia("print").addEventListener("change", redraw);
-addEventListener("beforeprint", () =>
-  document.querySelectorAll("details").forEach((each) => (each.open = true)),
-);
+addEventListener("beforeprint", () => {
+  render((view.printing = true));
+  document.querySelectorAll("details").forEach((each) => (each.open = true));
+});
+addEventListener("afterprint", () => render((view.printing = false)));
 if (!report) {
   // A large fleet is asked for less often. So is a hidden tab, whose title still shows the state.
   let polls = 0;

@@ -22,20 +22,20 @@ const pointsOf = (rows, y, says) =>
     .map((row) => ({ time: row.time, y: y(row), says: () => [moment(row.time), ...says(row)] }))
     .filter((point) => Number.isFinite(point.y));
 
-/** Splits a dense series where it has a long hole, so that no line claims what was never worked out. */
-function stretches(points) {
-  if (points.length <= FEW_POINTS) return [points];
+/** Splits a dense or sampled series where it has a long hole, so that no line claims what was never worked out. */
+function stretches(points, rate) {
+  if (points.length <= (rate ? 1 : FEW_POINTS)) return [points];
   const steps = points.slice(1).map((point, before) => point.time - points[before].time);
-  const usual = Float64Array.from(steps).sort()[Math.floor(0.9 * steps.length)];
-  const hole = Math.max(10 * usual, (points.at(-1).time - points[0].time) / 30);
+  const usual = rate ? 1e6 / rate : Float64Array.from(steps).sort()[Math.floor(0.9 * steps.length)];
+  const hole = Math.max(10 * usual, (points.at(-1).time - points[0].time) / (rate ? 20 : 30));
   const starts = [0, ...steps.flatMap((step, before) => (step > hole ? [before + 1] : []))];
   return starts.map((start, place) => points.slice(start, starts[place + 1]));
 }
 
 /** A stretch that is too short to be seen as a line or a band is drawn as dots or bars. */
-function continuous(shape, look, points) {
+function continuous(shape, look, points, rate) {
   const whole = points.at(-1)?.time - points[0]?.time;
-  return stretches(points).flatMap((part) => {
+  return stretches(points, rate).flatMap((part) => {
     const brief = !(part.at(-1)?.time - part[0]?.time > whole / 200);
     if (shape === "band") return layer(brief ? "bars" : "band", look, part);
     return [layer("line", look, part), layer("dots", look, brief || part.length <= FEW_POINTS ? part : [])];
@@ -52,10 +52,11 @@ function timesOf(rows, now = -Infinity) {
 
 /** The past and the forecast each have a time axis, so that a short history is not squeezed by a long forecast. */
 function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions }) {
-  const years = curve.length > 1 ? curve.at(-1).horizon_years : null;
+  const forecast = curve ?? ahead;
+  const years = forecast.length > 1 ? forecast.at(-1).horizon_years : null;
   const times = timesOf(rows);
   if (years) times[1] = rows.at(-1).time; // where the forecast joins on
-  const range = padded([...rows, ...curve].map((row) => row.beta).concat(level), 2);
+  const range = padded([...rows, ...forecast].map((row) => row.beta).concat(level), 2);
   const indexAt = ({ time }) => (rows.findLast((row) => row.time <= time) ?? rows[0]).beta;
   const says = (row) => [`Index ${index(row.beta)}`, `Chance ${chance(row)}`];
   const future = (part) =>
@@ -72,7 +73,8 @@ function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions }
       "series",
       pointsOf(rows, (row) => row.beta, says),
     ),
-    years && layer("line", "forecast", future(curve)),
+    // Without the long view there is no line: the index falls fastest at first, so a straight one would flatter.
+    years && curve && layer("line", "forecast", future(curve)),
     years && layer("dots", "forecast", future(ahead)),
     layer(
       "diamonds",
@@ -152,7 +154,7 @@ function readingFigure(rows, channel, now) {
   const layers = [
     ...(channel.inspection ? [layer("bars", "expected", band)] : continuous("band", "expected", band)),
     ...(channel.rate
-      ? continuous("line", "signal", points)
+      ? continuous("line", "signal", points, channel.rate)
       : channel.inspection
         ? [layer("diamonds", "inspection", points)]
         : [layer("dots", used.length > 200 ? "reading.dense" : "reading", points)]),

@@ -84,10 +84,17 @@ function expected({ predicted, predicted_sd: sd }) {
 }
 
 const PERIODS = {
-  instant: "chance that the limit is exceeded at this moment",
-  cumulative: "chance that the limit has been exceeded at any time so far",
-  annual: "chance that the limit is exceeded within a year",
+  instant: { long: "chance that the limit is exceeded at this moment", short: "now" },
+  cumulative: { long: "chance that the limit has been exceeded at any time so far", short: "so far" },
+  annual: { long: "chance that the limit is exceeded within a year", short: "a year" },
 };
-const SHORT_PERIODS = { instant: "now", cumulative: "so far", annual: "a year" };
+
+/** A `probability` limit with no period may be for any span or event, such as the earthquakes of 50 years. */
+const hasOwnMeaning = (limit) => limit.by_formula && limit.period === "instant";
+
+const periodWords = (limit) =>
+  hasOwnMeaning(limit)
+    ? { long: "chance that the limit's formula gives, for the structure as it is now", short: "by its formula" }
+    : PERIODS[limit.period];
 
 const badge = (level, label) => h(`span.badge.${level}`, label);
