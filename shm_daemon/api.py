@@ -5,6 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from shm_daemon.config.structure import load_structure, parse_structure
@@ -27,7 +28,7 @@ class Session:
 
     def feed(self, record: Mapping[str, Any] | None = None, /, **keys: Any) -> None:
         """One record with the keys of a JSON message: `time` or `age`, and channels or an `action`."""
-        items = records_from({**(record or {}), **keys}, self.monitor.structure, "python", received=None)
+        items = records_from(_document(record, keys), self.monitor.structure, "python", received=None)
         for item, _ in items:
             if isinstance(item, Rejection):
                 raise InputError(item.reason)
@@ -53,6 +54,19 @@ class Session:
         if name not in DATASETS:
             raise InputError(f"there is no table '{name}'. {suggest(name, DATASETS)}")
         return to_table(name, self.monitor.structure.name, self.monitor.results.rows[name])
+
+
+def _document(record: Mapping[str, Any] | None, keys: dict[str, Any]) -> dict[str, Any]:
+    """A row of a pandas table will do, and so will NumPy's times."""
+    if record is not None and (not hasattr(record, "keys") or getattr(record, "ndim", 1) > 1):
+        raise InputError("feed takes one record, such as a dict or one row of a table. Call it for each.")
+    document = ({} if record is None else dict(record)) | keys
+    time = document.get("time")
+    if isinstance(time, date | np.datetime64) and time != time:
+        raise InputError("the record's time is missing (NaT).")
+    if isinstance(time, np.generic):
+        document["time"] = (time.astype("datetime64[us]") if isinstance(time, np.datetime64) else time).item()
+    return document
 
 
 def load(path: str | Path, seed: int | None = None) -> Session:

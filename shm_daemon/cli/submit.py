@@ -1,6 +1,9 @@
 """The `submit` command."""
 
 import json
+import re
+import sys
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any
 from uuid import uuid4
@@ -11,6 +14,11 @@ from shm_daemon.cli.options import DEFAULT_HTTP, Http, Json, TokenFile
 from shm_daemon.errors import InputError
 
 Document = dict[str, Any]
+
+_ONE_NUMBER = re.compile(
+    r"\s*[-+−<>≤≥=\s]*\d+,\s*\d+([eE][-+]?\d+)?\s*|\s*[-+]?\d{1,3}(,\d{3}\.\d+|\.\d{3},\d+)\s*"
+)
+"""With a decimal comma, or with its thousands marked: -0,5 or 1,200.5."""
 
 
 def submit(
@@ -62,11 +70,33 @@ def submit(
     if refusals:
         raise InputError(f"nothing was stored. {' '.join(refusals)}")
     if not dry_run:
+        if not as_json and sys.stdin.isatty() and sys.stdout.isatty():
+            _confirm(answer)
         answer = client.post(name, records, dry_run=False)
     if as_json:
         print(json.dumps(answer, indent=1))
     else:
-        _show(answer)
+        _show(answer, _from_arguments(readings) if readings else [], time)
+
+
+def _confirm(trial: Document) -> None:
+    """As the page's form does, since a slip can end a real alert. A script is not asked."""
+    if trial["flagged"] or any(
+        alert["name"] == "model_mismatch" for alert in _only_in(trial, "after", "before")
+    ):
+        _show_change(trial)
+        question = (
+            "This does not fit what the model expects. Check the value, its unit and its date. Store it?"
+        )
+        if not typer.confirm(question):
+            raise InputError("nothing was stored.")
+
+
+def _only_in(answer: Document, side: str, other: str) -> list[Document]:
+    """The alerts that fire on one side of the records alone."""
+    name_of = itemgetter("name", "model", "channel")
+    common = set(map(name_of, answer[other]["alerts"]))
+    return [alert for alert in answer[side]["alerts"] if name_of(alert) not in common]
 
 
 def _from_arguments(readings: list[str]) -> list[Document]:
@@ -77,9 +107,7 @@ def _from_arguments(readings: list[str]) -> list[Document]:
             raise InputError(f"{reading}: write each channel once, as CHANNEL=VALUE, such as caliper=18.2.")
         columns[channel] = values.split(",")
     lengths = {len(values) for values in columns.values()}
-    if len(lengths) > 1 or (
-        len(columns) == 1 and lengths == {2} and all(map(str.isdigit, *columns.values()))
-    ):
+    if len(lengths) > 1 or (len(readings) == 1 and _ONE_NUMBER.fullmatch(values)):
         raise InputError(
             "commas separate the readings of a profile, as many for each channel. Write decimals as 4.6."
         )
@@ -113,34 +141,61 @@ def _from_file(file: Path, status: Document, argument: str, time: str | None) ->
     return documents
 
 
-def _show(answer: Document) -> None:
+def _show_change(answer: Document) -> None:
     from shm_daemon.cli.display import console, horizon, plain, print_table, probability
 
-    def key(row: Document) -> tuple[str, str, float]:
-        return row["model"], row["limit_state"], row["horizon_years"]
+    key = itemgetter("model", "limit_state", "horizon_years")
+    before = {key(row): row for row in answer["before"]["reliability"]}
+    print_table(
+        ["model", "limit", "when", "index before", "after", "probability before", "after"],
+        (
+            [
+                *key(row)[:2],
+                horizon(row["horizon_years"]),
+                *(f"{each['beta']:.2f}" if each else "" for each in (before.get(key(row)), row)),
+                *(probability(each) if each else "" for each in (before.get(key(row)), row)),
+            ]
+            for row in answer["after"]["reliability"]
+        ),
+    )
+    raised = _only_in(answer, "after", "before")
+    for alert in answer["after"]["alerts"]:
+        # An older alert's summary holds the numbers of its own day.
+        said = f": {alert['summary']}" if alert in raised else " is still firing."
+        console.print(plain(f"ALERT {alert['name']}{said}"))
+    for alert in _only_in(answer, "before", "after"):
+        console.print(plain(f"This ends the alert {alert['name']}."))
+    for flag in answer["flagged"]:
+        console.print(plain(f"Not used: {flag}"))
 
+
+def _time_given(answer: Document, record: Document) -> int | None:
+    """The daemon's time for an untimed record, unless a sensor's reading could be mistaken for it."""
+    if "after" not in answer:
+        return None
+    before, after = answer["before"], answer["after"]
+    if after["counts"]["records"] - before["counts"]["records"] != answer["accepted"]:
+        return None
+    new = (row for row in after["readings"] if row["channel"] in record and row not in before["readings"])
+    return next((row["time"] for row in new), None)
+
+
+def _show(answer: Document, typed: list[Document], time: str | None) -> None:
+    """`typed` are the readings from the command line."""
+    from shm_daemon.cli.display import console, plain
+    from shm_daemon.plugin import format_time
+
+    if len(typed) > 1:
+        rows = "; ".join(", ".join(f"{name} {value}" for name, value in row.items()) for row in typed)
+        console.print(plain(f"Read as {len(typed)} separate records: {rows}."))
     if "after" in answer:
-        before = {key(row): row for row in answer["before"]["reliability"]}
-        print_table(
-            ["model", "limit", "when", "index before", "after", "probability before", "after"],
-            (
-                [
-                    *key(row)[:2],
-                    horizon(row["horizon_years"]),
-                    *(f"{each['beta']:.2f}" if each else "" for each in (before.get(key(row)), row)),
-                    *(probability(each) if each else "" for each in (before.get(key(row)), row)),
-                ]
-                for row in answer["after"]["reliability"]
-            ),
-        )
-        for alert in answer["after"]["alerts"]:
-            console.print(plain(f"ALERT {alert['name']}: {alert['summary']}"))
-        for flag in answer["flagged"]:
-            console.print(plain(f"Not used: {flag}"))
+        _show_change(answer)
     if not answer["stored"]:
         console.print("This was a dry run: nothing was stored.")
     else:
         console.print(f"Stored {answer['accepted']} record(s).")
+        if typed and not time and (stamp := _time_given(answer, typed[0])):
+            console.print(f"Its time, which a withdrawal needs, is {format_time(stamp)}.")
     if answer["repeated"]:
         console.print(
             f"{answer['repeated']} had been sent before. To make them count again, give a new --id."
