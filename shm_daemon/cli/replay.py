@@ -35,8 +35,9 @@ def replay(
     from shm_daemon.config.structure import load_structures
     from shm_daemon.plugin import parse_time
     from shm_daemon.replay import run
-    from shm_daemon.replay.fleet import inputs_for, replay_all
+    from shm_daemon.replay.fleet import replay_all
     from shm_daemon.replay.folder import results_folder
+    from shm_daemon.replay.ownership import inputs_by_structure
     from shm_daemon.sources.pacing import paced
 
     structures = load_structures([structure])
@@ -56,15 +57,10 @@ def replay(
         return
     if out is None:
         raise InputError("say where the results go, with --out DIR.")
+    own = inputs_by_structure([each.name for each in structures], inputs) if structure.is_dir() else {}
     with results_folder(out, overwrite) as staging, _progress_bar() as progress:
         jobs = [
-            run.Job(
-                each.path,
-                inputs_for(each.name, inputs) if structure.is_dir() else inputs,
-                staging,
-                seed,
-                origin,
-            )
+            run.Job(each.path, own.get(each.name, inputs), staging, seed, origin)
             for each, origin in zip(structures, starts, strict=True)
         ]
         if len(jobs) == 1 and not scheduler:

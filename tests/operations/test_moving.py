@@ -1,18 +1,12 @@
-"""What follows a structure to another host, and which recordings are whose in a fleet."""
+"""What follows a structure to another host."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
 
-import pytest
 from page.models import WEAR
 
 from shm_daemon.cli.move import move
-from shm_daemon.errors import InputError
 from shm_daemon.monitor.results import AlertRow
 from shm_daemon.plugin import Record
-from shm_daemon.replay.fleet import inputs_for, replay_all
-from shm_daemon.replay.run import Job
 from shm_daemon.service.folder import exclusive
 from shm_daemon.storage.entries import Configuration
 from shm_daemon.storage.journal import Addition, Journal
@@ -40,36 +34,3 @@ def test_alerts_that_the_old_daemon_never_sent_are_announced_by_the_new_one(tmp_
         for (position, _), rows in zip(list(journal.scan("pier"))[1:], alerts, strict=True):
             outbox.add("pier", position, rows)
         assert [alert.row.name for _, alert in outbox.waiting("hook")] == ["unsent", "never raised"]
-
-
-@pytest.fixture
-def shares(tmp_path, monkeypatch):
-    """Each structure's inputs, as they reach the processes."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("shm_daemon.replay.fleet.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
-    monkeypatch.setattr("shm_daemon.replay.fleet.replay", lambda job: [path.name for path in job.inputs])
-    Path("in/deck").mkdir(parents=True)
-    for file in "in/pier.csv", "in/pier.2.csv", "in/deck/2020.csv", "in/Deck-2021.txt", "weather.csv":
-        Path(file).touch()
-    names = ("pier", "pier.2", "deck")
-    for name in names:
-        Path(f"{name}.toml").write_text("built = 2000-01-01\nchannels.gauge = {}")
-
-    def share(*inputs):
-        jobs = [Job(Path(f"{name}.toml"), inputs_for(name, [*map(Path, inputs)]), tmp_path) for name in names]
-        return replay_all(jobs, lambda done: None, 1, None)
-
-    return share
-
-
-def test_no_structure_is_given_anothers_recording(shares, caplog):
-    assert shares("in") == [["pier.csv"], ["pier.2.csv"], ["deck"]]
-    assert caplog.text.count("No structure reads") == 1 and "Deck-2021.txt" in caplog.text
-    assert shares("in/pier.csv", "in/pier.2.csv", "in/deck") == shares("in")
-    assert shares("in/**/*.csv", "weather.csv") == [
-        [own, "weather.csv"] for own in ("pier.csv", "pier.2.csv", "2020.csv")
-    ]
-    assert "Every structure reads weather.csv." in caplog.text
-    assert shares("in", "pier_2021.csv") == [["pier.csv", "pier_2021.csv"], ["pier.2.csv"], ["deck"]]
-    with pytest.raises(InputError, match="no recording for 'deck'"):
-        shares("in/*.csv")
