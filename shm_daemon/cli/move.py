@@ -1,6 +1,6 @@
 """The `move` command."""
 
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -17,8 +17,8 @@ def move(
     ],
 ) -> None:
     """Copy a structure's history to another daemon's data folder."""
-    from shm_daemon.service.folder import exclusive
-    from shm_daemon.service.notifications.handover import hand_over
+    from shm_daemon.service.folder import exclusive, is_in_use
+    from shm_daemon.storage.handover import hand_over
     from shm_daemon.storage.journal import Journal
 
     with closing(Journal(source)) as old:
@@ -28,20 +28,9 @@ def move(
             count = new.copy_from(old, structure)
             hand_over(structure, old, new)
     print(f"Copied {count} journal entries. The daemon on {target} rebuilds the results when it starts.")
-    if _is_in_use(source):
+    if is_in_use(source):
         typer.echo(
             f"warning: a daemon is running on {source}. If it still takes readings of '{structure}', they "
             "stay behind: stop it, and run this again before starting the new one.",
             err=True,
         )
-
-
-def _is_in_use(folder: Path) -> bool:
-    import fcntl
-
-    with suppress(OSError), (folder / "lock").open() as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-    return False

@@ -44,6 +44,8 @@ class Monitor:
     def __init__(self, structure: Structure, seed: int | None = None) -> None:
         self.structure = structure
         self.seed = structure.settings.seed if seed is None else seed
+        if self.seed < 0:
+            raise InputError(f"a seed is a whole number from 0, not {seed}.")
         self.results = Results()
         self.now: int | None = None
         """The latest time that can be trusted."""

@@ -5,7 +5,7 @@ import json
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +14,16 @@ from shm_daemon.errors import InputError
 from shm_daemon.storage.files import replacing
 from shm_daemon.storage.journal import FILE_NAME
 
-_FILE = "daemon.json"
+_FILE, _LOCK = "daemon.json", "lock"
+
+
+def is_in_use(folder: Path) -> bool:
+    with suppress(OSError), (folder / _LOCK).open() as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
 
 
 @contextmanager
@@ -22,7 +31,7 @@ def exclusive(folder: Path) -> Iterator[int]:
     """Gives the lock's descriptor. Workers inherit it, so those of a killed daemon also keep others out."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / "lock").open("a")
+        lock = (folder / _LOCK).open("a")
     except OSError as error:
         raise InputError(f"{folder}: cannot use this data folder: {error.strerror}.") from None
     with lock:

@@ -16,6 +16,7 @@ from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.intake import JournalUnavailableError
 from shm_daemon.service.member import Member
 from shm_daemon.service.settings import DaemonSettings, is_loopback
+from shm_daemon.shards import shard_of
 from shm_daemon.sources.routing import decode
 from shm_daemon.storage.journal import Addition
 
@@ -26,7 +27,11 @@ def member_of(daemon: Daemon, request: Request) -> Member:
     name = request.path_params["structure"]
     if member := daemon.members.get(name):
         return member
-    raise HTTPException(404, f"There is no structure {name!r:.70}. {suggest(name[:64], daemon.members)}")
+    here, count = daemon.settings.shard
+    hint = suggest(name[:64], daemon.members)
+    if (there := shard_of(name, count)) != here:
+        hint = f"This is shard {here}/{count}, and that name belongs to shard {there}/{count}."
+    raise HTTPException(404, f"There is no structure {name!r:.70}. {hint}")
 
 
 def _authorise(request: Request, settings: DaemonSettings) -> None:

@@ -17,7 +17,7 @@ class Database:
         self.path = path
         address = f"{path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
         self._database = sqlite3.connect(
-            address, _BUSY_SECONDS, uri=True, isolation_level=None, check_same_thread=False
+            address, timeout=_BUSY_SECONDS, uri=True, isolation_level=None, check_same_thread=False
         )
         (found,) = self._database.execute("PRAGMA user_version").fetchone()
         if found > version:

@@ -67,9 +67,9 @@ def _alert(text: str) -> Alert:
 
 
 class Outbox(Database):
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, writable: bool = True) -> None:
         try:
-            super().__init__(folder / FILE_NAME, VERSION, _SCHEMA, writable=True)
+            super().__init__(folder / FILE_NAME, VERSION, _SCHEMA, writable)
         except sqlite3.OperationalError:
             raise
         except sqlite3.DatabaseError as error:
@@ -161,6 +161,16 @@ class Outbox(Database):
 
     def firing(self) -> list[Alert]:
         return [_alert(text) for (text,) in self._database.execute("SELECT alert FROM firing ORDER BY rowid")]
+
+    def reached(self, structure: str) -> int:
+        """The journal position of the last alert that was raised."""
+        query = "SELECT max(position) FROM structures WHERE structure = ?"
+        return self._database.execute(query, (structure,)).fetchone()[0] or 0
+
+    def unsent(self, structure: str) -> list[AlertRow]:
+        """Alerts that are firing, and that some receiver has not taken."""
+        query = "SELECT alert FROM firing WHERE structure = ? AND alert IN (SELECT alert FROM queue)"
+        return [_alert(text).row for (text,) in self._database.execute(query, (structure,))]
 
     def waiting(self, receiver: str, after: int = 0, most: int = 100) -> list[tuple[int, Alert]]:
         """The oldest first, each with its number."""

@@ -73,3 +73,8 @@ def test_a_broken_unit_library_is_not_taken_for_an_unknown_unit(monkeypatch):
     monkeypatch.setattr(units, "_registry", broken)
     with pytest.raises(TypeError, match="pint"):
         units.is_unit("cm")
+
+
+def test_a_negative_seed_is_a_mistake_in_the_input():
+    with pytest.raises(InputError, match="seed"):
+        api.loads("built = 2000-01-01\nchannels.y = {}", seed=-1)
