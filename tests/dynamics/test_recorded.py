@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from dynamics.helpers import FRAME, KINDS, Scope, build, firing, first_order, frame_matrices, last, structure
-from scipy.signal import lsim
+from scipy.signal import decimate, lsim, resample
 
 from shm_daemon import api
 from shm_daemon.plugin import SECOND, Record, parse_time
@@ -72,6 +72,19 @@ def test_a_record_that_starts_in_mid_motion_finds_the_stiffness(seed):
     mean, sd = (last(session, "parameters", "name", column)["k1"] for column in ("mean", "sd"))
     assert abs(mean - 0.7) < 3.5 * sd < 0.01
     assert firing(session) == []
+
+
+def test_a_base_that_is_smooth_between_its_samples_fits_at_the_true_stiffness():
+    matrix, load = first_order(*frame_matrices(np.array([0.7, 1, 1])))
+    fine = resample(decimate(GROUND, 2, ftype="fir"), 5000)
+    roof = lsim((matrix, load, matrix[5:], [[0]]), fine, np.arange(5000) / 500)[1][::10]
+    roof = np.random.default_rng(0).normal(roof, 0.005 * roof.std())
+    plugin = build(MODEL, CHANNELS)
+    plugin.process(Record(START, {"base": fine[::10] / 9.80665, "roof": 100 * roof}))
+    (evidence,) = plugin.finish().evidence
+    tried = np.linspace(0.698, 0.702, 201)
+    fits = plugin.likelihoods()[evidence.kind](evidence.data, Scope(plugin, k1=tried))
+    assert fits.max() - fits[100] < 3.5**2 / 2
 
 
 def test_a_sensor_mounted_backwards_is_questioned():

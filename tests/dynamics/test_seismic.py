@@ -6,6 +6,9 @@ from scipy.signal import lsim
 from scipy.stats import norm
 
 from shm_daemon.api import InputError
+from shm_daemon.config.units import conversion
+from shm_daemon.plugin import Context
+from shm_plugins.dynamics.ground_motions import read_motions
 from shm_simulators.earthquakes import ground_motion
 
 MOTIONS = [ground_motion(np.random.default_rng(seed), 6, 0.2 + seed / 10) for seed in range(4)]
@@ -107,6 +110,7 @@ def test_mistakes_are_named(old, new, message, folder):
         ("t [ms],a [g]\n0,0.1\n20,0.2\n", "in seconds"),
         ("t,a [g]\n0,0.1\n0.02,nan\n", "must be finite"),
         ("t,a [kg]\n0,0.1\n0.02,0.2\n", "kg"),
+        ("t;a [g]\n0;1,200\n1;2,500\n", "need not be decimal"),
         ("", "two columns"),
     ],
 )
@@ -114,3 +118,18 @@ def test_a_bad_motion_is_named(text, message, folder):
     (folder / "bad.csv").write_text(text)
     with pytest.raises(InputError, match=f"bad.csv: .*{message}"):
         build(FRAME + SEISMIC, folder=folder)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        b"Zeit [s];a [g]\r\n0;0,5\r\n0,02;-1,25E-1\r\n",
+        b'# Station 4 (east)\n"t [s]","a [g]"\n"0","0.5",\n"0.02","-0.125",\n',
+        "t [s]\ta [g]\n0\t0.5\n.02\t-.125\n".encode("utf-16"),
+    ],
+    ids=["decimal commas", "remarks and quotes", "utf-16"],
+)
+def test_a_motion_as_spreadsheets_save_it(saved, tmp_path):
+    (tmp_path / "a.csv").write_bytes(saved)
+    (motion,) = read_motions(["a.csv"], None, Context(folder=tmp_path, conversion=conversion))
+    assert (motion.step, *motion.samples / 9.80665) == pytest.approx((0.02, 0.5, -0.125))

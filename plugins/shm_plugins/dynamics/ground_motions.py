@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from glob import escape, glob
+from itertools import takewhile
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,6 +12,8 @@ import numpy as np
 
 from shm_daemon.plugin import Array, Context, InputError
 from shm_daemon.plugin.readers import Source
+from shm_plugins.dynamics.matrix_files import cells_of
+from shm_plugins.readers.lines import decode_head
 from shm_plugins.readers.peer import Peer
 
 _LONGEST_STEP = 0.25
@@ -70,16 +73,16 @@ class _File(Source):
 
 
 def _read(path: Path, unit: str | None, context: Context) -> Motion:
-    lines = [line for line in path.read_text("utf-8-sig", errors="replace").splitlines() if line.strip()]
+    lines = [line.strip() for line in decode_head(path.read_bytes()).splitlines() if line.strip()]
     if lines and lines[0].startswith("PEER"):
         table = next(Peer().tables(_File(path)))
         cells = [cell for batch in table.read([0], ()) for cell in batch.cells[0].to_pylist()]
         unit, step, samples = table.columns[0].unit, 1 / (table.rate or 1), np.array(cells, float)
     else:
-        if lines and re.match(r"[\s#\"]*[^\W\d]", lines[0]):
-            stated = re.search(r"[,;\s].*[(\[](?!s[)\]])(.+)[)\]]\W*$", lines.pop(0))
-            unit = stated[1] if stated else unit
-        rows = [re.split(r"[,;\s]+", line.strip()) for line in lines]
+        titles = list(takewhile(lambda line: not re.match(r'"?[-+]?[.,]?\d', line), lines))
+        if titles and (stated := re.search(r"[,;\s].*[(\[](?!s[)\]])(.+)[)\]]\W*$", titles[-1])):
+            unit = stated[1]
+        rows = cells_of(lines[len(titles) :])
         if len(rows) < 2 or any(len(row) != 2 for row in rows):
             raise InputError("give a PEER record, or two columns: seconds and acceleration.")
         times, samples = np.array(rows, float).T

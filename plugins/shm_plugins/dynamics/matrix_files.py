@@ -1,6 +1,8 @@
 """Reads the matrices that finite-element programs export."""
 
 import io
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -9,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from shm_daemon.plugin import Array, InputError
+from shm_plugins.readers.lines import decode_head
 
 _MOST_ROWS = 2_000_000
 
@@ -23,15 +26,15 @@ def read_matrix(path: Path) -> Any:
             return _real(sparse.load_npz(path))
         if path.suffix.lower() == ".npy":
             return _real(np.atleast_2d(np.load(path, allow_pickle=False)))
-        text = path.read_text(encoding="utf-8-sig")
+        text = decode_head(path.read_bytes())
         if text.startswith("%%MatrixMarket"):
             from scipy.io import mmread
 
             return _real(mmread(io.StringIO(text)))
-        lines = [line for line in text.replace(",", " ").splitlines() if line.strip()[:1] not in "%#*"]
+        lines = [line for line in text.splitlines() if line.strip(", \t")[:1] not in "%#*"]
         if not lines:
             raise ValueError("it is empty")
-        return _from_table(np.loadtxt(lines, ndmin=2))
+        return _from_table(np.loadtxt([" ".join(row) for row in cells_of(lines)], ndmin=2))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
     except (ValueError, TypeError, KeyError, EOFError, OverflowError, BadZipFile) as error:
@@ -39,6 +42,17 @@ def read_matrix(path: Path) -> Any:
             f"{path.name} is not a matrix ({str(error).rstrip('.')}). Give Matrix Market, .npy, "
             "a table of numbers without titles, or rows of `row, column, value`."
         ) from None
+
+
+def cells_of(lines: Sequence[str]) -> list[list[str]]:
+    """Rows of numbers. Where semicolons or tabs part them, a comma is a decimal mark."""
+    text = "\n".join(line.strip() for line in lines).replace('"', "")
+    if re.search("[;\t]", text) and "," in text and not re.search(r"\.|,\s", text):
+        # They may mark thousands, or part the columns of a whole matrix on one line.
+        if len(lines) == 1 or not re.search(r"\b0,\d|\d{4},\d|,(\d\d?|\d{4,})\b|,\d+[eE]", text):
+            raise ValueError("its commas need not be decimal marks. Write the numbers with points.")
+        text = text.replace(",", ".")
+    return [re.findall(r"[^,;\s]+", line) for line in text.splitlines()]
 
 
 def _real(values: Any) -> Any:

@@ -17,6 +17,18 @@ from shm_plugins.signals.windows import Complex
 _RIDGE = 1e-9
 
 
+def sharpened(base: Array) -> Array:
+    """Samples whose straight lines have the spectrum of the smooth signal through `base`.
+
+    Lines lose a factor sinc², which is 12 % at a fifth of the rate. This is the series of its inverse.
+    """
+    result = term = base
+    for divisor in 12, 90, 560, 3150:
+        term = -np.diff(np.pad(term, 1, "reflect", reflect_type="odd"), 2)
+        result = result + term / divisor
+    return result
+
+
 def squared_errors(
     system: System, responses: Sequence[Response], base: Array, readings: Array, step: float
 ) -> Array:

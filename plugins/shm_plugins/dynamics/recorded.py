@@ -2,14 +2,18 @@
 
 Each sensor's errors are white and normal, with an unknown variance. Under Jeffreys' prior that integrates
 out, leaving a likelihood proportional to (sum of squared errors) ^ (−samples / 2).
+
+Between its samples a measured base is smooth, and a simulated one mostly straight. Mistaking one for the
+other shifts stiffnesses by many deviations, so the likelihood is the mean of both.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from pydantic import Field
-from scipy.special import gammaln
+from scipy.special import gammaln, logsumexp
 
 from shm_daemon.plugin import (
     Array,
@@ -25,7 +29,7 @@ from shm_daemon.plugin import (
     format_time,
 )
 from shm_plugins.dynamics.part import MEASURED, UNITS, Part, Whole
-from shm_plugins.dynamics.prediction_error import squared_errors
+from shm_plugins.dynamics.prediction_error import sharpened, squared_errors
 from shm_plugins.signals.windowed import Windowed
 from shm_plugins.signals.windows import Window, Windows, WindowSettings, runs
 
@@ -114,29 +118,30 @@ class Recorded(Windowed[RecordedSettings], Part[RecordedSettings]):
         errors = np.maximum(unexplained, _BEST_FIT) * counts * variances
         halves = (counts - 2 * self.structure.mode_count - 1) / 2
         each = gammaln(halves) - halves * np.log(np.pi * errors)
-        return np.asarray(self.settings.weight * each.sum(axis=-1))
+        return np.asarray(logsumexp(self.settings.weight * each.sum(axis=-1), axis=0) - np.log(2))
 
     def _fit(self, data: Array, scope: Scope) -> tuple[list[str], Array, Array, Array]:
-        """The live sensors, their counts and variances, and the shares unexplained (..., sensors)."""
+        """The live sensors, their counts and variances, and the shares unexplained (bases, ..., sensors)."""
         system, rows = scope[MEASURED], data.reshape(len(self._factors), -1)
         live = np.flatnonzero(~np.isnan(rows[1:]).all(axis=1))
         readings, responses = rows[1:][live], [self._responses[sensor] for sensor in live]
         counts, variances = (~np.isnan(readings)).sum(axis=1), np.nanvar(readings, axis=1)
         # The example has no live sensor, which spares checking a structure file the compiled code.
-        errors = (
-            squared_errors(system, responses, rows[0], readings, 1 / self.windows.rate) if responses else 0
-        )
+        errors: list[Any] = [
+            squared_errors(system, responses, base, readings, 1 / self.windows.rate) if responses else []
+            for base in (rows[0], sharpened(rows[0]))
+        ]
         return (
             [self.windows.channels[1 + sensor] for sensor in live],
             counts,
             variances,
-            errors / (counts * variances),
+            np.array(errors) / (counts * variances),
         )
 
     def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
         channels, _, _, unexplained = self._fit(evidence.data, scope)
-        notices = []
-        for channel, share in zip(channels, np.ravel(unexplained).tolist(), strict=True):
+        notices, shares = [], min(unexplained.reshape(2, -1).tolist(), key=math.prod)
+        for channel, share in zip(channels, shares, strict=True):
             poor = not share < _POOR_FIT
             summary = f"The likeliest model leaves {share:.0%} of the variance of {channel} unexplained."
             advice = " Check the sensor's sign, unit and clock, and distrust the model's numbers."
