@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +68,21 @@ def test_noise_drift_and_hum_are_no_modes(channels):
     signal += 0.1 * generator.standard_normal(signal.shape).cumsum(axis=1)
     signal += generator.normal(size=(channels, 1)) * np.sin(2 * np.pi * 3.3 / 25 * np.arange(15_000))
     assert identify(signal, 25, SEARCH) == []
+
+
+def test_the_higher_flank_of_a_peak_is_no_mode_but_a_twin_is():
+    """Shaking of the base moves all modes together, so they add on one side and cancel on the other."""
+    counts = []
+    for generator in map(np.random.default_rng, range(8)):
+        ground, *forces = generator.standard_normal((3, 5000))
+        for frequencies, loads in ((0.7, 1.9, 2.7), [ground] * 3), ((2, 2.04), forces):
+            poles = np.exp(2 * np.pi * np.array(frequencies) / 8 * (-0.015 + 1j))
+            motions = [lfilter([1], [1, -pole], load).imag for pole, load in zip(poles, loads, strict=True)]
+            signal = np.array([[1, 0.8, 0.4], [1.6, -1, 0.3]])[:, : len(poles)] @ motions
+            modes = identify(generator.normal(signal, 0.02 * signal.std()), 8, replace(SEARCH, band=(0.5, 3)))
+            counts.append(len(modes))
+    assert counts[::2] == [3] * 8
+    assert counts[1::2].count(2) >= 7  # about one pair in thirty does not part in the subspace
 
 
 def test_many_channels_do_not_hide_a_mode_of_few_cycles():

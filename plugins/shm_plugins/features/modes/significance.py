@@ -7,12 +7,15 @@ of the other modes. The mode stays only if Whittle's likelihood gains enough by 
 
 import numpy as np
 
+from shm_daemon.arrays import Mask
 from shm_daemon.plugin import Array
+from shm_plugins.features.modes.stabilisation import assurance
 from shm_plugins.signals.windows import Complex
 
 _LEAST_GAIN = 11
 _GAIN_OF_SHAPE = 4
 """A shape is chosen to suit the data, so what chance gains grows with the root of the number of channels."""
+_ALIKE = 0.9
 _ROUNDS = 16
 _MOST_BINS = 150
 
@@ -24,32 +27,40 @@ def significant(values: Complex, shapes: Complex, samples: Array) -> list[int]:
     kept = list(range(len(values)))
     for index in reversed(range(len(values))):
         others = [other for other in kept if other != index]
-        gain = _gain(transform, shapes[index], places[index], places[others])
+        alike = assurance(shapes[others], shapes[index]) > _ALIKE
+        gain = _gain(transform, shapes[index], places[index], places[others], alike)
         if not gain > _LEAST_GAIN + _GAIN_OF_SHAPE * len(samples) ** 0.5:
             kept = others
     return kept
 
 
-def _gain(transform: Complex, shape: Complex, own: complex, others: Complex) -> float:
-    """Poles are in units of the transform's spacing."""
+def _gain(transform: Complex, shape: Complex, own: complex, others: Complex, alike: Mask) -> float:
+    """Poles are in units of the transform's spacing. `alike` marks the others that have much this shape."""
     reach = min(max(-15 * own.real, 0.25 * own.imag, 30), 0.6 * own.imag)
     first, last = round(own.imag - reach), min(round(own.imag + reach), transform.shape[1])
     pooled = -(-(last - first) // _MOST_BINS)
     last -= (last - first) % pooled
     projected = (shape.conj() @ transform[:, first:last]).reshape(-1, pooled)
     power, at = np.vecdot(projected, projected).real, np.arange(first, last, pooled) + (pooled - 1) / 2
-    others = others[np.abs(others.imag - own.imag) < 2 * reach]
+    others = others[near := np.abs(others.imag - own.imag) < 2 * reach]
     # A neighbour's damping is rough, and what it fails to cover must not count for this mode.
     poles = np.concatenate([[own], others, others + others.real])
     widths = np.maximum(-poles.real, pooled / 2)[:, None]
-    peaks = 1 / (1 + ((at - poles.imag[:, None]) / widths) ** 2)
+    offsets = (at - poles.imag[:, None]) / widths
+    peaks = 1 / (1 + offsets**2)
+    # Modes interfere, so a neighbour's flanks differ, and the higher would pass for a mode of its own.
+    # Not so for a twin, as in a square tower, which one flank alone could hide.
+    twins = ~alike[near] & (np.abs(others.imag - own.imag) < -2 * (others.real + own.real))
+    upper = peaks[1:] * (offsets[1:] > 0) * ~np.tile(twins, 2)[:, None]
     along = np.linspace(0, 1, len(at))
-    parts = np.vstack([peaks, along**2, 2 * along * (1 - along), (1 - along) ** 2])
+    parts = np.vstack(
+        [peaks[0], upper, peaks[1:] - upper, along**2, 2 * along * (1 - along), (1 - along) ** 2]
+    )
     levels = np.full((2, len(parts)), power.mean() / len(parts))
     levels[0, 0] = 0
     for _ in range(_ROUNDS):
         inverse = np.reciprocal(levels.dot(parts))
-        levels *= (power * inverse * inverse).dot(parts.T) / inverse.dot(parts.T)
+        levels *= (power * inverse * inverse).dot(parts.T) / np.maximum(inverse.dot(parts.T), 1e-300)
     fitted = levels @ parts
     without, including = np.sum(np.log(fitted) + power / fitted, axis=1)
     return float(pooled * (without - including))
