@@ -135,7 +135,12 @@ def test_a_model_that_gives_no_number_is_not_taken_for_one(keys, reading):
 
 @pytest.mark.parametrize(
     ("keys", "reading", "reason"),
-    [(GRADE, "VII", "not one of the grades"), (SEARCH, 3.5, "Set sd"), (SEARCH, "maybe", "or a size")],
+    [
+        (GRADE, "VII", "not one of the grades"),
+        (SEARCH, 3.5, "Set sd"),
+        (SEARCH, "maybe", "or a size"),
+        (SEARCH, "no access", "or a size"),
+    ],
 )
 def test_a_reading_that_means_nothing_is_kept_and_flagged(keys, reading, reason):
     flaw = observing(keys)
@@ -145,15 +150,15 @@ def test_a_reading_that_means_nothing_is_kept_and_flagged(keys, reading, reason)
 
 
 def test_words_in_a_file_and_in_json(tmp_path):
-    words = ["none", "ND", "n.d.", "No", "FALSE", "0", "not found"]
+    words = ["none", "ND", "n.d.", "No", "FALSE", "0", "not found", "No cracks found", "nil"]
     (tmp_path / "seen.csv").write_text(
         "age,seen\n" + "".join(f"{i + 1},{word}\n" for i, word in enumerate(words))
     )
     flaw = observing(SEARCH)
     flaw.monitor.assessing = False
     flaw.feed_files(tmp_path / "seen.csv")
-    flaw.feed(age=9, seen=False)
-    assert flaw.table("readings")["flag"].to_pylist() == [None] * 8
+    flaw.feed(age=11, seen=False)
+    assert flaw.table("readings")["flag"].to_pylist() == [None] * 10
 
 
 def test_a_wrong_grade_can_be_withdrawn():

@@ -119,6 +119,24 @@ def test_each_window_lists_the_cycles_still_open():
     assert total(rows, "c_count") == total(rows, "cubed") == 0
 
 
+def test_samples_that_come_again_in_overlapping_blocks_count_once(strain):
+    feature, rows = counter(window="7 s"), []
+    for start in range(0, len(strain), 500):
+        block = Record(start * SECOND // 20, {"x": strain[start : start + 750]})
+        rows += feature.process(block).records
+        state, feature = feature.state(), counter(window="7 s")
+        feature.restore(state)
+        assert feature.process(block).unused == {"x": "repeat"}
+    rows += feature.finish().records
+    assert total(rows, "cubed") == pytest.approx(CUBED, abs=0.05)
+    assert total(rows, "c_seconds") == pytest.approx(len(strain) / 20)
+
+
+def test_new_samples_count_though_a_clock_makes_them_overlap(strain):
+    blocks = [Record(n * SECOND // 21, {"x": strain[n : n + 500]}) for n in range(0, len(strain), 500)]
+    assert total(run(counter(), blocks), "cubed") == pytest.approx(CUBED, abs=0.05)
+
+
 def test_a_late_block_is_counted_and_reported():
     feature, block = counter(), {"x": np.array([0.0, 3, 0])}
     assert not feature.process(Record(100 * SECOND, block)).notices

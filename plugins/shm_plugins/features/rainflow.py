@@ -32,6 +32,7 @@ _SLIGHT = 1e-4
 """A share of a window's cubed ranges."""
 _BATCH = 8192
 """Samples counted at once: enough to hide the cost of a call, and few enough to stay in the cache."""
+_RECALLED = 4096
 
 
 def spectrum_channels(feature: str) -> tuple[str, str, str]:
@@ -103,6 +104,8 @@ class Rainflow(Feature[RainflowSettings]):
         if clash := sorted(set(settings.moments) & {*self._spectrum, *self._open_cycles}):
             raise InputError(f"'{clash[0]}' is a channel of the spectrum. Give the moment another name.")
         self._residue: Array = np.empty(0)
+        self._counted: Array = np.empty(0)
+        """The last samples before those that wait, to know them if they come again."""
         self._latest: int | None = None
         """The time of the last sample taken."""
         self._reached: int | None = None
@@ -142,16 +145,19 @@ class Rainflow(Feature[RainflowSettings]):
             value = bound[0]  # the signal went at least this far
         samples = value if isinstance(value, np.ndarray) else np.array([value])
         latest, last, findings = self._latest, record.time + round((len(samples) - 1) * step), Findings()
+        overlap = round((latest - record.time) / step) + 1 if step and latest is not None else 0
+        first = self._repeated(samples, overlap) if overlap > 0 else 0
+        if first == len(samples):
+            return Findings(unused={channel: "repeat"})
         # Most blocks just continue the open window, and need no cutting.
-        continues = self._open and latest is not None and latest < record.time <= last
+        continues = self._open and latest is not None and latest < record.time <= last and not first
         if continues and len(samples) <= _BATCH and (last + step + 1) // window == (latest or 0) // window:
             self._take(samples, last)
             return findings
-        # A block's clock may run a little against the one before, so only one that ends earlier is late.
-        if latest is not None and last < latest - 1:
+        # A block's clock may run a little against the one before, so a short overlap is no news.
+        if latest is not None and (last < latest - 1 or overlap > _RECALLED):
             summary = "Samples came out of order. They were counted as they came, which can add false cycles."
             findings.notices.append(Notice("late_samples", True, summary, channel, once=True))
-        first = 0
         while first < len(samples):
             number = (record.time + round(first * step)) // window
             if self._open and self._latest is not None and self._latest // window != number:
@@ -163,6 +169,15 @@ class Rainflow(Feature[RainflowSettings]):
                 findings.records += self._report()
             first = end
         return findings
+
+    def _repeated(self, samples: Array, overlap: int) -> int:
+        """How many of the first samples were sent before. Only their values tell that from a wrong clock."""
+        if overlap > _RECALLED:
+            return 0
+        before = np.concatenate([self._counted, *self._waiting])[-overlap:]
+        shared = min(overlap, len(samples))
+        same = len(before) == overlap and np.array_equal(before[:shared], samples[:shared], equal_nan=True)
+        return shared if same and shared > 1 else 0
 
     def _take(self, samples: Array, end: int) -> None:
         if self._reached is None:
@@ -181,6 +196,7 @@ class Rainflow(Feature[RainflowSettings]):
             return
         samples = self._waiting[0] if len(self._waiting) == 1 else np.concatenate(self._waiting)
         self._waiting, self._waiting_size = [], 0
+        self._counted = np.concatenate([self._counted, samples[-_RECALLED:]])[-_RECALLED:]
         if self._timed_by_samples:
             self._seconds += (len(samples) - np.count_nonzero(np.isnan(samples))) * self._step / SECOND
         ranges, counts, self._residue = count(self._residue, samples)
@@ -232,6 +248,7 @@ class Rainflow(Feature[RainflowSettings]):
         occupied = np.flatnonzero(self._bins[0])
         return {
             "residue": self._residue,
+            "counted": self._counted,
             "latest": self._latest,
             "reached": self._reached,
             "open": self._open,
@@ -249,4 +266,5 @@ class Rainflow(Feature[RainflowSettings]):
         self._open, self._seconds, self._moments = state["open"], state["seconds"], state["moments"].copy()
         self._quiet, self._waiting_size = state["quiet"], len(state["waiting"])
         self._waiting = [state["waiting"]] if self._waiting_size else []
+        self._counted = state.get("counted", np.empty(0))
         self._bins[:, state["occupied"]] = state["bins"]

@@ -33,11 +33,10 @@ from shm_daemon.plugin import (
 from shm_daemon.plugin.records import parse_bound
 from shm_plugins.errors import Lognormal, Normal
 
-_FOUND = {"found", "detected", "yes", "y", "true", "hit", "indication", "crack", "crack found"}
-_NOT_FOUND = {
-    "not found", "not detected", "no", "n", "false", "miss", "no indication", "no crack", "none", "nothing",
-    "nothing found", "none found", "no crack found", "nd", "n d", "notfound",
-}  # fmt: skip
+_FLAW = "(crack|defect|flaw|indication)s?"
+_SEEN = "(found|detected)"
+_FOUND = re.compile(f"{_SEEN}|{_FLAW}( {_SEEN})?|y(es)?|true|hit")
+_NOT_FOUND = re.compile(f"not ?{_SEEN}|(no {_FLAW}|none|nothing)( {_SEEN})?|no?|n ?d|nil|false|miss")
 
 
 class _Report(IntEnum):
@@ -99,9 +98,9 @@ class Detection(ErrorKind[DetectionSettings]):
         words = (
             " ".join(re.split(r"[\s_.-]+", reading.casefold())).strip() if isinstance(reading, str) else ""
         )
-        if words in _NOT_FOUND or reading == 0:
+        if _NOT_FOUND.fullmatch(words) or reading == 0:
             return 0.0, _Report.NOT_FOUND
-        if words in _FOUND or (reading == 1 and not self._sizing):
+        if _FOUND.fullmatch(words) or (reading == 1 and not self._sizing):
             return 1.0, _Report.FOUND
         if isinstance(reading, str) and not parse_bound(reading):
             raise InputError(f'{reading!r:.60} is not "found", "not found" or a size.')
