@@ -225,6 +225,24 @@ def test_other_units(unit, scale, size):
     assert damage(weld, 1) == pytest.approx(0.01)
 
 
+@pytest.mark.parametrize("windows", [1, 12])
+@pytest.mark.parametrize(("unit", "rows"), [("s", [0]), ("s", [0, 1, 2]), ("h", [2])])
+def test_a_loggers_table_gives_its_length_in_any_rows_and_unit(windows, unit, rows):
+    def recalled(unit, rows):
+        weld = session(LOGGED.replace("cycles_seconds = {}", f'cycles_seconds.unit = "{unit}"'))
+        weld.monitor.assessing = False
+        for window, row in np.ndindex(windows, 3):
+            length = {"cycles_seconds": SECONDS / {"s": 1, "h": 3600}[unit]} if row in rows else {}
+            weld.feed(
+                age=2 + 2 * window, cycles_range=50 + 10 * row, cycles_count=1e4 * (1 + window), **length
+            )
+            plugin = weld.monitor.pipeline.models["weld"].plugin
+            plugin.restore(plugin.state())
+        return [value for age in (5, 40) for value in plugin.recall(age).values()]
+
+    assert recalled(unit, rows) == pytest.approx(recalled("s", [2]), rel=1e-9, abs=0)
+
+
 def test_a_range_without_its_count_is_flagged():
     weld = session(LOGGED)
     weld.feed(age=1, cycles_range=50)

@@ -64,6 +64,9 @@ class Cyclic(Model[CyclicT], ABC):
         self._open_cycles = residue_channels(settings.cycles or "")
         self._steady = not (self._channels and self.can_backcast and context.given.isdisjoint(_STEADY))
         self._scale = self._find_scale()
+        self._factors = self._find_factors()
+        self._table: list[float] | None = None
+        """The age and seconds of the last window, if a row of cycles closed it: more may follow."""
         self._names = [f"_load_{column}" for column in range(len(self.tally(1.0)))]
         self.loading = Loading(self.tally, max(settings.memory, 1) / YEAR, settings.growth, settings.load_cov)
 
@@ -87,6 +90,16 @@ class Cyclic(Model[CyclicT], ABC):
                 f"the cycles are counted in {unit}, which is not a stress. "
                 "Set scale to the MPa for each unit: 0.21 for steel in µm/m."
             ) from None
+
+    def _find_factors(self) -> dict[str, float]:
+        """A logger's own channels may count hours, or give the open cycles another unit."""
+        if not self._channels:
+            return {}
+        (size, _, seconds), open_size = self._channels, self._open_cycles[0]
+        factors = {seconds: self.context.factor(seconds, "s")}
+        if open_size in self.context.channels and (unit := self.context.channel(size).unit):
+            factors[open_size] = self.context.factor(open_size, unit)
+        return factors
 
     @abstractmethod
     def worth(self, stress_range: Any, knot: Any) -> Array:
@@ -147,7 +160,11 @@ class Cyclic(Model[CyclicT], ABC):
         assert self._channels
         names = (*self._channels, *self._open_cycles)
         given = {name: record.values[name] for name in names if name in record.values}
-        numbers = {name: value for name, value in given.items() if isinstance(value, float) and value >= 0}
+        numbers = {
+            name: value * self._factors.get(name, 1)
+            for name, value in given.items()
+            if isinstance(value, float) and value >= 0
+        }
         size, count, seconds, open_size, open_count = map(numbers.get, names)
         halved = (size is None) != (count is None) or (open_size is None) != (open_count is None)
         if halved or len(numbers) < len(given):
@@ -162,8 +179,12 @@ class Cyclic(Model[CyclicT], ABC):
             self.loading.add_cycles(size * self._scale, count, still_open=False)
         if open_size and open_count:
             self.loading.add_cycles(open_size * self._scale, open_count, still_open=True)
-        if seconds is not None:
+        # A table may give a window's seconds in its first row, or in every row. They count once.
+        if self._table and self._table == [age, self._table[1] if seconds is None else seconds]:
+            self.loading.amend_window(age)
+        elif seconds is not None:
             self.loading.close_window(age, seconds)
+            self._table = [age, seconds] if seconds and (size, open_size) != (None, None) else None
         return Findings()
 
     def recall(self, age: float) -> Mapping[str, float]:
@@ -178,7 +199,8 @@ class Cyclic(Model[CyclicT], ABC):
         }
 
     def state(self) -> State:
-        return self.loading.state()
+        return {**self.loading.state(), "table": self._table}
 
     def restore(self, state: State) -> None:
         self.loading.restore(state)
+        self._table = state.get("table")

@@ -34,15 +34,22 @@ class _Traffic:
     """The products of each window's cubes and years with each other, fading twice as fast."""
     days: int = 0
     last_day: int | None = None
+    last: Array = field(default_factory=lambda: np.zeros(2))
+    """The last window's cubes and years."""
 
     def add(self, load: Array, years: float, day: int, fade: float) -> None:
         self.counted, self.years = self.counted + load, self.years + years
         if not years:  # the residue, which gathered over the whole record and not just lately
             load, fade = load * self.recent_years / self.years, 1.0
-        pair = np.array([load[_CUBES], years])
+        self.last = pair = np.array([load[_CUBES], years])
         self.recent, self.recent_years = fade * self.recent + load, fade * self.recent_years + years
         self.squares = fade**2 * self.squares + np.outer(pair, pair)
         self.days, self.last_day = self.days + (day != self.last_day), day
+
+    def amend(self, load: Array) -> None:
+        before, self.last = self.last, np.array([self.last[0] + load[_CUBES], self.last[1]])
+        self.counted, self.recent = self.counted + load, self.recent + load
+        self.squares = self.squares + np.outer(self.last, self.last) - np.outer(before, before)
 
     def rate(self, recent: bool, least_cov: float) -> Array:
         """The load of one unmeasured year. Its doubt includes the sampling error of a ratio."""
@@ -112,9 +119,24 @@ class Loading:
         traffic.add(load, years, int(age * YEAR // DAY), fade)
         if not settled:
             self._ages = np.array([min(self._ages[0], age - years), max(end, age)])
-            gaps = max(self._ages[1] - self._ages[0] - traffic.years, 0)
-            self._totals[1] = traffic.counted + gaps * traffic.rate(False, self._least_cov)
+            self._refill()
         self._window, self._rates = np.zeros(len(load)), None
+
+    def amend_window(self, age: float) -> None:
+        """The cycles added since the last window closed, at `age`, belong to it."""
+        load = self._window + self._open[1]
+        self._open[0], self._open[1] = self._open.sum(axis=0), 0
+        self._traffic.amend(load)
+        if len(self._ages) == 2:
+            self._refill()
+        elif age > self._ages[0]:
+            self._totals[self._ages >= age] += load
+        self._window, self._rates = np.zeros(len(load)), None
+
+    def _refill(self) -> None:
+        """Until the rate has settled, the whole record is one stretch, with its gaps at the mean."""
+        gaps = max(self._ages[1] - self._ages[0] - self._traffic.years, 0)
+        self._totals[1] = self._traffic.counted + gaps * self._traffic.rate(False, self._least_cov)
 
     def _extend(self, age: float, years: float, load: Array) -> None:
         ages, totals = self._ages, self._totals

@@ -146,8 +146,8 @@ class Rainflow(Feature[RainflowSettings]):
         samples = value if isinstance(value, np.ndarray) else np.array([value])
         latest, last, findings = self._latest, record.time + round((len(samples) - 1) * step), Findings()
         overlap = round((latest - record.time) / step) + 1 if step and latest is not None else 0
-        first = self._repeated(samples, overlap) if overlap > 0 else 0
-        if first == len(samples):
+        first = self._repeated(samples, overlap)
+        if 0 < first == len(samples):
             return Findings(unused={channel: "repeat"})
         # Most blocks just continue the open window, and need no cutting.
         continues = self._open and latest is not None and latest < record.time <= last and not first
@@ -172,12 +172,11 @@ class Rainflow(Feature[RainflowSettings]):
 
     def _repeated(self, samples: Array, overlap: int) -> int:
         """How many of the first samples were sent before. Only their values tell that from a wrong clock."""
-        if overlap > _RECALLED:
+        if (shared := min(overlap, len(samples))) < 2 or overlap > _RECALLED:
             return 0
-        before = np.concatenate([self._counted, *self._waiting])[-overlap:]
-        shared = min(overlap, len(samples))
+        before = np.concatenate([self._counted[-overlap:], *self._waiting[-overlap:]])[-overlap:]
         same = len(before) == overlap and np.array_equal(before[:shared], samples[:shared], equal_nan=True)
-        return shared if same and shared > 1 else 0
+        return shared if same else 0
 
     def _take(self, samples: Array, end: int) -> None:
         if self._reached is None:
