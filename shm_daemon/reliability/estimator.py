@@ -212,7 +212,7 @@ class _Search:
     def put_right(self, found: Probability, kept: Kept | None) -> tuple[Probability, Kept | None]:
         if kept and self.posterior.correction and found.value > NEGLIGIBLE:
             margins = self.event.function(kept.sample.points, kept.sample.noise)
-            found = corrected(found, kept.sample, margins, self.posterior.correction, self.space.generator)
+            found = corrected(found, kept.sample, margins, self.posterior, self.space.generator)
         return found, kept
 
     def _draw(self, space: Space, aim: Mixture) -> tuple[Sample, Array, Probability]:

@@ -11,8 +11,9 @@ import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.evidence import Likelihood
-from shm_daemon.inference.filter import Correction, Density, Posterior
+from shm_daemon.inference.filter import Density, Posterior
 from shm_daemon.inference.fitting import fit_mixture
+from shm_daemon.inference.merging import MOST_COMPONENTS
 from shm_daemon.inference.mixture import Mixture, log_sum
 from shm_daemon.inference.weights import normalise, relative, resample
 from shm_daemon.reliability.probability import Probability
@@ -58,20 +59,22 @@ def corrected(
     found: Probability,
     sample: Sample,
     margins: Array,
-    correction: Correction,
+    posterior: Posterior,
     generator: np.random.Generator,
 ) -> Probability:
     """An estimate made under a stand-in density, put right by trying the true one at a few of its draws."""
+    assert posterior.correction
     weights = normalise(sample.log_density + sample.log_correction)[0]
+    sliced = len(posterior.anchor) > MOST_COMPONENTS  # many draws would then cost several assessments
     parts = weights * ~(margins >= 0), weights
     for count in _CHECKS, _MANY_CHECKS:
         chosen = np.concatenate([resample(part, count, generator) for part in parts])
-        ratios = normalise(correction(sample.points[:, chosen], generator))[0].reshape(2, -1)
+        ratios = normalise(posterior.correction(sample.points[:, chosen], generator))[0].reshape(2, -1)
         means = ratios.mean(axis=1)
         if not means.all():
             return Probability(found.value, found.value, found.undefined)
         noise = float(np.std(ratios[0] / means[0] - ratios[1] / means[1]) / np.sqrt(count))
-        if noise <= max(_QUIET_CHECKS, found.cov):
+        if sliced or noise <= max(_QUIET_CHECKS, found.cov):
             break
     value = min(found.value * float(means[0] / means[1]), 1.0)
     return Probability(value, value * float(np.hypot(found.cov, noise)), found.undefined)
