@@ -21,8 +21,10 @@ from shm_daemon.plugin.readers import Table
 from shm_daemon.plugin.records import RESERVED_KEYS, Record
 from shm_daemon.plugin.times import SECOND, to_datetime
 from shm_daemon.sources.files.cells import NO_NUMBER, Numbers, is_list, is_number, texts
+from shm_daemon.sources.files.descriptions import unit_column
 from shm_daemon.sources.files.inputs import blaming, find_files
-from shm_daemon.sources.files.layout import find_long_layout, first_rows, unit_column
+from shm_daemon.sources.files.layout import first_rows
+from shm_daemon.sources.files.long_layout import find_long_layout
 from shm_daemon.sources.files.merge import merged
 from shm_daemon.sources.files.reading import open_files
 from shm_daemon.sources.files.spacing import resolution, stamps

@@ -1,9 +1,8 @@
 """Works out from a table's titles and first rows which streams of records it holds."""
 
 import logging
-import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,25 +12,22 @@ import pyarrow as pa
 
 from shm_daemon.arrays import Indices
 from shm_daemon.config.structure import Structure
-from shm_daemon.config.units import is_unit
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import MAX_COLUMNS, Batch, Column, Table
 from shm_daemon.plugin.times import SECOND
-from shm_daemon.sources.calibration import RATE_TOLERANCE, UNIT_NAMES, measures_alike
-from shm_daemon.sources.documents import stated_rate
+from shm_daemon.sources.calibration import RATE_TOLERANCE, UNIT_NAMES
 from shm_daemon.sources.files.cells import Numbers, is_number, mark_that_applies, texts
 from shm_daemon.sources.files.clock import NO_TIME, Clock
+from shm_daemon.sources.files.descriptions import rate_columns, unit_column, unit_of
 from shm_daemon.sources.files.inputs import InputFile
+from shm_daemon.sources.files.long_layout import channels_by_label, find_long_layout
 from shm_daemon.sources.files.streams import Feed, Selection, Stream, batches
 from shm_daemon.sources.files.time_columns import TimeColumns, date_kind, find_time_columns
 from shm_daemon.sources.files.titles import (
     ANNOTATIONS,
-    LABELS,
-    VALUES,
     first_match,
     listed,
     match,
-    split_unit,
     stem,
 )
 from shm_daemon.sources.files.values import ChannelReader
@@ -50,76 +46,6 @@ def first_rows(table: Table) -> Batch:
             cells = [column[:_SAMPLE_ROWS] for column in batch.cells]
             return Batch(cells, batch.rows[:_SAMPLE_ROWS], batch.faults)
     return Batch([pa.array([], pa.string())] * len(table.columns), np.arange(0))
-
-
-@dataclass(frozen=True)
-class LongLayout:
-    """A row a reading, with the channel's name in one column and the value in another."""
-
-    label: int
-    value: int
-    labels: Sequence[str]
-    grouped: bool
-    """One channel's rows come after all of another's, so each is a stream of its own."""
-
-
-def find_long_layout(table: Table, names: Sequence[str] = ()) -> LongLayout | None:
-    """Of several columns that could name the channel, the first that holds one of `names` is taken."""
-    value = first_match(VALUES, table.columns)
-    found = []
-    for title in LABELS if value is not None else ():
-        if value is None or (place := first_match([title], table.columns)) is None:
-            continue
-        labels: dict[str, None] = {}
-        runs, rows, last = 0, 0, None
-        for batch in batches(table, [place]):
-            encoded = batch.cells[0].dictionary_encode(null_encoding="encode")
-            words, codes = texts(encoded.dictionary), encoded.indices.to_numpy()
-            labels |= dict.fromkeys(words)
-            if len(labels) > MAX_COLUMNS:
-                raise InputError(f"'{table.columns[place].title}' names more than {MAX_COLUMNS:,} channels.")
-            if len(codes):
-                runs += int(np.count_nonzero(np.diff(codes))) + (words[codes[0]] != last)
-                rows, last = rows + len(codes), words[codes[-1]]
-        found.append(LongLayout(place, value, list(labels), 1 < runs == len(labels) < rows))
-        if not names or _channels_by_label(names, list(labels)):
-            return found[-1]
-    return found[0] if found else None
-
-
-def _channels_by_label(names: Sequence[str], labels: Sequence[str]) -> dict[str, list[str]]:
-    """The labels that stand for each name. Unlike columns, several can: `f1`, `F1`, `f1 [Hz]`."""
-    found = defaultdict(list)
-    for label in filter(None, labels):
-        for name in match(names, [Column(label)]):
-            found[name].append(label)
-    return found
-
-
-def unit_of(column: Column, name: str, wanted: str | None) -> str | None:
-    """Brackets that are part of the name, as in `column = "Temp(3)"`, need not hold a unit."""
-    unit = split_unit(column.title)[1]
-    if column.unit or (unit and (split_unit(name)[1] is None or is_unit(unit))):
-        return column.unit or unit
-    # Loggers write on after the unit: "Temp, °F (LGR S/N: 1051)", "Gap [cm] Avg".
-    parts = (part.strip() for part in re.split(r"[][()]|, ", column.title)[1:])
-    return next((part for part in parts if measures_alike(part, wanted)), None)
-
-
-def unit_column(columns: Sequence[Column], place: int, long: bool) -> int | None:
-    """The column that gives the unit of another, row by row: `gap unit`, else the next `unit`."""
-    own = first_match([f"{columns[place].title} {name}" for name in UNIT_NAMES], columns)
-    titles = [column.title.strip().lower() for column in columns]
-    if own is not None or not (long or titles[place] in VALUES or set(titles).isdisjoint(VALUES)):
-        return own
-    found = [other for other, title in enumerate(titles) if title in UNIT_NAMES]
-    return next((other for other in found if other > place), found[0] if len(found) == 1 else None)
-
-
-def _rate_columns(spare: Mapping[str, int], nested: str) -> dict[int, str]:
-    """Those under a key that states a rate in a message: nested with the samples, else beside them."""
-    keys = {title: title.removeprefix(nested) for title in sorted(spare, key=lambda title: "." not in title)}
-    return {spare[title]: key for title, key in keys.items() if stated_rate({key: 1})}
 
 
 def _keeps_time(cells: Any, rate: float | None) -> bool:
@@ -152,7 +78,7 @@ class Layout:
         wide = match(set(names.values()), table.columns, reserved)
         places = {name: wide[title] for name, title in names.items() if title in wide}
         long = None if places else find_long_layout(table, list(names.values()))
-        labels = _channels_by_label(list(names.values()), long.labels) if long else {}
+        labels = channels_by_label(list(names.values()), long.labels) if long else {}
         if long:
             self.found += long.labels
             places = {name: long.value for name, title in names.items() if title in labels}
@@ -199,7 +125,7 @@ class Layout:
             )
             nested = f"{table.columns[place].title}."
             nested_units = [spare[nested + key] for key in UNIT_NAMES if nested + key in spare]
-            rates = _rate_columns(spare, nested) if rate else {}
+            rates = rate_columns(spare, nested) if rate else {}
             groups[rate, name if long and (rate or long.grouped) else ""].append(
                 Feed(reader, place, own, units, nested_units, rates)
             )
