@@ -62,6 +62,7 @@ class Expression:
     text: str
     names: frozenset[str]
     evaluate: Output
+    tree: ast.expr
 
 
 def compile_expression(
@@ -78,7 +79,7 @@ def compile_expression(
         raise InputError(f"cannot read the expression {text!r:.200}: {reason}.") from None
     compiler = _Compiler(names, functions or {})
     evaluate = compiler.build(tree.body, 0)
-    return Expression(text, frozenset(compiler.used), evaluate)
+    return Expression(text, frozenset(compiler.used), evaluate, tree.body)
 
 
 def _apply(function: Callable[..., Any], *parts: Output) -> Output:

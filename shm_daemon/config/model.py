@@ -14,6 +14,7 @@ from shm_daemon.config.expressions import CONSTANTS, Expression, compile_express
 from shm_daemon.config.plugins import Configured, configure
 from shm_daemon.config.priors import Prior
 from shm_daemon.config.schema import LimitSettings, ModelSettings, ObservationSettings
+from shm_daemon.config.unit_checks import require_same_units
 from shm_daemon.config.validation import KeyedError, at_key, validate
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin import Context, ErrorKind, Model
@@ -93,11 +94,15 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
     with at_key("correlations"):
         correlation = _correlation(settings, list(priors))
     defines = _defines(settings, compile_text)
-    expressions = [*defines.values(), *(limit.expression for limit in limits.values())]
-    expressions += [each for entry in observations.values() for each in (entry.of, *entry.terms.values())]
+    expressions = {f"define.{name}": each for name, each in defines.items()}
+    expressions |= {f"limits.{name}": limit.expression for name, limit in limits.items()}
+    for channel, observed in observations.items():
+        terms = {"of": observed.of, **observed.terms}
+        expressions |= {f"observe.{channel}.{key}": each for key, each in terms.items()}
+    require_same_units(plugin, expressions, context)
     if declared := plugin.parameters():
         # A misspelt name would otherwise leave the default in force, unseen.
-        for name in sorted(set(given) - set(declared).union(*(each.names for each in expressions))):
+        for name in sorted(set(given) - set(declared).union(*(each.names for each in expressions.values()))):
             key = f"{'parameters' if name in settings.parameters else 'define'}.{name}"
             raise KeyedError(key, f"neither the model nor any expression reads it. {suggest(name, declared)}")
     return ModelSpec(

@@ -76,6 +76,13 @@ class Model(Processor[SettingsT]):
         """Functions for expressions, such as `concentration(depth)`."""
         return {}
 
+    def units(self) -> Mapping[str, str]:
+        """Of parameters, outputs, functions and their arguments (`concentration.depth`), where they matter.
+
+        A file is refused if it equates one with a channel in another size of unit, such as cm for mm.
+        """
+        return {}
+
     def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
         """Limits, as the structure file would give them, for a file that gives none."""
         return {}

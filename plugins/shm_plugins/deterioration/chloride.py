@@ -202,5 +202,11 @@ class Chloride(Model[Settings]):
     def functions(self) -> Mapping[str, Function]:
         return {"concentration": concentration}
 
+    def units(self) -> Mapping[str, str]:
+        lengths = ["concentration.depth", "cover", "actual_cover", "bar_diameter", "crack_width"]
+        chlorides = ["concentration", "bar_chloride", "surface_chloride", "initial_chloride", "threshold"]
+        others = {"diffusivity": "cm**2/year", "wind_speed": "m/s", "concrete_strength": "MPa"}
+        return dict.fromkeys(lengths, "mm") | dict.fromkeys(chlorides, "kg/m3") | others
+
     def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
         return {limit: {"margin": f"{limit}_margin"} for limit in ("initiation", "cracking", "section_loss")}

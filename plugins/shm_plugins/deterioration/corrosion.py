@@ -47,5 +47,8 @@ class Corrosion(Model[Settings]):
             "thickness": lambda scope: np.maximum(scope["original_thickness"] - scope["loss"], 0),
         }
 
+    def units(self) -> Mapping[str, str]:
+        return dict.fromkeys(["original_thickness", "first_year_loss", "loss", "thickness"], "mm")
+
     def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
         return {"thinning": {"margin": "allowed_loss * original_thickness - loss"}}

@@ -199,5 +199,8 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
     def outputs(self) -> Mapping[str, Output]:
         return {"_path": self._path, "_drive": self._drive, "size": self._size, "life_used": self._life_used}
 
+    def units(self) -> Mapping[str, str]:
+        return {"size": "mm", "initial_size": "mm", **super().units()}
+
     def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
         return {"fracture": {"margin": "1 - life_used"}}

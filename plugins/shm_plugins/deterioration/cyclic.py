@@ -135,6 +135,9 @@ class Cyclic(Model[CyclicT], ABC):
             declared["load_error"] = Parameter("the error of unmeasured load, in deviations", normal(0, 1))
         return declared | (_STEADY if self._steady else {})
 
+    def units(self) -> Mapping[str, str]:
+        return {"stress_range": "MPa"}
+
     def consumes(self) -> frozenset[str]:
         if not self._channels:
             return frozenset()

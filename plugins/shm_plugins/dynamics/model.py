@@ -155,6 +155,9 @@ class DynamicModel(Whole[DynamicT]):
                 own[f"{name}_rate_sd"] = partial(_deviation, Response(response.row, response.order + 1))
         return own | self._joined(lambda part: part.outputs())
 
+    def units(self) -> Mapping[str, str]:
+        return {f"f{mode + 1}": "Hz" for mode in range(self.mode_count)}
+
     def _shapes(self, scope: Scope) -> Array:
         """(..., points, modes), each with a largest size of 1, and the last point that moves positive."""
         shapes = np.array(list(self.assembly.points.values()))
