@@ -31,7 +31,7 @@ SECTIONS = {
 _OPENING = """\
 # Validation
 
-`python benchmarks/validation.py` writes this page, in {seconds:.0f} s of one core of an AMD EPYC at 2 GHz.
+`python benchmarks/validation.py` writes this page, in {seconds:.0f} s of one core.
 
 - **Paper** is the printed figure. **Independent** was computed without the product: in closed form, by
   quadrature or by brute-force sampling. A row is judged against the last of these that it has.

@@ -9,7 +9,7 @@ const ofLimit = (rows, limit) =>
 function limitCard(status, past, limit) {
   const rows = past.rows("reliability", limit.model, limit.name);
   const ahead = ofLimit(status.reliability, limit);
-  // A limit that time does not change, such as "the behaviour has changed", says nothing about the years ahead.
+  // A limit that time does not change says nothing about the years ahead.
   const ages = new Set(ofLimit(status.forecasts, limit).map((row) => row.beta)).size > 1;
   const life = ages ? ofLimit(status.life, limit)[0] : null;
   const caveats = [status.verdict.stale, ...limit.doubts].filter(Boolean);
