@@ -53,12 +53,11 @@ def submit(
         raise InputError("--target and --value belong to an --action.")
     client = Client(http, read_secret(token_file, "SHM_TOKEN"))
     name = load_structure(Path(structure)).name if structure.endswith(".toml") else structure
+    typed = _from_arguments(readings) if readings else []
     if file:
         records = _from_file(file, client.structure(name), structure, time)
     else:
-        records = (
-            _from_arguments(readings) if readings else [{"action": action, "target": target, "value": value}]
-        )
+        records = typed or [{"action": action, "target": target, "value": value}]
     if action == "withdraw":
         identity = identity or uuid4().hex  # a second withdrawal at one time is no repeat of the first
     keys = {"time": time, "note": note, "id": identity}
@@ -76,7 +75,7 @@ def submit(
     if as_json:
         print(json.dumps(answer, indent=1))
     else:
-        _show(answer, _from_arguments(readings) if readings else [], time)
+        _show(answer, typed, time)
 
 
 def _confirm(trial: Document) -> None:

@@ -6,7 +6,7 @@ channel that is passed on as it is. Any arithmetic is taken to be the user's own
 
 import ast
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from inspect import signature
 from typing import Any
@@ -14,14 +14,14 @@ from typing import Any
 from shm_daemon.config.expressions import Expression
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.errors import InputError
-from shm_daemon.plugin import Context, Model
+from shm_daemon.plugin import Context, Function, Model
 
 
 def require_same_units(plugin: Model[Any], expressions: Mapping[str, Expression], context: Context) -> None:
     """`expressions` are by their keys, such as `observe.depth.of` and `define.cover`."""
-    units = plugin.units()
+    units, outputs, functions = plugin.units(), plugin.outputs(), plugin.functions()
     for key, expression in expressions.items():
-        for channel, quantity in _meetings(key, expression.tree, plugin):
+        for channel, quantity in _meetings(key, expression.tree, outputs, functions):
             if channel not in context.channels or quantity not in units:
                 continue
             factor, wanted = 1.0, units[quantity]
@@ -33,9 +33,10 @@ def require_same_units(plugin: Model[Any], expressions: Mapping[str, Expression]
                 raise KeyedError(key, f"{channel} is in {stated}, but {quantity} is in {wanted}. {fix}")
 
 
-def _meetings(key: str, tree: ast.expr, plugin: Model[Any]) -> Iterator[tuple[str, str]]:
+def _meetings(
+    key: str, tree: ast.expr, outputs: Container[str], functions: Mapping[str, Function]
+) -> Iterator[tuple[str, str]]:
     """Each channel that is set equal to a quantity, with that quantity."""
-    outputs, functions = plugin.outputs(), plugin.functions()
 
     def may_be_channel(node: ast.expr) -> bool:
         return isinstance(node, ast.Name) and node.id not in outputs

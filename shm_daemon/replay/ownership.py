@@ -1,12 +1,12 @@
 """Which of a fleet's recordings are whose. One structure's readings must never move another's number."""
 
-import glob
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from shm_daemon.errors import InputError
 from shm_daemon.replay.run import data_folder
+from shm_daemon.sources.files.inputs import expanded
 
 logger = logging.getLogger(__name__)
 
@@ -18,7 +18,8 @@ def inputs_by_structure(names: Collection[str], inputs: Sequence[Path]) -> dict[
     if data_folder(inputs):
         return {name: list(inputs) for name in names}
     own: dict[str, list[Path]] = {name: [] for name in names}
-    for given in _expanded(inputs):
+    # A pattern that matches nothing stays, for the reader to refuse.
+    for given in (match for path in inputs for match in expanded(path) or [path]):
         for path, owner in _within(given, names) if given.is_dir() else [(given, _named_for(given, names))]:
             if owner is None and len(names) > 1:
                 logger.warning("Every structure reads %s. %s", path, _RULE)
@@ -28,13 +29,6 @@ def inputs_by_structure(names: Collection[str], inputs: Sequence[Path]) -> dict[
         if not paths:
             raise InputError(f"no recording for '{name}': expected {name}.csv or a folder {name}/.")
     return own
-
-
-def _expanded(inputs: Sequence[Path]) -> Iterator[Path]:
-    """A pattern that matches nothing stays, for the reader to refuse."""
-    for path in inputs:
-        matches = [] if path.exists() else glob.glob(str(path), recursive=True)  # noqa: PTH207
-        yield from sorted(map(Path, matches)) or [path]
 
 
 def _within(folder: Path, names: Collection[str]) -> list[tuple[Path, str | None]]:

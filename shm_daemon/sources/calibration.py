@@ -18,6 +18,13 @@ RATE_TOLERANCE = 0.002
 _REVERSED = str.maketrans("<>≤≥", "><≥≤")
 
 
+def rate_fault(stated: float | None, rate: float) -> str | None:
+    """Why a block that states its rate does not fit its channel's, if it does not."""
+    if stated and abs(stated / rate - 1) > RATE_TOLERANCE:
+        return f"the samples come at {stated:.9g} Hz, but the channel's rate is {rate:.9g}."
+    return None
+
+
 def to_channel(channel: Channel, unit: str | None) -> tuple[float, float]:
     """value = raw * factor + offset, for data that states this unit."""
     if channel.calibrated or not unit or not channel.unit:

@@ -13,9 +13,9 @@ from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin import Action, Record, Rejection, Value, format_time, parse_time
 from shm_daemon.plugin.records import RESERVED_KEYS, USER_ACTIONS, parse_bound, parse_number
 from shm_daemon.sources.calibration import (
-    RATE_TOLERANCE,
     UNIT_NAMES,
     measures_alike,
+    rate_fault,
     scaled_bound,
     to_channel,
     without_sentinels,
@@ -162,11 +162,8 @@ def _value(structure: Structure, name: str, value: Any, unit: str | None, rate: 
     if isinstance(value, list | np.ndarray):
         if channel.rate is None:
             raise InputError(f"a block needs a rate. Set channels.{name}.rate.")
-        if rate and abs(rate / channel.rate - 1) > RATE_TOLERANCE:
-            raise InputError(
-                f"the samples come at {rate:.9g} Hz, but the channel's rate is {channel.rate:.9g}. "
-                f"Correct the sender, or channels.{name}.rate."
-            )
+        if fault := rate_fault(rate, channel.rate):
+            raise InputError(f"{fault} Correct the sender, or channels.{name}.rate.")
         block = without_sentinels(channel, _block(value))
         if np.isnan(block).all():
             raise InputError("the block holds no reading.")

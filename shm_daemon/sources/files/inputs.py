@@ -172,6 +172,12 @@ def _is_hidden(relative: PurePath) -> bool:
     return any(_NEVER_DATA.match(part) for part in relative.parts)
 
 
+def expanded(given: Path) -> list[Path]:
+    """The path itself if it exists, else what it matches as a pattern."""
+    matches = glob.iglob(str(given), recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    return [given] if given.exists() else sorted(map(Path, matches), key=_natural)
+
+
 def find_files(inputs: Sequence[Path], settings: StructureInput, titles: Titles) -> list[InputFile]:
     """A file that is named is always read. Of a folder or archive, those in a known format are."""
 
@@ -203,12 +209,9 @@ def find_files(inputs: Sequence[Path], settings: StructureInput, titles: Titles)
 
     found: dict[tuple[Path, int], InputFile] = {}
     for given in inputs:
-        # Path.glob takes no absolute pattern.
-        matches = glob.iglob(str(given), recursive=True)  # noqa: PTH207
-        paths = [given] if given.exists() else [Path(match) for match in matches]
-        if not paths:
+        if not (paths := expanded(given)):
             raise InputError(f"{given}: there is no such file.")
-        files = [file for path in sorted(paths, key=_natural) for file in within(path, path is given)]
+        files = [file for path in paths for file in within(path, path is given)]
         if not files:
             suffixes = sorted(suffix for reader in _readers() for suffix in reader.suffixes)
             raise InputError(f"{given}: it holds no recording. Known kinds are {', '.join(suffixes)}.")

@@ -13,7 +13,7 @@ from shm_daemon.errors import InputError, suggest
 from shm_daemon.plugin.readers import Batch, Table
 from shm_daemon.plugin.records import USER_ACTIONS, Action, Record, Rejection, Value
 from shm_daemon.plugin.times import SECOND
-from shm_daemon.sources.calibration import RATE_TOLERANCE
+from shm_daemon.sources.calibration import rate_fault
 from shm_daemon.sources.documents import stated_rate
 from shm_daemon.sources.files.blocks import BLOCK, Blocks, block_record
 from shm_daemon.sources.files.cells import Numbers, is_list, plain, texts, tidy
@@ -195,13 +195,13 @@ class Stream:
         return units
 
     def _readings(self, feed: Feed, cells: dict[int, Any]) -> Readings:
-        units = self._units(feed, cells)
         if self.selection is None or self.rate:
-            return feed.reader.read(cells[feed.place], units)
+            return feed.reader.read(cells[feed.place], self._units(feed, cells))
         own = rows_labelled(cells[self.selection.place], feed.labels)
         if "action" in self.extras:  # there the value is the action's
             own = own[np.array(texts(cells[self.extras["action"]].take(own)), str) == ""]
-        part = feed.reader.read(cells[feed.place].take(own), units and [units[row] for row in own])
+        taken = {place: cells[place].take(own) for place in (feed.place, *feed.described_by)}
+        part = feed.reader.read(taken[feed.place], self._units(feed, taken))
         whole = Readings(np.full(len(cells[feed.place]), np.nan))
         whole.numbers[own] = part.numbers
         whole.words = {int(own[index]): text for index, text in part.words.items()}
@@ -265,10 +265,9 @@ class Stream:
             for feed in self.feeds:
                 cell = plain(row[feed.place].flatten()) if is_list(row[feed.place]) else row[feed.place]
                 rates = (stated_rate({key: texts(row[place])[0]}) for place, key in feed.rate_places.items())
-                rate = next(filter(None, rates), self.rate)
-                if len(cell) > 1 and abs(rate / self.rate - 1) > RATE_TOLERANCE:
-                    reason = f"the samples come at {rate:.9g} Hz, but the channel's rate is {self.rate:.9g}."
-                    yield rejection(index, f"{feed.reader.name}: {reason} Correct the rate.")
+                fault = rate_fault(next(filter(None, rates), None), self.rate)
+                if fault and len(cell) > 1:
+                    yield rejection(index, f"{feed.reader.name}: {fault} Correct the rate.")
                     continue
                 readings = feed.reader.read(cell, self._units(feed, row) * len(cell))
                 yield from (rejection(index, reason) for reason in readings.faults.values())
