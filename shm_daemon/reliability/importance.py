@@ -65,7 +65,8 @@ def corrected(
     """An estimate made under a stand-in density, put right by trying the true one at a few of its draws."""
     assert posterior.correction
     weights = normalise(sample.log_density + sample.log_correction)[0]
-    sliced = len(posterior.anchor) > MOST_COMPONENTS  # many draws would then cost several assessments
+    # Slices or jumps multiply the components, and many draws would then cost several assessments.
+    costly = len(posterior.anchor) > MOST_COMPONENTS
     parts = weights * ~(margins >= 0), weights
     for count in _CHECKS, _MANY_CHECKS:
         chosen = np.concatenate([resample(part, count, generator) for part in parts])
@@ -74,7 +75,7 @@ def corrected(
         if not means.all():
             return Probability(found.value, found.value, found.undefined)
         noise = float(np.std(ratios[0] / means[0] - ratios[1] / means[1]) / np.sqrt(count))
-        if sliced or noise <= max(_QUIET_CHECKS, found.cov):
+        if costly or noise <= max(_QUIET_CHECKS, found.cov):
             break
     value = min(found.value * float(means[0] / means[1]), 1.0)
     return Probability(value, value * float(np.hypot(found.cov, noise)), found.undefined)
