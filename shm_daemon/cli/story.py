@@ -66,7 +66,8 @@ class Story:
             if condition.unready(daemon):
                 return True
             if daemon.settings.broker:
-                self._publish = stack.enter_context(publisher(daemon.settings.broker))
+                # The signal that stops the demo may stop its broker too, which then confirms nothing.
+                self._publish = stack.enter_context(publisher(daemon.settings.broker, drain=False))
             self._began = time.monotonic()
         share = (time.monotonic() - self._began) / max(self._seconds, 1e-9)
         while self._records and self._records[0].time <= self._first + share * (self._last - self._first):

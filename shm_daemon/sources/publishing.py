@@ -21,8 +21,8 @@ Publish = Callable[[str, str], None]
 
 
 @contextmanager
-def publisher(broker: Broker) -> Iterator[Publish]:
-    """Publishes at QoS 1, and ends only when the broker has taken everything."""
+def publisher(broker: Broker, drain: bool = True) -> Iterator[Publish]:
+    """Publishes at QoS 1. With `drain`, it ends only when the broker has taken everything."""
     client, answered, refusals = broker.client(), threading.Event(), list[str]()
     room = threading.Semaphore(_WINDOW)
 
@@ -53,7 +53,7 @@ def publisher(broker: Broker) -> Iterator[Publish]:
                 f"{broker} did not accept the connection: {' '.join(refusals[:1]) or 'no answer'}."
             )
         yield publish
-        for _ in range(_WINDOW):
+        for _ in range(_WINDOW if drain else 0):
             take_room()
     finally:
         client.disconnect()

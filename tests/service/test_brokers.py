@@ -1,8 +1,12 @@
 import os
 import subprocess
 
+import pytest
 from services import Daemon, Embedded, Mosquitto, program, read
 from support import command, wait_for
+
+from shm_daemon.sources.broker import Broker
+from shm_daemon.sources.publishing import publisher
 
 
 def test_a_broker_that_is_absent_at_first_and_later_forgets_the_session(tmp_path, beam):
@@ -73,3 +77,15 @@ def test_tls_with_a_client_certificate_and_a_password_that_is_refused_at_first(t
             assert "hunter2" not in daemon.log + daemon.get("/api/structures")[1]
             daemon.stop()
     assert read(daemon.data, "readings").value.tolist() == [10, 10, 10.5]
+
+
+def test_only_a_publisher_that_drains_waits_for_a_dead_broker(mosquitto, monkeypatch):
+    monkeypatch.setattr("shm_daemon.sources.publishing._PATIENCE", 0.1)
+    address = Broker("127.0.0.1", mosquitto.port)
+    with pytest.raises(ConnectionError, match="confirmed no message"), publisher(address) as draining:
+        with publisher(address, drain=False) as leaving:
+            mosquitto.kill()
+            leaving("shm/beam/y", "1")
+        draining("shm/beam/y", "2")
+        left = True
+    assert left
