@@ -147,6 +147,8 @@ class _Search:
         ):
             return None
         sample = kept.sample.updated(self.posterior)
+        if not sample.covers_the_bulk:
+            return None
         margins = self.event.function(sample.points, sample.noise)
         found = sample.probability(margins)
         level = float(np.median(margins[: sample.aimed]))

@@ -15,11 +15,12 @@ from shm_daemon.inference.filter import Density, Posterior
 from shm_daemon.inference.fitting import fit_mixture
 from shm_daemon.inference.merging import MOST_COMPONENTS
 from shm_daemon.inference.mixture import Mixture, log_sum
-from shm_daemon.inference.weights import normalise, relative, resample
+from shm_daemon.inference.weights import effective_size, normalise, relative, resample
 from shm_daemon.reliability.probability import Probability
 from shm_daemon.reliability.space import Space, log_standard
 
 _MOST_REGIONS = 128
+_LEAST_BULK_SHARE = 0.2
 _CHECKS, _MANY_CHECKS = 256, 4096
 _QUIET_CHECKS = 0.05
 """The error of the correction, as a share, beyond which it is worth making again from many draws."""
@@ -44,6 +45,12 @@ class Sample:
             news = Likelihood(posterior.scorer, posterior.terms[self.terms :])
             log_density = self.log_density + news(self.points)
         return replace(self, log_density=log_density, revision=posterior.revision, terms=len(posterior.terms))
+
+    @property
+    def covers_the_bulk(self) -> bool:
+        """Once a few draws carry all the weight, both the estimate and its error are meaningless."""
+        weights = normalise(self.log_density + self.log_correction)[0]
+        return effective_size(weights) >= _LEAST_BULK_SHARE * (len(weights) - self.aimed)
 
     def probability(self, margins: Array, level: float = 0.0) -> Probability:
         """P(margin < level), with the delta method's error summed over the two strata."""

@@ -256,3 +256,19 @@ def test_a_jump_in_any_of_five_parameters_within_seconds(period):
     body = "".join(f"parameters.k{storey} = {prior}\n" for storey in range(5))
     body += f'limits.g = {{ margin = "min(k0, k1, k2, k3, k4) - 0.9", period = "{period}" }}'
     assert_probability(latest(at(3e-7, body)), 5 * 0.1 * 3e-7 * Φ(-1 / 3))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("side", [1, -1])
+def test_sharp_readings_do_not_leave_the_verdict_to_an_earlier_sample(side, seed):
+    names = [f"t{number}" for number in range(6)]
+    body = "".join(
+        f'parameters.{name} = {normal(20, 2)}\nobserve.c{name} = {{ of = "{name}", sd = 0.05 }}\n'
+        for name in names
+    )
+    body += f'limits.g = {{ margin = "{side} * (({"+".join(names)}) / 6 - 21.715)" }}'
+    run = at(1, body, seed=seed, channels="\n".join(f"c{name}.inspection = true" for name in names))
+    run.feed({"age": 2} | {f"c{name}": 21.6293 for name in names})
+    variance = 1 / (1 / 4 + 400)
+    exact = side * (variance * (5 + 400 * 21.6293) - 21.715) / np.sqrt(variance / 6)
+    assert latest(run).beta == pytest.approx(exact, abs=0.15)
