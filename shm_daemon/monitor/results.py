@@ -19,6 +19,10 @@ class ReliabilityRow(NamedTuple):
     beta: float
     cov: float
     below_floor: bool
+    method: str | None = None
+    """Which estimator answered; None in rows of format 1."""
+    doubt: str | None = None
+    """Why the number cannot be relied on, as a sentence; None if it can."""
 
 
 class ParameterRow(NamedTuple):
