@@ -14,7 +14,7 @@ from particles import distributions, smc_samplers
 from support import command, shared
 
 from shm_daemon import api
-from shm_daemon.inference.weights import moments
+from shm_daemon.inference.densities.weights import moments
 from shm_daemon.plugin import Record
 
 COUNT, SEEDS = 5000, 8

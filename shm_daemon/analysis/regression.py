@@ -8,7 +8,7 @@ import numpy as np
 from shm_daemon.analysis.problem import Belief, NotApplicableError, Problem
 from shm_daemon.arrays import Array
 from shm_daemon.inference.evidence import Term
-from shm_daemon.monitor.binding import EVIDENCE
+from shm_daemon.monitor.learning.binding import EVIDENCE
 from shm_daemon.plugin import Evidence, Scope
 from shm_daemon.plugin.linear import AnyLinearModel, LinearModel
 

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from shm_daemon.errors import InputError
-from shm_daemon.inference import marginals
-from shm_daemon.inference.marginals import Marginal
+from shm_daemon.inference.densities import marginals
+from shm_daemon.inference.densities.marginals import Marginal
 from shm_daemon.plugin import Positive, Settings
 
 

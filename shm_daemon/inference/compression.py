@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.weights import resample
 from shm_daemon.inference.evidence import Likelihood, Scorer, Term
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.weights import resample
 
 _BUDGETS = (24, 72, 192)
 _PROBES = 240

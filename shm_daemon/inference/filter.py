@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices, State
+from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.evidence import Likelihood, Scorer, Term, pack, unpack
-from shm_daemon.inference.mixture import Mixture
 
 Correction = Callable[[Array, np.random.Generator], Array]
 """From points, the first half failing and the rest not, to an estimate of log(true density / stand-in)."""

@@ -3,10 +3,10 @@
 import numpy as np
 
 from shm_daemon.arrays import Array, State
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.walk import Walk
 from shm_daemon.inference.evidence import Scorer, Term
 from shm_daemon.inference.filter import Bookmark, Diagnostics, Posterior, UnusableError
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.walk import Walk
 
 
 class KalmanFilter:

@@ -16,12 +16,14 @@ import numpy as np
 
 from shm_daemon.arrays import Array, State
 from shm_daemon.inference.compression import compress
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.densities.weights import effective_size, moments, resample
 from shm_daemon.inference.evidence import Keep, Likelihood, Scorer, Term, pack, possible, unpack
 from shm_daemon.inference.filter import Bookmark, Correction, Density, Diagnostics, Posterior, UnusableError
-from shm_daemon.inference.folding import fold, refit
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.slicing import fold_in_slices
-from shm_daemon.inference.tempering import (
+from shm_daemon.inference.folded.folding import fold, refit
+from shm_daemon.inference.folded.unfolding import Fold, is_exact, remembered, unfold
+from shm_daemon.inference.sampling.tempering import (
     LEAST_SHARE,
     Population,
     best_explanation,
@@ -29,9 +31,7 @@ from shm_daemon.inference.tempering import (
     temper,
     tempered_from,
 )
-from shm_daemon.inference.unfolding import Fold, is_exact, remembered, unfold
-from shm_daemon.inference.walk import Walk
-from shm_daemon.inference.weights import effective_size, moments, resample
+from shm_daemon.inference.slicing import fold_in_slices
 
 _FRESH_TERMS = 256
 """Readings between compressions."""

@@ -9,8 +9,8 @@ import numpy as np
 from shm_daemon.arrays import Array
 from shm_daemon.inference.evidence import Term
 from shm_daemon.inference.particle import ParticleFilter
-from shm_daemon.monitor.learner import Learner
-from shm_daemon.monitor.screening import CLOSER_LOOK
+from shm_daemon.monitor.learning.learner import Learner
+from shm_daemon.monitor.learning.screening import CLOSER_LOOK
 from shm_daemon.plugin import Scatter
 
 

@@ -11,15 +11,15 @@ from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.inference.filter import UnusableError
-from shm_daemon.inference.tape import Tape
-from shm_daemon.monitor.assessor import Assessor, Memory
-from shm_daemon.monitor.binding import SURVIVAL, Binding
-from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
-from shm_daemon.monitor.learner import Hooks, Learner
-from shm_daemon.monitor.limit_alerts import LimitAlerts, breach
-from shm_daemon.monitor.limits import LimitEvents
-from shm_daemon.monitor.linearity import require_linear_gaussian
-from shm_daemon.monitor.outlook import look_ahead
+from shm_daemon.inference.folded.tape import Tape
+from shm_daemon.monitor.judging.assessor import Assessor, Memory
+from shm_daemon.monitor.judging.limit_alerts import LimitAlerts, breach
+from shm_daemon.monitor.judging.limits import LimitEvents
+from shm_daemon.monitor.judging.outlook import look_ahead
+from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
+from shm_daemon.monitor.learning.learner import Hooks, Learner
+from shm_daemon.monitor.learning.linearity import require_linear_gaussian
+from shm_daemon.monitor.records.inputs import KnownInputs, MissingInputError
 from shm_daemon.monitor.results import FilterRow, LifeRow, ParameterRow, Time
 from shm_daemon.plugin import Model, Notice, Value
 from shm_daemon.reliability.probability import FLOOR

@@ -10,12 +10,12 @@ import numpy as np
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
-from shm_daemon.monitor.actions import Actions
 from shm_daemon.monitor.alerts import AlertBoard
-from shm_daemon.monitor.blocks import split
 from shm_daemon.monitor.model import Rows, RunningModel
-from shm_daemon.monitor.pipeline import Pipeline
-from shm_daemon.monitor.readings import ReadingLog
+from shm_daemon.monitor.records.actions import Actions
+from shm_daemon.monitor.records.blocks import split
+from shm_daemon.monitor.records.pipeline import Pipeline
+from shm_daemon.monitor.records.readings import ReadingLog
 from shm_daemon.monitor.results import DATASETS, ActionRow, RejectedRow, Results, Time
 from shm_daemon.monitor.sensors.check import Screened
 from shm_daemon.monitor.sensors.health import SensorHealth

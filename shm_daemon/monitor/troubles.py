@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from shm_daemon.inference.filter import UnusableError
 from shm_daemon.monitor.alerts import Key
-from shm_daemon.monitor.inputs import MissingInputError
+from shm_daemon.monitor.records.inputs import MissingInputError
 from shm_daemon.plugin import Notice
 
 Notify = Callable[[str | None, Notice], None]

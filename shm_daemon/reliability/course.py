@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.tape import Waypoint
-from shm_daemon.inference.walk import Walk
+from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.folded.tape import Waypoint
 
 _PRIOR = Waypoint(-np.inf, np.zeros(0), np.zeros((0, 0)))
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from shm_daemon.arrays import Array, State
+from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.filter import Posterior
-from shm_daemon.inference.mixture import Mixture
 from shm_daemon.reliability.exploration import NEGLIGIBLE, descend, failing_sentinels, scout
 from shm_daemon.reliability.importance import Sample, aim_again, aim_at, corrected, draw
 from shm_daemon.reliability.probability import FLOOR, Event, Probability

@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.fitting import fit_gaussian
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.moves import Chains, LocalMove, Target, piecemeal_move
-from shm_daemon.inference.weights import resample
+from shm_daemon.inference.densities.fitting import fit_gaussian
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.weights import resample
+from shm_daemon.inference.sampling.moves import Chains, LocalMove, Target, piecemeal_move
 from shm_daemon.reliability.probability import FLOOR, Probability
 from shm_daemon.reliability.space import Space
 

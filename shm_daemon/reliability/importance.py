@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.fitting import fit_mixture
+from shm_daemon.inference.densities.merging import MOST_COMPONENTS
+from shm_daemon.inference.densities.mixture import Mixture, log_sum
+from shm_daemon.inference.densities.weights import effective_size, normalise, relative, resample
 from shm_daemon.inference.evidence import Likelihood
 from shm_daemon.inference.filter import Density, Posterior
-from shm_daemon.inference.fitting import fit_mixture
-from shm_daemon.inference.merging import MOST_COMPONENTS
-from shm_daemon.inference.mixture import Mixture, log_sum
-from shm_daemon.inference.weights import effective_size, normalise, relative, resample
 from shm_daemon.reliability.probability import Probability
 from shm_daemon.reliability.space import Space, log_standard
 

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.fitting import fit_mixture
+from shm_daemon.inference.densities.mixture import Mixture, cholesky
+from shm_daemon.inference.densities.quadratic import fit_quadratic
+from shm_daemon.inference.densities.weights import moments, resample
 from shm_daemon.inference.evidence import Likelihood
 from shm_daemon.inference.filter import Density, Posterior
-from shm_daemon.inference.fitting import fit_mixture
-from shm_daemon.inference.mixture import Mixture, cholesky
-from shm_daemon.inference.quadratic import fit_quadratic
-from shm_daemon.inference.weights import moments, resample
 from shm_daemon.reliability.probability import Event
 
 _FAR_WIDER = 4.0

@@ -8,7 +8,7 @@ from functools import cached_property
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
-from shm_daemon.monitor.binding import Binding
+from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.sensors.check import Screened, SensorCheck, Uses
 from shm_daemon.plugin import DAY, SECOND, YEAR, Notice, Record, Value, format_time
 from shm_daemon.plugin.records import parse_bound

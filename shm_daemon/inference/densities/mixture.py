@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices, State
-from shm_daemon.inference.weights import moments, relative
+from shm_daemon.inference.densities.weights import moments, relative
 
 _CACHEFUL = 40_000
 

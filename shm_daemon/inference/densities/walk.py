@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from shm_daemon.arrays import Array, Indices
-from shm_daemon.inference.mixture import Mixture, cholesky
+from shm_daemon.inference.densities.mixture import Mixture, cholesky
 
 _MOST_PATTERNS = 24
 _NEGLIGIBLE_SHARE = 0.02

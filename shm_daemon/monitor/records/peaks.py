@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shm_daemon.config.model import CLOCKS
-from shm_daemon.monitor.binding import SURVIVAL, Binding
+from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
 
 _MOST_PEAKS = 12
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
-from shm_daemon.monitor.peaks import Gauge, Peaks
+from shm_daemon.monitor.records.peaks import Gauge, Peaks
 from shm_daemon.plugin import Value, format_time
 
 _KEPT = 8192

@@ -10,11 +10,11 @@ from shm_daemon.arrays import Array, State
 from shm_daemon.errors import InputError
 from shm_daemon.inference.evidence import Keep, Term, pack, unpack
 from shm_daemon.inference.filter import Filter, UnusableError
+from shm_daemon.inference.folded.tape import Tape
 from shm_daemon.inference.kalman import KalmanFilter
 from shm_daemon.inference.particle import ParticleFilter
-from shm_daemon.inference.tape import Tape
-from shm_daemon.monitor.binding import EVIDENCE, SURVIVAL, Binding, per_point
-from shm_daemon.monitor.screening import MEMORY, Score, Watch, score_reading
+from shm_daemon.monitor.learning.binding import EVIDENCE, SURVIVAL, Binding, per_point
+from shm_daemon.monitor.learning.screening import MEMORY, Score, Watch, score_reading
 from shm_daemon.plugin import Evidence, Notice, Scatter
 
 _MANY_UNDEFINED = 0.05

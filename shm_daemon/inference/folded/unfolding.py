@@ -18,10 +18,10 @@ from typing import Self
 import numpy as np
 
 from shm_daemon.arrays import Array, State
+from shm_daemon.inference.densities.mixture import Mixture, cholesky, log_sum
+from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.densities.weights import moments, relative
 from shm_daemon.inference.evidence import Likelihood, Scorer, Term, pack, unpack
-from shm_daemon.inference.mixture import Mixture, cholesky, log_sum
-from shm_daemon.inference.walk import Walk
-from shm_daemon.inference.weights import moments, relative
 
 _MOST_FOLDS, _MOST_COMPONENTS = 64, 600
 _ORDINARY = 0.5

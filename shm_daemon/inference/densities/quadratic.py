@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.mixture import Mixture, cholesky
-from shm_daemon.inference.weights import moments
+from shm_daemon.inference.densities.mixture import Mixture, cholesky
+from shm_daemon.inference.densities.weights import moments
 
 
 @dataclass(frozen=True)

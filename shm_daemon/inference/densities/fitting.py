@@ -3,8 +3,8 @@
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.weights import effective_size, moments, relative, resample
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.weights import effective_size, moments, relative, resample
 
 _WORTHWHILE = 0.03
 """The gain in log density a point for which more components are worth their cost."""

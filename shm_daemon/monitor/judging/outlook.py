@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.marginals import QUANTILES
-from shm_daemon.monitor.assessor import Assessor
-from shm_daemon.monitor.limits import LimitEvents
+from shm_daemon.inference.densities.marginals import QUANTILES
+from shm_daemon.monitor.judging.assessor import Assessor
+from shm_daemon.monitor.judging.limits import LimitEvents
 from shm_daemon.plugin import YEAR
 from shm_daemon.reliability.probability import Probability
 

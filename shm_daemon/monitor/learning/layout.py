@@ -7,9 +7,9 @@ import numpy as np
 
 from shm_daemon.arrays import Array, State
 from shm_daemon.config.model import ModelSpec
-from shm_daemon.inference.marginals import summarise
-from shm_daemon.inference.mixture import cholesky
-from shm_daemon.inference.walk import Walk
+from shm_daemon.inference.densities.marginals import summarise
+from shm_daemon.inference.densities.mixture import cholesky
+from shm_daemon.inference.densities.walk import Walk
 
 
 class Layout:

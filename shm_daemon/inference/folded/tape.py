@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array, State
+from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.densities.weights import moments
 from shm_daemon.inference.evidence import Keep, Scorer, Term, pack, unpack
 from shm_daemon.inference.filter import Bookmark, Filter, UnusableError
-from shm_daemon.inference.walk import Walk
-from shm_daemon.inference.weights import moments
 
 LENGTH = 4096
 """The least number of terms remembered, unless they are large."""

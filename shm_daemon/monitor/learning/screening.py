@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.weights import normalise
-from shm_daemon.monitor.binding import per_point
+from shm_daemon.inference.densities.weights import normalise
+from shm_daemon.monitor.learning.binding import per_point
 from shm_daemon.plugin import Comparison, Scatter
 
 WILD = 6.0

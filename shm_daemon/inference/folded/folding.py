@@ -9,13 +9,13 @@ particles, but only along the directions that the terms depend on; across them t
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.directions import active_directions
+from shm_daemon.inference.densities.fitting import fit_mixture
+from shm_daemon.inference.densities.merging import pruned, reduced
+from shm_daemon.inference.densities.mixture import Mixture, log_sum
+from shm_daemon.inference.densities.quadratic import Quadratic, fit_quadratic
+from shm_daemon.inference.densities.weights import relative
 from shm_daemon.inference.evidence import LogFunction
-from shm_daemon.inference.fitting import fit_mixture
-from shm_daemon.inference.merging import pruned, reduced
-from shm_daemon.inference.mixture import Mixture, log_sum
-from shm_daemon.inference.quadratic import Quadratic, fit_quadratic
-from shm_daemon.inference.weights import relative
+from shm_daemon.inference.folded.directions import active_directions
 
 _MISFIT = 0.1
 _EXACT = 1e-3

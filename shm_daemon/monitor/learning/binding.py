@@ -15,8 +15,8 @@ from shm_daemon.config.model import ModelSpec
 from shm_daemon.config.validation import at_key
 from shm_daemon.errors import InputError
 from shm_daemon.inference.evidence import Keep, Term
-from shm_daemon.monitor.layout import Layout
-from shm_daemon.monitor.scope import LazyScope, Reads, Vocabulary
+from shm_daemon.monitor.learning.layout import Layout
+from shm_daemon.monitor.learning.scope import LazyScope, Reads, Vocabulary
 from shm_daemon.plugin import Comparison, Model, Scatter
 from shm_daemon.reliability.periods import grid
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices, Mask
-from shm_daemon.inference.mixture import Mixture, log_sum
-from shm_daemon.inference.weights import relative
+from shm_daemon.inference.densities.mixture import Mixture, log_sum
+from shm_daemon.inference.densities.weights import relative
 
 Target = Callable[[Array], Array]
 """From points to (scores, points). The first score is the log density; the others travel with it."""

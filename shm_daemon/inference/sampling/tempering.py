@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
+from shm_daemon.inference.densities.fitting import fit_gaussian
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.quadratic import fit_quadratic
+from shm_daemon.inference.densities.weights import SMALLEST_STEP, effective_size, normalise, tempering_step
 from shm_daemon.inference.evidence import LogFunction
 from shm_daemon.inference.filter import UnusableError
-from shm_daemon.inference.fitting import fit_gaussian
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.moves import Chains
-from shm_daemon.inference.quadratic import fit_quadratic
-from shm_daemon.inference.rejuvenation import rejuvenate
-from shm_daemon.inference.weights import SMALLEST_STEP, effective_size, normalise, tempering_step
+from shm_daemon.inference.sampling.moves import Chains
+from shm_daemon.inference.sampling.rejuvenation import rejuvenate
 
 LEAST_SHARE = 0.4
 """Of the particles, as an effective size."""

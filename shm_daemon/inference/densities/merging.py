@@ -3,7 +3,7 @@
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.mixture import Mixture, cholesky
+from shm_daemon.inference.densities.mixture import Mixture, cholesky
 
 MOST_COMPONENTS = 12
 _NEGLIGIBLE = -40.0

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
-from shm_daemon.inference.fitting import fit_gaussian, fit_mixture
-from shm_daemon.inference.mixture import Mixture
-from shm_daemon.inference.moves import Chains, LocalMove, Target, independent_move
-from shm_daemon.inference.weights import effective_size, moments, resample
+from shm_daemon.inference.densities.fitting import fit_gaussian, fit_mixture
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.weights import effective_size, moments, resample
+from shm_daemon.inference.sampling.moves import Chains, LocalMove, Target, independent_move
 
 MOST_SWEEPS = 40
 _MEMORY = 0.3

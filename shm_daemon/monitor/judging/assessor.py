@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from shm_daemon.arrays import Array, Indices, State
-from shm_daemon.inference import marginals
+from shm_daemon.inference.densities import marginals
+from shm_daemon.inference.densities.weights import quantiles, resample
 from shm_daemon.inference.filter import Posterior
-from shm_daemon.inference.tape import Tape
-from shm_daemon.inference.weights import quantiles, resample
-from shm_daemon.monitor.binding import Binding
-from shm_daemon.monitor.inputs import KnownInputs
-from shm_daemon.monitor.limits import LimitEvents, Series
+from shm_daemon.inference.folded.tape import Tape
+from shm_daemon.monitor.judging.limits import LimitEvents, Series
+from shm_daemon.monitor.learning.binding import Binding
+from shm_daemon.monitor.records.inputs import KnownInputs
 from shm_daemon.monitor.results import ReliabilityRow, Time
 from shm_daemon.reliability.estimator import Kept, estimate
 from shm_daemon.reliability.probability import FLOOR, Event, Probability

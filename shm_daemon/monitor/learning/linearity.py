@@ -6,7 +6,7 @@ from shm_daemon.config.validation import KeyedError
 from shm_daemon.inference.evidence import Term
 from shm_daemon.inference.filter import UnusableError
 from shm_daemon.inference.kalman import KalmanFilter
-from shm_daemon.monitor.binding import Binding
+from shm_daemon.monitor.learning.binding import Binding
 
 
 def require_linear_gaussian(binding: Binding) -> None:

@@ -6,12 +6,12 @@ from functools import partial
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.inference.filter import UnusableError
-from shm_daemon.inference.tape import LENGTH
-from shm_daemon.monitor.assessor import Memory
-from shm_daemon.monitor.binding import SURVIVAL
-from shm_daemon.monitor.inputs import MissingInputError
+from shm_daemon.inference.folded.tape import LENGTH
+from shm_daemon.monitor.judging.assessor import Memory
+from shm_daemon.monitor.learning.binding import SURVIVAL
 from shm_daemon.monitor.model import RunningModel
-from shm_daemon.monitor.pipeline import Pipeline
+from shm_daemon.monitor.records.inputs import MissingInputError
+from shm_daemon.monitor.records.pipeline import Pipeline
 from shm_daemon.monitor.sensors.health import SensorHealth
 from shm_daemon.plugin import Action, Record
 from shm_daemon.plugin.records import USER_ACTIONS

@@ -10,13 +10,13 @@ import numpy as np
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import at_key
-from shm_daemon.monitor.binding import EVIDENCE
 from shm_daemon.monitor.calm import observe_calm
-from shm_daemon.monitor.inputs import KnownInputs
-from shm_daemon.monitor.learner import Hooks
+from shm_daemon.monitor.learning.binding import EVIDENCE
+from shm_daemon.monitor.learning.learner import Hooks
 from shm_daemon.monitor.model import RunningModel
-from shm_daemon.monitor.peaks import gauges_of
-from shm_daemon.monitor.readings import ReadingLog
+from shm_daemon.monitor.records.inputs import KnownInputs
+from shm_daemon.monitor.records.peaks import gauges_of
+from shm_daemon.monitor.records.readings import ReadingLog
 from shm_daemon.monitor.results import ReadingRow, Time
 from shm_daemon.monitor.troubles import Notify, Troubles, describe
 from shm_daemon.plugin import SECOND, Findings, Processor, Record, Value, format_time

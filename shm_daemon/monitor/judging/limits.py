@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.tape import Tape
-from shm_daemon.monitor.binding import SURVIVAL, Binding
-from shm_daemon.monitor.inputs import KnownInputs, MissingInputError
+from shm_daemon.inference.folded.tape import Tape
+from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
+from shm_daemon.monitor.records.inputs import KnownInputs, MissingInputError
 from shm_daemon.reliability.course import Course
 from shm_daemon.reliability.periods import grid, lowest_between
 from shm_daemon.reliability.probability import Event, survival_margin

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from shm_daemon.monitor.assessor import Assessor
-from shm_daemon.monitor.limits import LimitEvents
+from shm_daemon.monitor.judging.assessor import Assessor
+from shm_daemon.monitor.judging.limits import LimitEvents
 from shm_daemon.plugin import Notice
 from shm_daemon.reliability.probability import Probability
 

@@ -1,0 +1,1 @@
+"""Distributions and weighted points. Nothing here knows of readings or filters."""

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: carries particles to any density that can be evaluated."""
