@@ -34,8 +34,7 @@ class Session:
                 raise InputError(item.reason)
         rejected = self.monitor.results.rows["rejected"]
         count = len(rejected)
-        for item, _ in items:
-            self.monitor.feed(item)
+        self.monitor.absorb(item for item, _ in items)
         if len(rejected) > count:
             raise InputError(rejected[-1].reason)
 
@@ -43,7 +42,7 @@ class Session:
         """Recordings, as `replay` reads them. Bad rows go to the table `rejected`."""
         structure = self.monitor.structure
         origin = None if start is None else parse_time(start, structure.context.timezone)
-        self.monitor.feed_all(read_files(structure, [Path(path) for path in paths], start=origin))
+        self.monitor.absorb(read_files(structure, [Path(path) for path in paths], start=origin))
 
     def finish(self, forecast: bool = True) -> None:
         """Ends the stream as a replay does: closes the features, assesses, and takes the long view."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from shm_daemon import api
-from shm_daemon.inference.sampling.tempering import LEAST_SHARE
+from shm_daemon.inference.sampling.population import LEAST_SHARE
 
 RARELY = 'assess_every = "1000 years"'
 

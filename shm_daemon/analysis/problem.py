@@ -13,6 +13,7 @@ from shm_daemon.config.priors import Prior
 from shm_daemon.config.schema import LimitSettings
 from shm_daemon.errors import InputError
 from shm_daemon.inference.evidence import Likelihood, Term
+from shm_daemon.inference.posterior import Posterior
 from shm_daemon.monitor.judging.limits import LimitEvents
 from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.learning.scope import Vocabulary
@@ -117,7 +118,7 @@ class Problem:
     @cached_property
     def stages(self) -> dict[float, list[Term]]:
         """The terms, by the age of the parameters that they see. The last is the filter's present."""
-        present = self.model.learner.tape.filter.age
+        present = self.model.learner.filter.posterior().age
         moves = {source: self.binding.moves(source) for source in {term.source for term in self.terms}}
         stages: dict[float, list[Term]] = {present: []}
         for term in self.terms:
@@ -189,9 +190,16 @@ class Problem:
     def _events(self, name: str, limit: Limit) -> LimitEvents:
         spec = self.model.spec
         changed = replace(spec, constants={**spec.constants, **self.design}, limits={name: limit})
-        binding = Binding(changed, self.model.plugin)
-        binding.layout = self.binding.layout
-        return LimitEvents(name, binding, self.model.learner.tape, self.inputs, self.now)
+        binding = Binding(changed, self.model.plugin).arranged(self.binding.layout)
+        return LimitEvents(name, binding, self._snapshot, self.inputs, self.now)
+
+    def _snapshot(self, looking_back: bool) -> Posterior:
+        """The filter's own, with a trail that goes by the present coordinates alone."""
+        posterior = self.model.learner.filter.posterior(looking_back)
+        if posterior.trail is None or not posterior.states:
+            return posterior
+        points, weights = posterior.draw(np.random.default_rng(0))
+        return replace(posterior, trail=posterior.trail.regressed(points, weights, len(posterior.walk)))
 
     def nominal(self) -> "Problem":
         """With each uncertain parameter fixed at the mode or mean that the file gives, else at its median."""

@@ -9,7 +9,7 @@ from shm_daemon.analysis.opinion import Opinion, Request, Row, histogram, stated
 from shm_daemon.analysis.problem import Problem
 from shm_daemon.arrays import Array
 from shm_daemon.errors import InputError
-from shm_daemon.monitor.model import Rows
+from shm_daemon.monitor.judging.judge import Rows
 from shm_daemon.monitor.records.inputs import MissingInputError
 from shm_daemon.monitor.results import ParameterRow, ReliabilityRow
 from shm_daemon.reliability.probability import FLOOR, Probability
@@ -105,10 +105,9 @@ class Reporter:
             raise InputError(
                 f"--mean {text}: it is not a number in {1 - np.isfinite(values).mean():.1%} of cases."
             )
-        posterior = self._problem.model.learner.tape.filter.posterior(self._generator)
-        kept = posterior.weights > 0
-        noise = self._generator.standard_normal((event.noise_size, kept.sum()))
-        own = float(event.function(posterior.points[:, kept], noise) @ posterior.weights[kept])
+        points, weights = self._problem.model.learner.filter.posterior().draw(self._generator)
+        noise = self._generator.standard_normal((event.noise_size, len(weights)))
+        own = float(event.function(points, noise) @ weights)
         return {
             "expression": text,
             "mean": float(values.mean()),

@@ -1,22 +1,47 @@
 """Which alerts are firing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 
 from shm_daemon.arrays import State
 from shm_daemon.monitor.results import AlertRow, Time
 from shm_daemon.plugin import SECOND, Notice
+
+_GIVES_WAY = "_warning"
 
 Key = tuple[str, str | None, str | None]
 """Name, model and channel."""
 
 
 class AlertBoard:
-    """Takes the state of conditions as often as anyone likes, and gives out each change once."""
+    """Takes the state of conditions as often as anyone likes, and gives out each change once.
 
-    def __init__(self, emit: Callable[[AlertRow], None]) -> None:
-        self._emit = emit
+    `clock` gives the structure's time, and `limits` holds the names of each model's limits.
+    """
+
+    def __init__(
+        self,
+        emit: Callable[[AlertRow], None],
+        clock: Callable[[], int],
+        limits: Mapping[str, Collection[str]],
+    ) -> None:
+        self._emit, self._clock, self._limits = emit, clock, limits
         self.active: dict[Key, AlertRow] = {}
         self._lapses: dict[Key, int] = {}
+
+    def notify(self, model: str | None, notice: Notice) -> None:
+        """A limit's alert has the limit's name, so any other alert of that name gives way."""
+        while model and notice.name in self._limits[model]:
+            notice = replace(notice, name=notice.name + _GIVES_WAY)
+        self.post(self._clock(), model, notice)
+
+    def notify_limit(self, model: str, notice: Notice) -> None:
+        self.post(self._clock(), model, notice)
+
+    def concerning(self, model: str) -> list[tuple[str, str | None]]:
+        """The kind and channel of each of a model's firing alerts, other than those of its limits."""
+        own = [key for key in self.active if key[1] == model and key[0] not in self._limits[model]]
+        return [(name.removesuffix(_GIVES_WAY), channel) for name, _, channel in own]
 
     def post(self, time: int, model: str | None, notice: Notice) -> None:
         key = (notice.name, model, notice.channel)

@@ -11,7 +11,8 @@ from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.alerts import AlertBoard
-from shm_daemon.monitor.model import Rows, RunningModel
+from shm_daemon.monitor.judging.judge import Rows
+from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.records.actions import Actions
 from shm_daemon.monitor.records.blocks import split
 from shm_daemon.monitor.records.pipeline import Pipeline
@@ -31,7 +32,6 @@ SETTLE = Action("settle")
 
 _NOTICE = "notice"
 _LONGEST_PAYLOAD = 10_000
-_LONGEST_RUN = 32
 _SHORTEST_PART = 30 * SECOND
 
 
@@ -58,12 +58,13 @@ class Monitor:
         """Turned off while history is fed in again."""
         self.assessed_at: int | None = None
         self._unassessed = False
-        self.alerts = AlertBoard(lambda row: self.results.add("alerts", row))
+        limits = {name: spec.limits for name, spec in structure.models.items()}
+        self.alerts = AlertBoard(lambda row: self.results.add("alerts", row), lambda: self._time, limits)
         self.log = ReadingLog(structure.context, lambda: self.results)
-        self.health = SensorHealth(structure, partial(self._notify, None))
+        self.health = SensorHealth(structure, partial(self.alerts.notify, None))
         try:
             with np.errstate(all="ignore"):
-                self.pipeline = Pipeline(structure, self.seed, self.log, self._notify)
+                self.pipeline = Pipeline(structure, self.seed, self.log, self.alerts)
         except InputError as error:
             raise InputError(f"{structure.path}: {error}") from None
         self._actions = Actions(structure, self.pipeline, self.health)
@@ -72,16 +73,24 @@ class Monitor:
     def _time(self) -> int:
         return self.structure.settings.built if self.now is None else self.now
 
-    def _notify(self, model: str | None, notice: Notice) -> None:
-        self.alerts.post(self._time, model, notice)
-
     def take_results(self) -> Results:
         """The rows since the last call."""
         results, self.results = self.results, Results()
         return results
 
     @np.errstate(all="ignore")
+    def absorb(self, batch: Iterable[Record | Rejection]) -> None:
+        """The one way in. How records are cut into batches changes nothing."""
+        for item in batch:
+            self._route(item)
+
+    feed_all = absorb
+
     def feed(self, item: Record | Rejection) -> None:
+        """A batch of one."""
+        self.absorb((item,))
+
+    def _route(self, item: Record | Rejection) -> None:
         if isinstance(item, Rejection):
             self._reject(item)
         elif item.action and item.action.kind == _NOTICE:
@@ -100,51 +109,7 @@ class Monitor:
                 self._reject(Rejection("record", reason, repr(item.action or item.values), item.time))
                 if not isinstance(error, InputError):
                     summary = f"A record could not be processed: {reason}"
-                    self._notify(None, Notice("record_set_aside", True, summary, once=True))
-
-    @np.errstate(all="ignore")
-    def feed_all(self, items: Iterable[Record | Rejection]) -> None:
-        """The same as `feed` for each, but runs of plain readings between assessments go in together."""
-        run: list[Record] = []
-        for item in items:
-            if not (isinstance(item, Record) and self._is_plain(item)):
-                self._take_run(run)
-                self.feed(item)
-                continue
-            if run and (len(run) >= _LONGEST_RUN or item.values.keys() != run[0].values.keys()):
-                self._take_run(run)
-            self.now, self._unassessed = item.time, True
-            self.counts["records"] += 1
-            screened = self.health.check(item)
-            if len(screened) == 1 and screened[0].record is item:
-                run.append(item)
-            else:
-                self._take_run(run)
-                self._pass_on(screened)
-        self._take_run(run)
-
-    def _is_plain(self, record: Record) -> bool:
-        """One number for one model, in order of time, and with no assessment due."""
-        if len(record.values) != 1 or self.assessed_at is None or record.received is not None:
-            return False
-        ((channel, value),) = record.values.items()
-        due = self.assessed_at + self.structure.settings.assess_every
-        solitary = channel in self.pipeline.solitary and channel in self.structure.channels
-        return (
-            solitary
-            and type(value) is float
-            and self._time <= record.time < due
-            and not self.health.clock_fault(record)
-        )
-
-    def _take_run(self, run: list[Record]) -> None:
-        now = self.now
-        while run:
-            del run[: self.pipeline.take_calm(run)]
-            if run:
-                self.now = run[0].time  # so that an alert bears its own reading's time
-                self.pipeline.take(run.pop(0), self.now)
-        self.now = now
+                    self.alerts.notify(None, Notice("record_set_aside", True, summary, once=True))
 
     @np.errstate(all="ignore")
     def finish(self, forecast: bool = True) -> None:

@@ -1,21 +1,28 @@
 """Moves a monitor to an edited structure file, rebuilding only the models that the edit changed."""
 
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from shm_daemon.monitor.judging.judge import JudgeState
+from shm_daemon.monitor.learning.binding import SURVIVAL
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.plugin import Notice, Record
 
-_DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where"}
+_DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future"}
+_MEANING = {"margin", "probability", "period", "survived"}
 _FEATURE = "features."
 
 
-def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
-    """Brings the fresh monitor `new` to where `old` is. Returns the names of the models rebuilt."""
-    before, after = _fingerprints(old), _fingerprints(new)
+def revise(old: Monitor, new: Monitor, history: Iterable[Record], anew: Collection[str] = ()) -> list[str]:
+    """Brings the fresh monitor `new` to where `old` is. Returns the names of the models rebuilt.
+
+    Those in `anew` are rebuilt even if they have not changed.
+    """
+    survived = {name: model.learner.survived for name, model in old.pipeline.models.items()}
+    before, after = _fingerprints(old, survived), _fingerprints(new, survived)
     models = dict(new.pipeline.models)
-    rebuilt = [name for name in models if before.get(name) != after[name]]
+    rebuilt = [name for name in models if before.get(name) != after[name] or name in anew]
     old.settle()
     earlier = old.state()
     if rebuilt or before[None] != after[None]:
@@ -39,6 +46,7 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
             feature.restore(earlier["pipeline"]["features"][name])  # the history may lack its raw samples
     for name in models.keys() - rebuilt:
         models[name].restore(earlier["pipeline"]["models"][name])
+        models[name].judge.state = JudgeState(models[name].judge.state.assessments)
     new.log.next_ticket = max(new.log.next_ticket, old.log.next_ticket)
     new.counts = dict(old.counts)
     new.latest = {
@@ -51,8 +59,15 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record]) -> list[str]:
 
 def needing_raw(old: Monitor, new: Monitor) -> list[str]:
     """The features and models that the edit would rebuild from raw samples, directly or through others."""
-    before, after = _fingerprints(old), _fingerprints(new)
-    tainted, found = set(old.structure.raw_channels), []
+    # Whether a limit's survival has been evidence is not known here, so any may have been.
+    survived = {name: tuple(spec.limits) for name, spec in old.structure.models.items()}
+    before, after = _fingerprints(old, survived), _fingerprints(new, survived)
+    return [name for name in reading_raw(new) if before.get(name) != after[name]]
+
+
+def reading_raw(new: Monitor) -> list[str]:
+    """The features and models that depend on raw samples, directly or through others."""
+    tainted, found = set(new.structure.raw_channels), []
     stages = [(_FEATURE + name, each, each.consumes()) for name, each in new.pipeline.features.items()]
     for name, plugin, channels in [
         *stages,
@@ -60,7 +75,7 @@ def needing_raw(old: Monitor, new: Monitor) -> list[str]:
     ]:
         if not tainted.isdisjoint(channels):
             tainted |= set(plugin.produces())
-            found += [name] * (before.get(name) != after[name])
+            found.append(name)
     return found
 
 
@@ -76,15 +91,26 @@ def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str]) -> None:
         model = new.pipeline.models.get(owner or "")
         limit = model.spec.limits.get(name) if model else None
         if model and limit and limit.alert_beta is not None:
-            model.alerts.breached[name] = row.time
-        elif key not in found and (model is None or owner in rebuilt):
+            model.judge.state.breached[name] = row.time
+        elif key not in found and (
+            model is None or owner in rebuilt or name in old.structure.models[model.name].limits
+        ):
             new.alerts.post(now, owner, Notice(name, False, "The structure file was changed.", channel))
     for (name, owner, channel), row in found.items():
         new.alerts.post(now, owner, Notice(name, True, row.summary, channel))
 
 
-def _fingerprints(monitor: Monitor) -> dict[str | None, Any]:
-    """All that each model's state depends on; under None, all that the rest of the monitor does."""
+def _limits(monitor: Monitor, model: str) -> dict[str, Any]:
+    """What each of a model's limits means, as against when it alerts."""
+    limits = monitor.structure.models[model].limits
+    return {name: limit.settings.model_dump(include=_MEANING) for name, limit in limits.items()}
+
+
+def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> dict[str | None, Any]:
+    """All that each model's posterior depends on; under None, all that the rest of the monitor does.
+
+    A limit is no part of a posterior, unless its survival has been evidence.
+    """
     structure = monitor.structure
     table = tomllib.loads(structure.text)
     common = (structure.settings.built, structure.settings.timezone, monitor.seed)
@@ -92,15 +118,23 @@ def _fingerprints(monitor: Monitor) -> dict[str | None, Any]:
         name: channel.model_dump(exclude=_DELIVERY_KEYS) for name, channel in structure.channels.items()
     }
     prints: dict[str | None, Any] = {}
+    watched: list[Any] = []
     for name, feature in monitor.pipeline.features.items():
         origin = (table["features"][name], {channel: origins[channel] for channel in feature.consumes()})
         origins |= dict.fromkeys(feature.produces(), origin)
         prints[_FEATURE + name] = (common, origin)
     for name, model in monitor.pipeline.models.items():
+        evidence = survived.get(name, ())
         prints[name] = (
             common,
-            table["models"][name],
-            {channel: origins.get(channel) for channel in model.channels},
+            {key: value for key, value in table["models"][name].items() if key != "limits"},
+            [_limits(monitor, name).get(limit) for limit in evidence],
+            {channel: origins.get(channel) for channel in model.learns_from(evidence)},
         )
+        # The inputs that are kept, and their worst moments, go by the limits that read them.
+        meanings = _limits(monitor, name).items()
+        watched += [
+            (name, limit, own) for limit, own in meanings if model.binding.reads[SURVIVAL + limit].inputs
+        ]
         origins |= dict.fromkeys(model.plugin.produces(), prints[name])
-    return prints | {None: (common, origins, table.get("features"), list(prints))}
+    return prints | {None: (common, origins, table.get("features"), list(prints), watched)}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from shm_daemon.inference.filter import UnusableError
+from shm_daemon.inference.evidence import UnusableError
 from shm_daemon.monitor.alerts import Key
 from shm_daemon.monitor.records.inputs import MissingInputError
 from shm_daemon.plugin import Notice

@@ -1,73 +1,83 @@
 """The path of drifting parameters through several ages, as a function of standard normal noise."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.trail import Trail
 from shm_daemon.inference.densities.walk import Walk
-from shm_daemon.inference.folded.tape import Waypoint
-
-_PRIOR = Waypoint(-np.inf, np.zeros(0), np.zeros((0, 0)))
 
 
 class Course:
     """Paths that pass through given points at `age`.
 
-    Later ages follow the walk exactly. Earlier ones are sampled backward through the `trail`, as in a
-    Rauch-Tung-Striebel smoother: exact for a linear Gaussian model whose readings are all on the trail.
+    Later ages follow the walk exactly. Earlier ones come from the `trail`, and between its waypoints from a
+    Brownian bridge.
     """
 
-    def __init__(self, walk: Walk, age: float, ages: Array, trail: Sequence[Waypoint] = ()) -> None:
-        self._walk, self._age, self._ages = walk, age, ages
-        self._past = int(np.searchsorted(ages, age))
-        self.noise_size = len(ages) * walk.noise_size
-        stops = [*ages[: self._past], age]
-        waypoints = [_PRIOR, *trail]
-        self._backward = [
-            self._kernel(next(w for w in reversed(waypoints) if w.age <= stops[i]), stops[i], stops[i + 1])
-            for i in range(self._past if len(walk.moving) else 0)
-        ]
+    def __init__(self, walk: Walk, age: float, ages: Array, trail: Trail | None = None) -> None:
+        self._walk, self._age, self._ages, self._trail = walk, age, ages, trail
+        self._past = int(np.searchsorted(ages, age)) if len(walk.moving) else 0
+        self._steps = [pair for pair in pairwise([age, *ages[self._past :].tolist()]) if len(walk.moving)]
+        self._ahead = sum(end > start for start, end in self._steps) * walk.noise_size
+        self.noise_size = self._ahead
+        if self._past:
+            assert trail is not None
+            self._blend, self._scatter = _bridges(walk, np.append(trail.ages, age), ages[: self._past])
+            self.noise_size += trail.root.shape[1] + self._scatter.shape[1]
 
     def jumps(self, first_row: int) -> dict[int, float]:
         """By row of the noise, counted from `first_row`, the chance that it makes a jump."""
         walk, chances = self._walk, dict[int, float]()
-        stops = [self._age, *self._ages[self._past :]] if len(walk.jumping) else []
-        for step, (start, end) in enumerate(pairwise(stops), self._past):
+        steps = [(start, end) for start, end in self._steps if end > start and len(walk.jumping)]
+        for step, (start, end) in enumerate(steps):
             expected = (walk.jump_rate * walk.elapsed(start, end))[walk.jumping]
             row = first_row + step * walk.noise_size + len(walk.moving)
             chances |= {row + j: chance for j, chance in enumerate((-np.expm1(-expected)).tolist()) if chance}
         return chances
 
-    def _kernel(self, waypoint: Waypoint, start: float, end: float) -> tuple[Array, Array, Array]:
-        """The mean, gain and root that give the increment from `start` to `end`, given the state at `end`."""
-        walk, known = self._walk, len(waypoint.mean)
-        mean, covariance = np.pad(waypoint.mean, (0, len(walk) - known)), walk.correlation.copy()
-        covariance[:known, :known] = waypoint.covariance
-        covariance += np.diag(walk.variance(waypoint.age, end))
-        step = np.diag(walk.variance(start, end))[walk.moving]
-        gain = np.linalg.solve(covariance, step.T).T
-        values, vectors = np.linalg.eigh(step[:, walk.moving] - gain @ step.T)
-        return mean[:, None], gain, vectors * np.sqrt(np.maximum(values, 0))
-
     def states(self, points: Array, noise: Array) -> list[Array]:
         """For each coordinate, (points,) if it stays put and (ages, points) if it moves."""
-        moving = self._walk.moving
-        states = list(points)
+        walk, moving = self._walk, self._walk.moving
+        states = list(points[: len(walk)])
         if not len(moving):
             return states
-        steps = noise.reshape(len(self._ages), -1, points.shape[1])
-        paths = np.empty((len(moving), len(self._ages), points.shape[1]))
-        here, age = points[moving], self._age
-        for index in range(self._past, len(self._ages)):
-            here = paths[:, index] = here + self._walk.increment(age, self._ages[index], steps[index])
-            age = self._ages[index]
-        here = points.copy()
-        for index in reversed(range(self._past)):
-            mean, gain, root = self._backward[index]
-            here[moving] -= gain @ (here - mean) + root @ steps[index, : len(moving)]
-            paths[:, index] = here[moving]
-        for coordinate, path in zip(moving, paths, strict=True):
-            states[coordinate] = path
+        paths = np.empty((len(self._ages), len(moving), points.shape[1]))
+        here, row = points[moving], 0
+        for index, (start, end) in enumerate(self._steps, self._past):
+            if end > start:
+                here = here + walk.increment(start, end, noise[row : (row := row + walk.noise_size)])
+            paths[index] = here
+        if trail := self._past and self._trail:
+            own, between = np.split(noise[self._ahead :], [trail.root.shape[1]])
+            waypoints = np.vstack([trail.offset + trail.gain @ points + trail.root @ own, points[moving]])
+            past = self._blend @ waypoints + self._scatter @ between
+            paths[: self._past] = past.reshape(self._past, len(moving), -1)
+        for index, coordinate in enumerate(moving):
+            states[coordinate] = paths[:, index]
         return states
+
+
+def _bridges(walk: Walk, waypoints: Array, ages: Array) -> tuple[Array, Array]:
+    """The states at `ages` as a matrix times those at the waypoints, plus another times noise."""
+    size = len(walk.moving)
+    blend = np.zeros((len(ages), size, len(waypoints), size))
+    scatter = np.zeros((len(ages), size, len(ages), size))
+    each, gap = np.arange(size), -1
+    for index, age in enumerate(ages.tolist()):
+        # Each age is bridged from the one before it, if that lies in the same gap.
+        previous, gap = gap, int(np.searchsorted(waypoints, age, side="right")) - 1
+        start = ages[index - 1] if gap == previous else waypoints[gap]
+        gained, whole = (walk.variance(start, end)[walk.moving] for end in (age, waypoints[gap + 1]))
+        share = gained / np.maximum(whole, 1e-300)
+        if gap == previous:
+            blend[index], scatter[index] = (
+                m[index - 1] * (1 - share)[:, None, None] for m in (blend, scatter)
+            )
+        else:
+            blend[index, each, gap, each] = 1 - share
+        blend[index, each, gap + 1, each] += share
+        scatter[index, each, index, each] = np.sqrt(gained * (1 - share))
+    noise = scatter.reshape(len(ages) * size, -1)
+    return blend.reshape(len(ages) * size, -1), noise[:, noise.any(axis=0)]

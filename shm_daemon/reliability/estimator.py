@@ -1,32 +1,40 @@
 """The probability of an event under a posterior, by the cheapest method that is accurate enough.
 
-1. A closed form, if the posterior is an exact Gaussian and the margin is linear.
+1. Exactly, if nothing is left to sample once the Gaussian part is integrated.
 2. The particles themselves, if enough of them fail.
 3. The importance sample kept from an earlier assessment, reweighted, while it is still good.
 4. A new importance sample, after exploring for the failure regions.
 5. Long subset simulation, if no proposal fits the regions.
+
+The particles check the later methods. An estimate that they contradict is made again, and then doubted.
 """
 
-from dataclasses import asdict, dataclass, replace
-from typing import Self
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
 
-from shm_daemon.arrays import Array, State
+from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.mixture import Mixture
-from shm_daemon.inference.filter import Posterior
-from shm_daemon.reliability.exploration import NEGLIGIBLE, descend, failing_sentinels, scout
-from shm_daemon.reliability.importance import Sample, aim_again, aim_at, corrected, draw
-from shm_daemon.reliability.probability import FLOOR, Event, Probability
-from shm_daemon.reliability.space import Space
+from shm_daemon.inference.densities.weights import effective_size
+from shm_daemon.reliability.correction import Draws, corrected
+from shm_daemon.reliability.exploration import NEGLIGIBLE, Descent, descend, scout
+from shm_daemon.reliability.failure import Failure
+from shm_daemon.reliability.importance import Sample, Weighed, aim_again, aim_at, draw
+from shm_daemon.reliability.probability import FLOOR, Probability, survival_margin
+from shm_daemon.reliability.space import Shape, Space
 
 _MOST_DESCENTS = 6
-_GOOD_COV = 0.05
-_TOLERABLE_COV = 0.08
-_POOR_COV = 0.15
+_GOOD_COV, _TOLERABLE_COV, _POOR_COV = 0.05, 0.08, 0.15
 _USUAL_PARTICLES = 4000
 """The three levels above are for this many particles, and scale with the square root of the count."""
+_FEWEST_FAILING = 10
+"""Particles' worth. With fewer, a region that matters as much may be unseen."""
+_USELESS_COV = 0.4
+"""Beyond this a handful of draws make the estimate, and its error is itself a guess."""
+_FLAT = "No failure was found, but the margin is flat, so the search could not show that there is none."
+_UNREACHED = "The search did not reach the failure region, so this is only an upper bound."
+_CONTRADICTED = "Two ways of working out this probability disagree."
+_ERRATIC = "The sampling did not settle, so this is only a rough estimate."
 
 
 @dataclass(frozen=True)
@@ -39,185 +47,192 @@ class Kept:
     value: float
     cov: float
     sentinels: int
+    offset: float
+    """From the aimed draws' middle margin down to the level that they were aimed at."""
 
-    def state(self) -> State:
-        return asdict(self)
 
-    @classmethod
-    def restored(cls, state: State) -> Self:
-        return cls(**{**state, "sample": Sample(**state["sample"])})
+@dataclass(frozen=True)
+class _Found:
+    probability: Probability
+    failing: Draws | None = None
+    kept: Kept | None = None
 
 
 def estimate(
-    event: Event,
-    posterior: Posterior,
-    age: float,
-    generator: np.random.Generator,
-    kept: Kept | None = None,
-    rough: bool = False,
+    failure: Failure, shape: Shape, age: float, kept: Kept | None = None, rough: bool = False
 ) -> tuple[Probability, Kept | None]:
     """`age` is the time that the event concerns; `kept` is what the last call for this event returned.
 
     With `rough`, a probability near one need not be resolved any more finely than the particles do.
     """
-    if posterior.exact and (exact := _closed_form(event, posterior, generator)):
-        return exact, None
-    count = len(posterior.weights)
-    if kept and not (event.graded or kept.opposite) and FLOOR <= kept.value < 1 / count:
-        # So far out, the particles would show nothing.
-        search = _Search(posterior, event, age, False, generator)
-        if reused := search.reuse(kept, np.inf):
-            return search.put_right(*reused)
-        kept = None
-    values = event.function(posterior.points, generator.standard_normal((event.noise_size, count)))
-    direct = _average(values, event.graded, posterior)
-    opposite = direct.value > 0.5
-    if opposite and rough:
-        return direct, None
-    rarer = direct.complement() if opposite else direct
-    search = _Search(
-        posterior, (event.opposite() if opposite else event).as_margin(), age, opposite, generator
-    )
-    # Near certainty, a rougher complement will do. Under ten particles' worth, a region may be unseen.
-    if rarer.cov <= search.slack * _GOOD_COV * (2 if opposite else 1) and rarer.value * count >= 10:
-        return direct, None
-    lowest = (
-        np.inf
-        if event.graded
-        else float((-values if opposite else values)[posterior.weights > 1e-3 / count].min())
-    )
-    found, kept = search.put_right(*(search.reuse(kept, lowest) or search.explore()))
-    # A search can only add to what the particles show, so if it adds nothing the closer estimate stands.
-    counted = event.graded or rarer.value * count >= 10
-    if counted and rarer.cov < found.cov and found.value < rarer.value + 3 * found.error:
-        return direct, kept
-    if rarer.value - 4 * rarer.error > found.value + 4 * found.error:
-        return direct, None  # the particles fail where the sample did not look
-    return replace(found.complement(), undefined=direct.undefined) if opposite else found, kept
+    posterior, generator = shape.posterior, shape.generator
+    if not shape.size and not failure.noise_size:
+        margins = failure.function(posterior.particles, np.empty((0, 1)))
+        return Probability(failure.chances(margins).item(), 0.0, float(np.isnan(margins).item())), None
+    scored, weights, families = posterior.cloud
+    margins = failure.function(scored, generator.standard_normal((failure.noise_size, len(weights))))
+    undefined, chances = float(weights @ np.isnan(margins)), failure.chances(margins)
+    if opposite := bool(weights @ chances > 0.5):
+        failure, margins = failure.opposite(), survival_margin(margins)
+        chances = failure.chances(margins)
+    direct, whole = _average(chances, weights, families), (scored.points, weights)
+    search = _Search(Space(shape, failure), age, opposite)
+    errors = [posterior.fold_error] if posterior.fold_error else []
+    counted = direct.value * effective_size(weights) >= _FEWEST_FAILING
+    found = _Found(direct, (scored.points, weights * chances))
+    # Near certainty, a rougher complement will do.
+    if not (opposite and rough) and not (counted and direct.cov <= search.slack * _GOOD_COV * (1 + opposite)):
+        sought = search.reuse(kept, margins, weights)
+        if sought is None or _contradicts(direct, sought.probability, weights):
+            sought = search.explore()
+        if _contradicts(direct, sought.probability, weights):
+            found = found if counted and direct.value > sought.probability.value else sought
+            found = _Found(found.probability.doubted(_CONTRADICTED), found.failing)
+        elif counted and direct.cov < sought.probability.cov:
+            found = replace(found, kept=sought.kept)
+        else:
+            found, errors = sought, errors + ([posterior.density_error] if posterior.density_error else [])
+    result = found.probability
+    if found.failing and result.value > NEGLIGIBLE and not (opposite and rough):
+        result = corrected(result, found.failing, whole, errors, generator)
+    if opposite:
+        result = result.complement()
+    return replace(result, undefined=max(result.undefined, undefined)), found.kept
 
 
-def _average(values: Array, graded: bool, posterior: Posterior) -> Probability:
+def _average(chances: Array, weights: Array, families: Array) -> Probability:
     """The error sums over families, since relatives of one resampled particle err together."""
-    undefined = np.isnan(values)
-    failing = np.where(undefined, 1.0, values if graded else values < 0)
-    value = min(float(posterior.weights @ failing), 1.0)
-    by_family = np.bincount(posterior.families, posterior.weights * (failing - value))
-    return Probability(value, float(np.sqrt(by_family @ by_family)), float(posterior.weights @ undefined))
+    value = min(float(weights @ chances), 1.0)
+    by_family = np.bincount(families, weights * (chances - value))
+    return Probability(value, float(np.sqrt(by_family @ by_family)), method="particles")
 
 
-def _closed_form(event: Event, posterior: Posterior, generator: np.random.Generator) -> Probability | None:
-    if event.graded:
-        return None
-    tracked = len(posterior.points)
-    size = tracked + event.noise_size
-
-    def margin(white: Array) -> Array:
-        points = posterior.anchor.means.T + posterior.anchor.factors[0] @ white[:tracked]
-        return event.function(points, white[tracked:])
-
-    centre, *shifted = margin(np.hstack([np.zeros((size, 1)), np.eye(size)]))
-    gradient = np.array(shifted) - centre
-    spread = float(np.linalg.norm(gradient))
-    if not 0 < spread < np.inf:
-        return None
-    checks = np.hstack([4 * generator.standard_normal((size, 500)), np.outer(gradient / spread, [-8, 8])])
-    if not np.abs(margin(checks) - centre - gradient @ checks).max() < 1e-7 * spread + 1e-11 * abs(centre):
-        return None
-    return Probability(float(ndtr(-centre / spread)))
+def _contradicts(direct: Probability, found: Probability, weights: Array) -> bool:
+    """Whether far more of the particles fail than `found` allows, or far fewer."""
+    expected = np.sqrt(min(found.value, 0.5) / effective_size(weights))
+    apart = abs(direct.value - found.value) / np.hypot(max(direct.error, expected), found.error + FLOOR)
+    return bool(apart > 5) and not direct.agrees_with(found)
 
 
 class _Search:
-    def __init__(
-        self, posterior: Posterior, event: Event, age: float, opposite: bool, generator: np.random.Generator
-    ) -> None:
-        self.posterior, self.event, self.age, self.opposite = posterior, event, age, opposite
-        self.space = Space(posterior, event, generator)
-        self.count = max(len(posterior.weights), 1000, 80 * self.space.dimension)
+    def __init__(self, space: Space, age: float, opposite: bool) -> None:
+        self.space, self.age, self.opposite = space, age, opposite
+        self.count = max(space.shape.posterior.size, 1000, 80 * space.dimension)
         self.slack = (_USUAL_PARTICLES / self.count) ** 0.5
 
-    def reuse(self, kept: Kept | None, lowest_margin: float) -> tuple[Probability, Kept] | None:
-        """Time or a large change may bring another region to the fore, so then it is explored afresh."""
+    def reuse(self, kept: Kept | None, margins: Array, weights: Array) -> _Found | None:
+        """Time or a large change may bring another region to the fore, so then it is explored afresh.
+
+        `margins` and `weights` are the particles'.
+        """
+        space = self.space
         if (
             kept is None
             or kept.opposite != self.opposite
-            or (len(kept.sample.points), len(kept.sample.noise))
-            != (len(self.posterior.points), self.event.noise_size)
+            or (len(kept.sample.scored.points), len(kept.sample.noise))
+            != (space.shape.size, space.failure.noise_size)
             or abs(self.age - kept.age) > 2 + 0.25 * abs(kept.age)
-            or failing_sentinels(self.space) > 1.3 * kept.sentinels + 4
         ):
             return None
-        sample = kept.sample.updated(self.posterior)
-        if not sample.covers_the_bulk:
+        scored = space.shape.posterior.density.update(kept.sample.scored)
+        weighed = Weighed(replace(kept.sample, scored=scored), space.failure)
+        if not weighed.covers_the_bulk or weighed.sentinels > 1.3 * kept.sentinels + 4:
             return None
-        margins = self.event.function(sample.points, sample.noise)
-        found = sample.probability(margins)
-        level = float(np.median(margins[: sample.aimed]))
-        if kept.value < FLOOR and 0 < level <= lowest_margin:
+        if kept.value < FLOOR and (level := weighed.middle - kept.offset) > 0:
             # Failure lies beyond the sample, so it is rarer than the sample's own edge.
-            still_rare = sample.probability(margins, level).value < FLOOR
-            return (found, replace(kept, sample=sample)) if still_rare else None
+            beyond = weights @ space.failure.chances(margins, level) < 0.1 / len(weights)
+            shown = beyond and _shows_floor(weighed.probability(level))
+            return self._found(weighed, replace(kept, sample=weighed.sample)) if shown else None
         tolerable = max(self.slack * _TOLERABLE_COV, 1.5 * min(kept.cov, _POOR_COV))
-        if found.cov > tolerable:
-            if (aim := aim_again(self.space, sample, margins)) is None:
+        if weighed.found.cov > tolerable and not _shows_floor(weighed.found):
+            if (aim := aim_again(space, weighed)) is None:
                 return None
-            sample, margins, found = self._draw(self.space, aim)
-        if found.cov > tolerable or not kept.value / 10 < found.value < kept.value * 100:
+            sentinels, weighed = weighed.sentinels, draw(space, aim, self.count)
+            kept = replace(kept, sentinels=kept.sentinels + weighed.sentinels - sentinels)
+            if weighed.found.cov > tolerable or not weighed.covers_the_bulk:
+                return None
+        if (
+            not max(kept.value, FLOOR) / 10
+            <= max(weighed.found.value, FLOOR)
+            < max(kept.value, NEGLIGIBLE) * 100
+        ):
             return None
-        return found, replace(kept, sample=sample)
+        return self._found(weighed, replace(kept, sample=weighed.sample))
 
-    def explore(self) -> tuple[Probability, Kept | None]:
-        space = self.space
+    def explore(self) -> _Found:
+        space, resume = self.space, None
         scouts = scout(space, self.count)
         scouted = [] if scouts is None else [(0.35, aim_at(space, scouts))]
-        resume = None
         for _ in range(_MOST_DESCENTS):
             descent = descend(space, min(self.count // 10, 250) + 15 * space.dimension, resume=resume)
-            arrived = descent.probability.value > 0
+            points, arrived = descent.chains.points, descent.probability.value > 0
             first_aim = Mixture.blend(
-                [
-                    (0.2 if descent.stalled else 0.65, aim_at(space, descent.points, 8 if arrived else 1)),
-                    *scouted,
-                ]
+                [(0.2 if descent.stalled else 0.65, aim_at(space, points, 8)), *scouted]
             )
-            sample, margins, found = self._draw(space, first_aim)
+            weighed = draw(space, first_aim, self.count)
             # A descent that lags behind a long tail gives up too soon, and the sample shows that it did.
-            level = float(np.median(space.margin(descent.points)))
-            edge = sample.probability(margins, level).value
-            if arrived or edge < FLOOR or found.value > edge / 1000:
+            level = max(float(np.median(descent.chains.scores[1])), 0.0)
+            edge = weighed.probability(float(np.nextafter(level, np.inf)))
+            reached = arrived or weighed.found.value > (0 if descent.stalled else edge.value / 1000)
+            if reached or _shows_floor(edge):
                 break
-            resume = (descent.points, min(edge, 1.0))
+            if descent.stalled:
+                return _Found(weighed.found.doubted(_FLAT))
+            resume = (points, float(np.clip(edge.value, FLOOR, 1.0)))
         else:
-            return Probability(edge, edge), None  # only a bound is known, and its error says so
-        # The first sample only aims the second: stopping as soon as one looked good would bias it.
-        covs: list[float] = []
-        while len(covs) < 3 and max(found.value, descent.probability.value) >= NEGLIGIBLE:
-            if covs and (found.cov <= self.slack * _GOOD_COV or found.value < FLOOR / 10):
+            return _Found(replace(edge, error=edge.value).doubted(_UNREACHED))
+        if reached:
+            return self._refined(weighed, first_aim, descent)
+        return self._found(weighed, self._kept(weighed, weighed.middle - level))
+
+    def _refined(self, weighed: Weighed, first_aim: Mixture, descent: Descent) -> _Found:
+        """The first sample only aims the second: stopping as soon as one looked good would bias it."""
+        space, rough, covs = self.space, descent.probability, list[float]()
+        while len(covs) < 3 and max(weighed.found.value, rough.value) >= NEGLIGIBLE:
+            if covs and (weighed.found.cov <= self.slack * _GOOD_COV or weighed.found.value < FLOOR / 10):
                 break
-            if (aim := aim_again(space, sample, margins)) is None:
+            if (aim := aim_again(space, weighed)) is None:
                 break
             # The first aim stays in, so that a region which drew few samples is not forgotten.
-            sample, margins, found = self._draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]))
-            covs.append(found.cov)
-        rough = descent.probability
-        erratic = np.mean(covs or [found.cov]) > self.slack * _POOR_COV
-        suspect = erratic or rough.value > found.value * np.exp(1 + 4 * rough.cov)
-        if suspect and max(found.value, rough.value) > FLOOR / 10:
-            long = descend(
-                space, self.count + 80 * space.dimension, 0.2, 4 + space.dimension // 12, adapt=False
-            ).probability
-            if long.cov < max([found.cov, *covs]) or long.value > found.value * np.exp(3 * long.cov):
-                return long, None
-        return found, Kept(
-            sample, self.opposite, self.age, found.value, min(found.cov, 1.0), failing_sentinels(space)
+            weighed = draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]), self.count)
+            covs.append(weighed.found.cov)
+        found = self._found(weighed, self._kept(weighed, np.inf))
+        own = found.probability
+        erratic = np.mean(covs or [own.cov]) > self.slack * _POOR_COV or not weighed.covers_the_bulk
+        suspect = erratic or rough.value > own.value * np.exp(1 + 4 * rough.cov)
+        if not suspect or max(own.value, rough.value) < FLOOR / 10:
+            return found
+        long = descend(space, self.count + 80 * space.dimension, 0.2, 4 + space.dimension // 12, adapt=False)
+        other = long.probability
+        if other.cov < max([own.cov, *covs]) or other.value > own.value * np.exp(3 * other.cov):
+            points = space.shape.score(long.chains.points[: space.shape.size]).points
+            found = _Found(other, (points, np.ones(points.shape[1])))
+        doubt = _ERRATIC if found.probability.cov > _USELESS_COV else None
+        # A sample may fall short of a region, but it cannot make one up.
+        if own.cov < _USELESS_COV and own.value > other.value > 0 and not own.agrees_with(other):
+            found, doubt = self._found(weighed, None), _CONTRADICTED if erratic else None
+        return replace(
+            found, probability=found.probability.doubted(doubt), kept=None if doubt else found.kept
         )
 
-    def put_right(self, found: Probability, kept: Kept | None) -> tuple[Probability, Kept | None]:
-        if kept and self.posterior.correction and found.value > NEGLIGIBLE:
-            margins = self.event.function(kept.sample.points, kept.sample.noise)
-            found = corrected(found, kept.sample, margins, self.posterior, self.space.generator)
-        return found, kept
+    def _kept(self, weighed: Weighed, offset: float) -> Kept:
+        found = weighed.found
+        return Kept(
+            weighed.sample,
+            self.opposite,
+            self.age,
+            found.value,
+            min(found.cov, 1.0),
+            weighed.sentinels,
+            offset,
+        )
 
-    def _draw(self, space: Space, aim: Mixture) -> tuple[Sample, Array, Probability]:
-        sample = draw(space, aim, self.count)
-        margins = self.event.function(sample.points, sample.noise)
-        return sample, margins, sample.probability(margins)
+    def _found(self, weighed: Weighed, kept: Kept | None) -> _Found:
+        return _Found(weighed.found, (weighed.sample.scored.points, weighed.failing()), kept)
+
+
+def _shows_floor(found: Probability) -> bool:
+    """An estimate from so few draws that it has no error to speak of shows nothing."""
+    return (
+        found.cov < _USELESS_COV and found.value + 3 * found.error < FLOOR
+    ) or 0 < found.value < FLOOR * 1e-6

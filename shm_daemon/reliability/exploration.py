@@ -1,12 +1,11 @@
 """Two ways to find where failure lies, each good where the other is blind."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.densities.fitting import fit_gaussian
+from shm_daemon.inference.densities.fitting import fit_mixture
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.densities.weights import resample
 from shm_daemon.inference.sampling.moves import Chains, LocalMove, Target, piecemeal_move
@@ -15,13 +14,14 @@ from shm_daemon.reliability.space import Space
 
 NEGLIGIBLE = FLOOR / 100
 _SCOUTS = 300
-_SENTINELS = 1000
+_SHORT_STEP, _BENDS = 0.3, 8
+"""Where moves fitted with one Gaussian must be this short, the level is curved, and takes this many."""
 _NUDGE = 0.01
 
 
 @dataclass(frozen=True)
 class Descent:
-    points: Array
+    chains: Chains
     """In the failure domain, or as near to it as the descent came."""
     probability: Probability
     """Zero if it did not arrive."""
@@ -44,9 +44,10 @@ def descend(
     """
     generator, equal = space.generator, np.full(count, 1 / count)
     points, probability = resume or (space.sample(count), 1.0)
-    chains = Chains(points, np.array([space.log_density(points), space.margin(points)]))
+    chains = Chains(points, space.scores(points))
     founders = np.arange(count)
     plain, fitted = LocalMove(), LocalMove(0.8)
+    regions = 1
     while probability > NEGLIGIBLE:
         margins = chains.scores[1]
         level = max(float(np.partition(margins, int(share * count))[int(share * count)]), 0.0)
@@ -55,24 +56,24 @@ def descend(
             level = float(margins[margins > level].min())  # the lowest points all lie on one terrace
             below = margins < level
         if not below.any():
-            return Descent(chains.points, Probability(0.0), stalled=True)
+            return Descent(chains, Probability(0.0), stalled=True)
         probability *= float(below.mean())
         parents = resample(below.astype(float), count, generator)
         chains, founders = chains.select(parents), founders[parents]
         target = _below(space, level)
         for sweep in range(sweeps):
             if adapt and sweep % 2 == 0:
-                fitted(
-                    chains, _long_tailed(fit_gaussian(chains.points, equal, denoise=True)), target, generator
-                )
+                shape = fit_mixture(chains.points, equal, generator, regions, denoise=True)
+                fitted(chains, _long_tailed(shape), target, generator)
+                regions = _BENDS if fitted.step < _SHORT_STEP else regions
             else:
                 plain(chains, space.reference, target, generator)
         if level == 0:
             plain(chains, space.reference, target, generator)
             # The spread of the founders' shares of the last generation measures the product's error.
             cov = np.sqrt(max(np.sum((np.bincount(founders) / count) ** 2) - 1 / count, 0))
-            return Descent(chains.points, Probability(probability, float(cov) * probability))
-    return Descent(chains.points, Probability(0.0))
+            return Descent(chains, Probability(probability, float(cov) * probability, method="subset"))
+    return Descent(chains, Probability(0.0))
 
 
 def scout(space: Space, count: int) -> Array | None:
@@ -81,17 +82,9 @@ def scout(space: Space, count: int) -> Array | None:
     It ignores the margin's size, so plateaus and regions with different scales do not matter.
     """
     generator = space.generator
-    points = _far_and_wide(space.dimension, count, generator)
-    if len(reference := space.reference) > 1:
-        parts = generator.integers(len(reference), size=count)
-        points = np.einsum("nij,jn->in", reference.factors[parts], points) + reference.means[parts].T
-    points = points[:, space.margin(points) < 0][:, : _SCOUTS + 10 * space.dimension]
-    if not points.size:
-        return None
-    target = _below(space, 0.0)
+    points, target = space.wide.sample(count, generator), _below(space, 0.0)
     chains = Chains(points, target(points))
-    alive = chains.scores[0] > -np.inf
-    if not alive.any():
+    if not (alive := chains.scores[0] > -np.inf).any():
         return None
     chains = chains.select(resample(alive.astype(float), _SCOUTS + 10 * space.dimension, generator))
     for _ in range(2):
@@ -111,7 +104,7 @@ def _nearest_failures(space: Space, chains: Chains) -> Array:
     """For each point, a likely failure if its margin were linear: one step of a design-point search."""
     points, margins = chains.points, chains.scores[1]
     nudged = points[:, None, :] + _NUDGE * np.eye(len(points))[:, :, None]
-    slopes = (space.margin(nudged.reshape(len(points), -1)).reshape(points.shape) - margins) / _NUDGE
+    slopes = (space.scores(nudged.reshape(len(points), -1))[1].reshape(points.shape) - margins) / _NUDGE
     steepness = np.linalg.norm(slopes, axis=0)
     downhill = -slopes / steepness
     distance = (downhill * points).sum(axis=0) + margins / steepness
@@ -121,32 +114,17 @@ def _nearest_failures(space: Space, chains: Chains) -> Array:
     return np.where(np.isfinite(proposed).all(axis=0), proposed, points)
 
 
-def _long_tailed(gaussian: Mixture) -> Mixture:
-    ratio = 1 + 2 / np.sqrt(gaussian.dimension)
+def _long_tailed(fitted: Mixture) -> Mixture:
+    ratio = 1 + 2 / np.sqrt(fitted.dimension)
     return Mixture.blend(
-        [(share, gaussian.widened(1.1 * ratio**k)) for k, share in enumerate((0.65, 0.25, 0.1))]
+        [(share, fitted.widened(1.1 * ratio**k)) for k, share in enumerate((0.65, 0.25, 0.1))]
     )
-
-
-def failing_sentinels(space: Space) -> int:
-    """How many of a fixed set of wide draws fail. A rise means that some region has come closer."""
-    return int(np.count_nonzero(space.margin(_sentinels(space.dimension)) < 0))
-
-
-@lru_cache(maxsize=16)
-def _sentinels(dimension: int) -> Array:
-    return _far_and_wide(dimension, _SENTINELS, np.random.default_rng(dimension))
-
-
-def _far_and_wide(dimension: int, count: int, generator: np.random.Generator) -> Array:
-    return generator.standard_normal((dimension, count)) * generator.uniform(1.5, 4.5, count)
 
 
 def _below(space: Space, level: float) -> Target:
     def target(points: Array) -> Array:
-        scores = np.array([np.full(points.shape[1], -np.inf), space.margin(points)])
-        if (inside := scores[1] < level).any():
-            scores[0, inside] = space.log_density(points[:, inside])
+        scores = space.scores(points)
+        scores[0, ~(scores[1] < level)] = -np.inf
         return scores
 
     return target

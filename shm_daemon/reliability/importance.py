@@ -2,117 +2,113 @@
 
 The draws are independent and weighted by the posterior's formula, so the estimate and its error owe
 nothing to the particles' ancestry. Part of the sample covers the posterior's bulk and gives the unknown
-normalising constant. A sample stays valid as readings arrive: only its weights change.
+normalising constant, and part is drawn far and wide, to notice a region that comes closer. As readings
+arrive only the weights change, and their effective size says when the sample has served its time.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.fitting import fit_mixture
-from shm_daemon.inference.densities.merging import MOST_COMPONENTS
 from shm_daemon.inference.densities.mixture import Mixture, log_sum
-from shm_daemon.inference.densities.weights import effective_size, normalise, relative, resample
-from shm_daemon.inference.evidence import Likelihood
-from shm_daemon.inference.filter import Density, Posterior
+from shm_daemon.inference.densities.weights import effective_size, normalise, relative
+from shm_daemon.inference.posterior import Scored
+from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import Probability
 from shm_daemon.reliability.space import Space, log_standard
 
 _MOST_REGIONS = 128
-_LEAST_BULK_SHARE = 0.2
-_CHECKS, _MANY_CHECKS = 256, 4096
-_QUIET_CHECKS = 0.05
-"""The error of the correction, as a share, beyond which it is worth making again from many draws."""
+_LEAST_BULK_SHARE = 0.15
+"""Of the draws aimed at the bulk, as an effective size."""
+_SLIGHT = 1e-4
+"""Of the heaviest draw: under this, a draw with a soft margin says nothing of where failure lies."""
 
 
 @dataclass(frozen=True)
 class Sample:
-    points: Array
-    """In the filter's coordinates. The first `aimed` were aimed at failure, and the rest at the bulk."""
+    """The first `aimed` draws were aimed at failure, the last `wide` far and wide, and the rest at the bulk."""
+
+    scored: Scored
     noise: Array
     aimed: int
+    wide: int
     log_correction: Array
     """The noise's log density less the proposal's."""
-    log_density: Array
-    revision: int
-    terms: int
 
-    def updated(self, posterior: Posterior) -> "Sample":
-        if posterior.revision != self.revision:
-            log_density = Density(posterior.anchor, posterior.scorer, posterior.terms)(self.points)
-        else:
-            news = Likelihood(posterior.scorer, posterior.terms[self.terms :])
-            log_density = self.log_density + news(self.points)
-        return replace(self, log_density=log_density, revision=posterior.revision, terms=len(posterior.terms))
+
+class Weighed:
+    """A sample with an event's margins."""
+
+    def __init__(self, sample: Sample, failure: Failure) -> None:
+        self.sample, self._failure = sample, failure
+        self.margins = failure.function(sample.scored, sample.noise)
+        self.log_weights = sample.scored.log_density + sample.log_correction
+        self.weights = normalise(self.log_weights)[0]
+
+    @cached_property
+    def found(self) -> Probability:
+        return self.probability(0.0)
+
+    def probability(self, level: float) -> Probability:
+        """P(margin < level), with the delta method's error summed over the aimed draws and the others."""
+        failing, aimed = self.failing(level), self.sample.aimed
+        value = float(failing.sum())
+        influence, variance = failing - value * self.weights, 0.0
+        for part in influence[:aimed], influence[aimed:]:
+            variance += part @ part - part.sum() ** 2 / len(part)
+        undefined = float(self.weights @ np.isnan(self.margins))
+        return Probability(min(value, 1.0), math.sqrt(max(variance, 0.0)), undefined, "importance")
+
+    def failing(self, level: float = 0.0) -> Array:
+        """Each draw's part of the probability."""
+        return self.weights * self._failure.chances(self.margins, level)
 
     @property
     def covers_the_bulk(self) -> bool:
         """Once a few draws carry all the weight, both the estimate and its error are meaningless."""
-        weights = normalise(self.log_density + self.log_correction)[0]
-        return effective_size(weights) >= _LEAST_BULK_SHARE * (len(weights) - self.aimed)
+        bulk = len(self.weights) - self.sample.aimed - self.sample.wide
+        return effective_size(self.weights) >= _LEAST_BULK_SHARE * bulk
 
-    def probability(self, margins: Array, level: float = 0.0) -> Probability:
-        """P(margin < level), with the delta method's error summed over the two strata."""
-        weights = normalise(self.log_density + self.log_correction)[0]
-        failing = ~(margins >= level)
-        value = float(weights @ failing)
-        influence = weights * (failing - value)
-        variance = sum(len(part) * part.var() for part in (influence[: self.aimed], influence[self.aimed :]))
-        return Probability(value, float(np.sqrt(variance)), float(weights @ np.isnan(margins)))
+    @property
+    def sentinels(self) -> int:
+        """How many of the wide draws fail. A rise means that some region has come closer."""
+        return int(np.count_nonzero(~(self.margins[-self.sample.wide :] >= 0)))
 
-
-def corrected(
-    found: Probability,
-    sample: Sample,
-    margins: Array,
-    posterior: Posterior,
-    generator: np.random.Generator,
-) -> Probability:
-    """An estimate made under a stand-in density, put right by trying the true one at a few of its draws."""
-    assert posterior.correction
-    weights = normalise(sample.log_density + sample.log_correction)[0]
-    # Slices or jumps multiply the components, and many draws would then cost several assessments.
-    costly = len(posterior.anchor) > MOST_COMPONENTS
-    parts = weights * ~(margins >= 0), weights
-    for count in _CHECKS, _MANY_CHECKS:
-        chosen = np.concatenate([resample(part, count, generator) for part in parts])
-        ratios = normalise(posterior.correction(sample.points[:, chosen], generator))[0].reshape(2, -1)
-        means = ratios.mean(axis=1)
-        if not means.all():
-            return Probability(found.value, found.value, found.undefined)
-        noise = float(np.std(ratios[0] / means[0] - ratios[1] / means[1]) / np.sqrt(count))
-        if costly or noise <= max(_QUIET_CHECKS, found.cov):
-            break
-    value = min(found.value * float(means[0] / means[1]), 1.0)
-    return Probability(value, value * float(np.hypot(found.cov, noise)), found.undefined)
+    @property
+    def middle(self) -> float:
+        """The median margin of the aimed draws."""
+        half = self.sample.aimed // 2
+        return float(np.partition(self.margins[: self.sample.aimed], half)[half])
 
 
-def draw(space: Space, aim: Mixture, count: int) -> Sample:
-    own, rest = space.posterior, count // 4
-    white = np.hstack([aim.sample(count, space.generator), space.bulk.sample(rest, space.generator)])
-    points, noise = space.colour(white), white[space.tracked :].copy()
-    log_proposal = Mixture.blend([(count, aim), (rest, space.bulk)]).log_density(white)
-    log_density = space.density(points)
-    return Sample(
-        points, noise, count, log_standard(noise) - log_proposal, log_density, own.revision, len(own.terms)
-    )
+def draw(space: Space, aim: Mixture, count: int) -> Weighed:
+    strata = [(count, aim), (count // 3, space.bulk), (count // 6, space.wide)]
+    strata = [(number, mixture.leading(space.size)) for number, mixture in strata]
+    white = np.hstack([mixture.sample(number, space.generator) for number, mixture in strata])
+    noise = white[space.shape.size :].copy()
+    log_correction = log_standard(noise) - Mixture.blend(strata).log_density(white)
+    scored = space.shape.score(white[: space.shape.size])
+    return Weighed(Sample(scored, noise, count, strata[-1][0], log_correction), space.failure)
 
 
 def aim_at(space: Space, white: Array, most: int = _MOST_REGIONS) -> Mixture:
     """A proposal for the region that these points fill."""
     equal = np.full(white.shape[1], 1 / white.shape[1])
-    return _cautious(fit_mixture(white, equal, space.generator, most, denoise=True))
+    return _cautious(fit_mixture(white[: space.size], equal, space.generator, most, denoise=True))
 
 
-def aim_again(space: Space, sample: Sample, margins: Array) -> Mixture | None:
+def aim_again(space: Space, weighed: Weighed, level: float = 0.0) -> Mixture | None:
     """A better proposal from a sample's own failures (the cross-entropy method), if it has enough."""
-    log_weights = sample.log_density + sample.log_correction
-    failing = ~(margins >= 0) & (log_weights > -np.inf)
-    if failing.sum() < 60 + 8 * space.dimension:
+    true, sample = weighed.failing(level), weighed.sample
+    failing = true > (_SLIGHT * true.max() if space.failure.soft else 0.0)
+    if failing.sum() < 60 + 8 * space.size:
         return None
-    white = np.vstack([space.whiten(sample.points[:, failing]), sample.noise[:, failing]])
-    true = normalise(log_weights[failing])[0]
+    white = np.vstack([space.shape.whiten(sample.scored.points[:, failing]), sample.noise[:, failing]])
+    true = true[failing] / true[failing].sum()
     # Shapes are fitted with the weights capped: a few heavy draws must shift the fit, not become it.
     capped = np.minimum(true, max(np.quantile(true, 0.8), true.max() * 1e-6))
     capped /= capped.sum()

@@ -5,12 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from shm_daemon.arrays import Array
 
 FLOOR = 1e-12
-_RARE_JUMPS = 0.2
+METHODS = ("exact", "particles", "importance", "subset")
+"""From the surest to the roughest."""
+_HARMLESS = 0.15
+"""Of an index."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,8 @@ class Probability:
     """The Monte Carlo standard deviation."""
     undefined: float = 0.0
     """The part of `value` that is there because the model broke down, which counts as failure."""
+    method: str = "exact"
+    doubt: str | None = None
 
     @property
     def cov(self) -> float:
@@ -36,7 +41,7 @@ class Probability:
 
     @property
     def beta_error(self) -> float:
-        return self.error * float(np.sqrt(2 * np.pi) * np.exp(self.beta**2 / 2))
+        return self.error * math.sqrt(2 * math.pi) * math.exp(self.beta**2 / 2)
 
     @staticmethod
     def total(parts: Sequence[tuple[float, "Probability"]]) -> "Probability":
@@ -45,19 +50,32 @@ class Probability:
             sum(chance * part.value for chance, part in parts),
             math.hypot(*(chance * part.error for chance, part in parts)),
             sum(chance * part.undefined for chance, part in parts),
+            max((part.method for _, part in parts), key=METHODS.index),
+            next((part.doubt for _, part in parts if part.doubt), None),
+        )
+
+    def doubted(self, reason: str | None) -> "Probability":
+        return replace(self, doubt=self.doubt or reason)
+
+    def agrees_with(self, other: "Probability") -> bool:
+        """Whether two independent estimates differ by no more than chance gives, or than matters."""
+        return abs(self.beta - other.beta) <= max(
+            _HARMLESS, 4 * math.hypot(self.beta_error, other.beta_error)
         )
 
     def complement(self) -> "Probability":
-        return Probability(1 - self.value, self.error)
+        return replace(self, value=1 - self.value, undefined=0.0)
 
     def given(self, condition: "Probability") -> "Probability":
         """This joint probability divided by that of the condition. An impossible one gives certainty."""
+        method, doubt = max(self.method, condition.method, key=METHODS.index), self.doubt or condition.doubt
         if condition.value < FLOOR:
-            return Probability(1.0)
+            return Probability(1.0, method=method, doubt=doubt)
         value = self.value / condition.value
         error = float(np.hypot(self.error / condition.value, value * condition.cov))
         # Noise alone must not turn a ratio near one into certainty.
-        return Probability(min(value, 1 - min(error / 2, 0.5)), error, self.undefined / condition.value)
+        value = min(value, 1 - min(error / 2, 0.5))
+        return Probability(value, error, self.undefined / condition.value, method, doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,35 +91,6 @@ class Event:
     graded: bool = False
     jumps: Mapping[int, float] = field(default_factory=dict)
     """By row of the noise, the chance that it makes a jump, which it does in its upper tail."""
-
-    def cases(self) -> list[tuple[float, "Event"]]:
-        """Itself; or, where a jump is rare, the event with none and with some, each with its chance.
-
-        No search need then find the jumps, and neither part changes much as their chance grows with time.
-        """
-        rows, chances = list(self.jumps), np.array(list(self.jumps.values()))
-        if not 0 < chances.sum() < _RARE_JUMPS:
-            return [(1.0, self)]
-        firsts = chances * np.cumprod([1, *(1 - chances[:-1])])
-        edges = ndtri(np.cumsum(firsts)[:-1] / firsts.sum())
-
-        def without(points: Array, noise: Array) -> Array:
-            noise = noise.copy()
-            noise[rows] = -np.inf
-            return self.function(points, noise)
-
-        def with_some(points: Array, noise: Array) -> Array:
-            place = np.arange(len(rows))[:, None] - np.searchsorted(edges, noise[-1])
-            noise = noise[:-1].copy()
-            forced = -ndtri(chances[:, None] * ndtr(-noise[rows]))
-            noise[rows] = np.where(place < 0, -np.inf, np.where(place == 0, forced, noise[rows]))
-            return self.function(points, noise)
-
-        chance = float(firsts.sum())
-        return [
-            (1 - chance, Event(without, self.noise_size, self.graded)),
-            (chance, Event(with_some, self.noise_size + 1, self.graded)),
-        ]
 
     def as_margin(self) -> "Event":
         """A conditional probability c is the chance that one more standard normal is under Φ⁻¹(c)."""

@@ -9,81 +9,108 @@ from shm_daemon.inference.densities.fitting import fit_mixture
 from shm_daemon.inference.densities.mixture import Mixture, cholesky
 from shm_daemon.inference.densities.quadratic import fit_quadratic
 from shm_daemon.inference.densities.weights import moments, resample
-from shm_daemon.inference.evidence import Likelihood
-from shm_daemon.inference.filter import Density, Posterior
-from shm_daemon.reliability.probability import Event
+from shm_daemon.inference.posterior import Posterior, Scored
+from shm_daemon.reliability.failure import Failure
 
 _FAR_WIDER = 4.0
 """Times the posterior's variance."""
+_WIDE_SCALES = (1.7, 2.5, 3.4, 4.3)
+"""The widest puts one draw in twenty beyond the floor of a linear margin."""
 
 
-class Space:
-    """Points here are about standard normal, whatever the posterior's size and correlations."""
+class Shape:
+    """The posterior in coordinates where it is about standard normal. All its events share this."""
 
-    def __init__(self, posterior: Posterior, event: Event, generator: np.random.Generator) -> None:
-        self.posterior, self.event, self.generator = posterior, event, generator
-        self.tracked = len(posterior.points)
-        self.dimension = self.tracked + event.noise_size
-        mean, covariance = moments(posterior.points, posterior.weights)
-        self._mean, self._factor = mean[:, None], cholesky(covariance)
+    def __init__(self, posterior: Posterior, generator: np.random.Generator) -> None:
+        self.posterior, self.generator = posterior, generator
+        self.size = len(posterior.particles.points)
 
     @cached_property
-    def density(self) -> Density:
-        """In the filter's own coordinates."""
-        return Density(self.posterior.anchor, self.posterior.scorer, self.posterior.terms)
+    def _chart(self) -> tuple[Array, Array, Array]:
+        mean, covariance = moments(self.posterior.particles.points, self.posterior.weights)
+        factor = cholesky(covariance)
+        return mean[:, None], factor, np.linalg.inv(factor)
 
     def whiten(self, points: Array) -> Array:
-        return np.asarray(np.linalg.inv(self._factor) @ (points - self._mean))
+        return np.asarray(self._chart[2] @ (points - self._chart[0]))
 
-    def colour(self, white: Array) -> Array:
-        """The filter's own coordinates."""
-        return np.asarray(np.dot(self._factor, white[: self.tracked]) + self._mean)
+    def score(self, white: Array) -> Scored:
+        if not self.size:
+            return self.posterior.particles.take(np.zeros(white.shape[1], dtype=int))
+        return self.posterior.density.score(np.dot(self._chart[1], white) + self._chart[0])
 
-    def margin(self, white: Array) -> Array:
-        """A breakdown of the model comes back as minus infinity."""
-        margin = self.event.function(self.colour(white), white[self.tracked :])
-        return np.where(np.isnan(margin), -np.inf, margin)
+    def _whitened(self, mixture: Mixture) -> Mixture:
+        return Mixture(mixture.log_weights, self.whiten(mixture.means.T).T, self._chart[2] @ mixture.factors)
 
-    def log_density(self, white: Array) -> Array:
-        return self.density(self.colour(white)) + log_standard(white[self.tracked :])
-
-    def sample(self, count: int) -> Array:
-        """Draws from the posterior."""
-        chosen = resample(self.posterior.weights, count, self.generator)
-        noise = self.generator.standard_normal((self.event.noise_size, count))
-        return np.vstack([self.whiten(self.posterior.points[:, chosen]), noise])
+    @cached_property
+    def prior(self) -> Mixture:
+        return self._whitened(self.posterior.density.prior)
 
     @cached_property
     def reference(self) -> Mixture:
         """The posterior as moves take it: standard normal, unless improbable jumps give it far tails."""
-        own, standard = self.posterior, Mixture.gaussian(np.zeros(self.dimension), np.eye(self.dimension))
-        if len(own.anchor) == 1:
+        own, standard = self.posterior, Mixture.gaussian(np.zeros(self.size), np.eye(self.size))
+        if len(prior := own.density.prior) == 1:
             return standard
-        points = own.points[:, own.weights > 0][:, :: len(own.weights) // 1000 + 1]
-        terms = fit_quadratic(points, Likelihood(own.scorer, own.terms)(points))
-        parts = self._whitened(terms.times(own.anchor) if terms else own.anchor)
-        if np.linalg.eigvalsh(parts.covariances).max() < _FAR_WIDER:
-            return standard
-        return parts.extended(np.eye(self.event.noise_size))
-
-    def _whitened(self, mixture: Mixture) -> Mixture:
-        factors = np.linalg.inv(self._factor) @ mixture.factors
-        return Mixture(mixture.log_weights, self.whiten(mixture.means.T).T, factors)
+        points = own.particles.points[:, np.unique(resample(own.weights, 1000, self.generator))]
+        terms = fit_quadratic(points, own.density.score(points).log_density - prior.log_density(points))
+        parts = self._whitened(terms.times(prior) if terms else prior)
+        return standard if np.linalg.eigvalsh(parts.covariances).max() < _FAR_WIDER else parts
 
     @cached_property
     def bulk(self) -> Mixture:
         """A proposal for the posterior as a whole."""
         own = self.posterior
-        if not own.terms:
-            fitted = self._whitened(own.anchor.evened())
-        elif self.tracked:
-            fitted = fit_mixture(self.whiten(own.points), own.weights, self.generator, most=8)
-        else:
-            fitted = own.anchor
-        bulk = fitted.heavy_tailed().extended(np.eye(self.event.noise_size))
+        if not self.size:
+            return self.reference
+        bulk = fit_mixture(self.whiten(own.particles.points), own.weights, self.generator, 32).heavy_tailed()
         return (
             bulk if len(self.reference) == 1 else Mixture.blend([(0.8, bulk), (0.2, self.reference.evened())])
         )
+
+
+class Space:
+    """A point is the whitened coordinates, the noise and, for a soft margin, its standard normal."""
+
+    def __init__(self, shape: Shape, failure: Failure) -> None:
+        self.shape, self.failure, self.generator = shape, failure, shape.generator
+        self.size = shape.size + failure.noise_size
+        """Without the soft margin's normal, which only a search needs."""
+        self.dimension = self.size + failure.soft
+
+    def scores(self, white: Array) -> Array:
+        """The log density and the margin. A breakdown of the model comes back as minus infinity."""
+        scored = self.shape.score(white[: self.shape.size])
+        margin = self.failure.function(scored, white[self.shape.size : self.size])
+        margin = np.where(np.isnan(margin), -np.inf, margin + white[self.size :].sum(axis=0))
+        return np.array([scored.log_density + log_standard(white[self.shape.size :]), margin])
+
+    def sample(self, count: int) -> Array:
+        """Draws from the posterior."""
+        own = self.shape.posterior
+        points = own.particles.points[:, resample(own.weights, count, self.generator)]
+        noise = self.generator.standard_normal((self.dimension - self.shape.size, count))
+        return np.vstack([self.shape.whiten(points), noise])
+
+    def _extended(self, mixture: Mixture) -> Mixture:
+        return mixture.extended(np.eye(self.dimension - self.shape.size))
+
+    @cached_property
+    def reference(self) -> Mixture:
+        return self._extended(self.shape.reference)
+
+    @cached_property
+    def bulk(self) -> Mixture:
+        return self._extended(self.shape.bulk)
+
+    @cached_property
+    def wide(self) -> Mixture:
+        """Far too wide, on the posterior's scale and on the prior's."""
+        parts = self.reference
+        near = Mixture(np.full(len(parts), -np.log(len(parts))), parts.means, parts.factors)
+        prior = self._extended(Mixture.gaussian(*self.shape.prior.moments()))
+        scales = [(1.0, near.widened(scale)) for scale in _WIDE_SCALES]
+        return Mixture.blend([*scales, (0.3, prior), (0.3, prior.widened(_WIDE_SCALES[1]))])
 
 
 def log_standard(noise: Array) -> Array:

@@ -77,7 +77,7 @@ def feed_batches(
 ) -> Iterator[Monitor]:
     """Pauses after each batch, for its results to be taken. Refuses `inputs` that held nothing usable."""
     for batch in _batches(items):
-        monitor.feed_all(batch)
+        monitor.absorb(batch)
         yield monitor
     if monitor.now is None:
         reasons = [row.summary for row in monitor.alerts.active.values()]

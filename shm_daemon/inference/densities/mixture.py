@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from shm_daemon.arrays import Array, Indices, State
+from shm_daemon.arrays import Array, Indices
 from shm_daemon.inference.densities.weights import moments, relative
 
 _CACHEFUL = 40_000
@@ -19,8 +19,10 @@ def cholesky(covariance: Array) -> Array:
         return np.linalg.cholesky(covariance).astype(float, copy=False)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(covariance)
-        values = np.maximum(values, np.maximum(1e-13 * values[..., -1:], 1e-26))
-        return np.asarray(np.linalg.cholesky((vectors * values[..., None, :]) @ vectors.mT))
+        values = np.maximum(values, np.maximum(1e-16 * values[..., -1:], 1e-26))
+        lower = np.asarray(np.linalg.qr((vectors * np.sqrt(values)[..., None, :]).mT, mode="r")).mT
+        signs = np.sign(np.diagonal(lower, axis1=-2, axis2=-1))
+        return np.ascontiguousarray(lower * signs[..., None, :])
 
 
 def log_sum(terms: Array) -> Array:
@@ -128,6 +130,10 @@ class Mixture:
         wide = Mixture.gaussian(*self.moments()).widened(1 + 1.5 / np.sqrt(max(self.dimension, 1)))
         return Mixture.blend([(0.9, self), (0.1, wide)])
 
+    def leading(self, size: int) -> "Mixture":
+        """The marginal of the first coordinates."""
+        return Mixture(self.log_weights, self.means[:, :size], self.factors[:, :size, :size])
+
     def evened(self) -> "Mixture":
         """A safer proposal: a fifth of the draws are spread equally, so a rare jump is still tried."""
         log_weights = np.logaddexp(np.log(0.8) + self.log_weights, np.log(0.2 / len(self)))
@@ -139,6 +145,3 @@ class Mixture:
         factors = np.zeros((len(self), old + extra, old + extra))
         factors[:, :old, :old], factors[:, old:, old:] = self.factors, cholesky(covariance)
         return Mixture(self.log_weights, np.hstack([self.means, np.zeros((len(self), extra))]), factors)
-
-    def state(self) -> State:
-        return {"log_weights": self.log_weights, "means": self.means, "factors": self.factors}

@@ -64,8 +64,7 @@ def moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, (centred * weights) @ centred.T
 
 
-def quantiles(values: Array, weights: Array, levels: Array, order: Indices | None = None) -> Array:
-    """`order` is the one that sorts the values, if it is known."""
-    order = np.argsort(values) if order is None else order
+def quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    order = np.argsort(values)
     positions = np.searchsorted(np.cumsum(weights[order]), levels)
     return values[order[np.minimum(positions, len(values) - 1)]]

@@ -1,33 +1,38 @@
-"""Takes the error of recent folds out of a small probability.
+"""Checks the folds against the terms that they stand for, and takes their error out of a probability.
 
 A folded density is right in the bulk, but its tails are Gaussian whatever the truth. With r the true
 density over the filter's, one fold and the drift after it give
 
     r(x) = E[ r_before(y) · anchor(y) · terms(y) / folded(y) ],  y drawn from where x may have drifted from.
 
-So walking a point back through the folds, and multiplying those ratios, estimates r without bias. The
-walk ends where the failing points have become ordinary ones, since earlier errors then cancel.
+So walking a point back through the folds, and multiplying those ratios, estimates r without bias: it is
+importance sampling of whole paths. If the ratios scatter widely, the folds cannot be trusted, and the
+error of the result says so. Drift forgets, so the walk may end where the failing points have become
+ordinary ones. A fixed parameter does not, and a fold that bends around one is always walked through.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 
-from shm_daemon.arrays import Array, State
+from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.mixture import Mixture, cholesky, log_sum
+from shm_daemon.inference.densities.trail import square_root
 from shm_daemon.inference.densities.walk import Walk
-from shm_daemon.inference.densities.weights import moments, relative
-from shm_daemon.inference.evidence import Likelihood, Scorer, Term, pack, unpack
+from shm_daemon.inference.densities.weights import moments, normalise, relative
+from shm_daemon.inference.evidence import Kind, Likelihood, Model, Term, Terms
+from shm_daemon.inference.folded.directions import active_directions
 
-_MOST_FOLDS, _MOST_COMPONENTS = 64, 600
+_MOST_FOLDS, _MOST_COMPONENTS = 256, 4000
+"""Kept to be walked through, which bounds the time of an assessment."""
 _ORDINARY = 0.5
 """An excess of squared distance from the bulk's centre, in deviations."""
 _EXACT = 0.01
-_PROBES, _PROBE_WIDTH = 48, 2.5
+"""A fold whose log density is off by less than this, far into its tails, needs no correction."""
+_PROBES, _PROBE_WIDTH = 96, 2.5
 
 
 @dataclass(frozen=True)
@@ -38,8 +43,10 @@ class Fold:
     start: float
     end: float
     density: Mixture
-    terms: Sequence[Term] | None
+    terms: Terms | None = None
     """None if the fold was exact, or its terms are too costly to score again."""
+    lasting: float = 0.0
+    """The variance of its error in log density, if that may stay in a fixed parameter."""
 
     @cached_property
     def spread(self) -> tuple[Mixture, Array]:
@@ -50,48 +57,78 @@ class Fold:
     def backward(self) -> tuple[Array, Array]:
         """By component of the next anchor, the drift's regression on a point, and the rest's root."""
         anchor, gained = self.spread
-        gains = gained[:, :, None] * np.linalg.inv(anchor.covariances)
-        values, vectors = np.linalg.eigh((np.eye(anchor.dimension) - gains) * gained[:, None, :])
-        return gains, vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
-
-    def state(self) -> State:
-        terms = None if self.terms is None else pack(self.terms)
-        return {"start": self.start, "end": self.end, "density": self.density.state(), "terms": terms}
-
-    @classmethod
-    def restored(cls, walk: Walk, state: State) -> Self:
-        terms = None if state["terms"] is None else [*unpack(state["terms"])]
-        return cls(walk, state["start"], state["end"], Mixture(**state["density"]), terms)
+        whitening = np.linalg.inv(anchor.factors)
+        gains = gained[:, :, None] * (whitening.mT @ whitening)
+        return gains, square_root((np.eye(anchor.dimension) - gains) * gained[:, None, :])
 
 
-def is_exact(
-    anchor: Mixture, likelihood: Likelihood, folded: Mixture, generator: np.random.Generator
-) -> bool:
-    """Whether `folded` is anchor × likelihood even far into its tails."""
-    probes = Mixture.gaussian(*folded.moments()).widened(_PROBE_WIDTH).sample(_PROBES, generator)
-    return bool(np.std(anchor.log_density(probes) + likelihood(probes) - folded.log_density(probes)) < _EXACT)
+@dataclass(frozen=True)
+class Past:
+    folds: tuple[Fold, ...] = ()
+    """The first only gives the anchor of the second."""
+    forgotten: float = 0.0
+    """The `lasting` errors of those that can no longer be walked through."""
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.forgotten + sum(fold.lasting for fold in self.folds[1:])))
+
+    def with_fold(self, fold: Fold, anchor: Mixture) -> "Past":
+        """It keeps the recent inexact folds and all after them. `anchor` is what `fold` started from."""
+        folds = [*(self.folds or [Fold(fold.walk, fold.start, fold.start, anchor)]), fold]
+        components = np.cumsum([len(each.spread[0]) for each in reversed(folds)])
+        oldest = len(folds) - min(max(int(np.searchsorted(components, _MOST_COMPONENTS)), 1), _MOST_FOLDS)
+        first = next((i for i in range(oldest + 1, len(folds)) if folds[i].terms), len(folds))
+        return Past(tuple(folds[first - 1 :]), self.forgotten + sum(each.lasting for each in folds[1:first]))
+
+    def until(self, age: float, walk: Walk) -> "Past":
+        """For a filter that starts again at an age, perhaps with more coordinates."""
+        folds = tuple(fold for fold in self.folds if fold.end <= age)
+        if folds and len(folds[0].walk) != len(walk):
+            return Past((), self.forgotten + sum(fold.lasting for fold in folds[1:]))
+        return Past(folds, self.forgotten)
+
+    def log_ratios(self, model: Model, points: Array, generator: np.random.Generator) -> Array:
+        """An estimate of log r, up to a constant. The first half of the points fail; the rest are ordinary."""
+        folds = self.folds
+        needed = len(folds) - next((i for i, fold in enumerate(folds) if i and fold.lasting), len(folds))
+        log_ratios, joint = np.zeros(points.shape[1]), folds[-1].spread[0].log_joint(points)
+        for steps, (fold, earlier) in enumerate(pairwise(reversed(folds))):
+            if steps >= needed and steps % 3 == 0 and _ordinary(points, fold.walk):
+                break
+            points = _step_back(fold, points, joint, generator)
+            joint = earlier.spread[0].log_joint(points)
+            if fold.terms:
+                true = log_sum(joint) + Likelihood(model, fold.terms)(points)
+                log_ratios += true - fold.density.log_density(points)
+        return log_ratios
 
 
-def remembered(folds: Sequence[Fold]) -> list[Fold]:
-    """Those worth keeping: the recent inexact ones and all after them, and one before to give the anchor."""
-    components = np.cumsum([len(fold.spread[0]) for fold in reversed(folds)])
-    recent = list(folds[-min(max(int(np.searchsorted(components, _MOST_COMPONENTS)), 1), _MOST_FOLDS) :])
-    first = next((index for index, fold in enumerate(recent) if index and fold.terms), len(recent))
-    return recent[first - 1 :]
+def examined(
+    fold: Fold, anchor: Mixture, model: Model, terms: Sequence[Term], generator: np.random.Generator
+) -> Fold:
+    """With its terms, unless it is anchor × terms even far into its tails."""
+    if not terms or any(term.kind is Kind.COSTLY for term in terms):
+        return fold
+    likelihood, whole = Likelihood(model, terms), Mixture.gaussian(*fold.density.moments())
+    probes = np.hstack(
+        [each.sample(_PROBES, generator) for each in (fold.density, whole.widened(_PROBE_WIDTH))]
+    )
+    errors = anchor.log_density(probes) + likelihood(probes) - fold.density.log_density(probes)
+    if np.std(errors) < _EXACT:
+        return fold
+    near, equal = probes[:, :_PROBES], np.full(_PROBES, 1 / _PROBES)
 
+    def bends(term: Term) -> bool:
+        """Whether it reads a fixed coordinate, and more than one combination of the coordinates."""
+        if set(model.coordinates(term.source, term.age)) <= set(fold.walk.moving.tolist()):
+            return False
+        seen = active_directions(Likelihood(model, [term]), near, equal, _EXACT / 10, generator)
+        return len(near) > 1 and (seen is None or len(seen) > 1)
 
-def unfold(folds: Sequence[Fold], scorer: Scorer, points: Array, generator: np.random.Generator) -> Array:
-    """An estimate of log r, up to a constant. The first half of the points fail; the rest are ordinary."""
-    log_ratios, joint = np.zeros(points.shape[1]), folds[-1].spread[0].log_joint(points)
-    for steps, (fold, earlier) in enumerate(pairwise(reversed(folds))):
-        if steps % 3 == 0 and _ordinary(points, fold.walk):
-            break
-        points = _step_back(fold, points, joint, generator)
-        joint = earlier.spread[0].log_joint(points)
-        if fold.terms:
-            true = log_sum(joint) + Likelihood(scorer, fold.terms)(points)
-            log_ratios += true - fold.density.log_density(points)
-    return log_ratios
+    shares = normalise(errors[:_PROBES])[0]
+    lasting = any(map(bends, {term.source: term for term in terms}.values()))
+    return replace(fold, terms=Terms(terms), lasting=float(np.log(_PROBES * shares @ shares)) * lasting)
 
 
 def _step_back(fold: Fold, points: Array, joint: Array, generator: np.random.Generator) -> Array:

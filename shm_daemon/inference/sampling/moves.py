@@ -24,21 +24,15 @@ class Chains:
 
     def offer(self, points: Array, log_bias: Array, target: Target, generator: np.random.Generator) -> Mask:
         """Accepts or refuses each proposal. `log_bias` is log q(there) − log q(here)."""
-        scores = target(points)
+        return self.accept(points, target(points), log_bias, generator)
+
+    def accept(self, points: Array, scores: Array, log_bias: Array, generator: np.random.Generator) -> Mask:
+        """As `offer`, for proposals that are scored already."""
         log_ratio = scores[0] - self.scores[0] - log_bias
         accepted: Mask = generator.standard_exponential(len(log_ratio)) > -log_ratio
         self.points = np.where(accepted, points, self.points)
         self.scores = np.where(accepted, scores, self.scores)
         return accepted
-
-
-def independent_move(
-    chains: Chains, proposal: Mixture, target: Target, generator: np.random.Generator
-) -> Mask:
-    """Fresh draws, which carry particles between separate modes in the right proportion."""
-    points = proposal.sample(chains.points.shape[1], generator)
-    log_bias = proposal.log_density(points) - proposal.log_density(chains.points)
-    return chains.offer(points, log_bias, target, generator)
 
 
 def piecemeal_move(chains: Chains, target: Target, generator: np.random.Generator) -> Mask:

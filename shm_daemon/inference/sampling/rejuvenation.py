@@ -1,71 +1,95 @@
-"""Resample, then move until the particles have really moved."""
+"""Renews particles whose weights have grown uneven: the "move" of a resample-move filter.
 
-from dataclasses import dataclass
+A Gaussian mixture is fitted to them. If it matches the known density, as judged both at the old particles
+and at fresh draws from it, those draws replace them, and owe nothing to their past. Otherwise the particles
+are resampled and make Metropolis-Hastings moves, until a better fit passes that test, or until they have
+forgotten where they were and their density has stopped changing.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from shm_daemon.arrays import Array, Indices
+from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.fitting import fit_gaussian, fit_mixture
 from shm_daemon.inference.densities.mixture import Mixture
-from shm_daemon.inference.densities.weights import effective_size, moments, resample
-from shm_daemon.inference.sampling.moves import Chains, LocalMove, Target, independent_move
+from shm_daemon.inference.densities.weights import effective_size, moments, normalise, resample
+from shm_daemon.inference.sampling.moves import Chains, LocalMove, Target
+from shm_daemon.inference.sampling.population import Population
 
 MOST_SWEEPS = 40
-_MEMORY = 0.3
-"""Moves stop once no coordinate, nor the log density, correlates more than this with where it began."""
+_MATCHED_SHARE = 0.6
+"""The effective share at which fresh draws are taken as they are. A perfect fit gives about 0.9."""
+_MEMORY = 0.2
+"""Moves go on while any coordinate, or the log density, correlates more than this with where it began."""
+_REFIT_EVERY = 3
 
 
-@dataclass(frozen=True)
-class Rejuvenated:
-    chains: Chains
-    families: Indices
-    """Particles that may still resemble each other share a label."""
-    acceptance: float
-
-
-def approximate(points: Array, weights: Array, log_density: Array, generator: np.random.Generator) -> Mixture:
+def approximate(population: Population, generator: np.random.Generator, most: int = 8) -> Mixture:
     """A Gaussian if one matches the known log density, else a mixture."""
-    gaussian = fit_gaussian(points, weights)
-    alive = weights > 0
-    gap = log_density[alive] - gaussian.log_density(points[:, alive])
+    points, weights = population.points, population.weights
+    if effective_size(weights) <= 10 + 2 * len(points):  # too few survive to show a shape
+        return Mixture.gaussian(points @ weights, np.atleast_2d(np.cov(points)) / 4)
+    gaussian, alive = fit_gaussian(points, weights), weights > 0
+    gap = population.log_density[alive] - gaussian.log_density(points[:, alive])
     noise = len(points) ** 2 / effective_size(weights)  # what fitting a true Gaussian would leave
     if moments(gap[None], weights[alive])[1].item() < 0.01 + noise:
         return gaussian
-    return fit_mixture(points, weights, generator)
+    return fit_mixture(points, weights, generator, most)
+
+
+def defended(fitted: Mixture, fallback: Mixture) -> Mixture:
+    """A proposal that also tries the tails, and what the particles may have given up."""
+    whole = Mixture.gaussian(*fitted.moments())
+    near = whole.widened(1 + 1.5 / np.sqrt(fitted.dimension))
+    return Mixture.blend([(0.85, fitted), (0.07, near), (0.03, whole.widened(4)), (0.05, fallback)])
 
 
 def rejuvenate(
-    chains: Chains,
-    weights: Array,
-    families: Indices,
+    population: Population,
+    values: Array,
     target: Target,
     count: int,
     fallback: Mixture,
     generator: np.random.Generator,
-) -> Rejuvenated:
-    """`fallback` is proposed from now and then, so a mode that every particle has left can be found again."""
-    equal = np.full(count, 1 / count)
-    if effective_size(weights) > 10 + 2 * len(chains.points):
-        fitted = approximate(chains.points, weights, chains.scores[0], generator)
-    else:
-        spread = np.atleast_2d(np.cov(chains.points))  # too few survive to show a shape
-        fitted = Mixture.gaussian(chains.points @ weights, spread / 4)
-    parents = resample(weights, count, generator)
-    chains, families = chains.select(parents), families[parents]
-    start = np.vstack([chains.points, chains.scores[0]])
-    local, rates = LocalMove(), []
-    for sweep in range(1, MOST_SWEEPS + 1):
-        proposal = Mixture.blend([(0.96, fitted.heavy_tailed()), (0.04, fallback)])
-        accepted = independent_move(chains, proposal, target, generator)
-        families = np.where(accepted, np.arange(count) - count * sweep, families)
+) -> tuple[Population, Array]:
+    """`values` is the target's second score at the particles, and is returned for the new ones."""
+    parents = resample(population.weights, count, generator)
+    chains = Chains(population.points, np.array([population.log_density, values])).select(parents)
+    families, moved = population.families[parents], population
+    start, local, rates = np.vstack([chains.points, chains.scores[0]]), LocalMove(), []
+    for sweep in range(MOST_SWEEPS):
+        if sweep % _REFIT_EVERY == 0 and (not sweep or np.ptp(chains.points, axis=1).all()):
+            fitted = approximate(moved, generator, most=32 if sweep else 8)
+            proposal = defended(fitted, fallback)
+        points, before = proposal.sample(count, generator), chains.scores[0]
+        scores, there, here = (
+            target(points),
+            proposal.log_density(points),
+            proposal.log_density(chains.points),
+        )
+        fresh = Population.drawn(points, scores[0], there)
+        # The old particles would show any part of the density that the fit has left out.
+        left_out = normalise(before - here)[1] - np.log(count) - fresh.log_mass
+        accepted = chains.accept(points, scores, there - here, generator)
         rates.append(accepted.mean())
+        if min(fresh.share, np.exp(-left_out)) >= _MATCHED_SHARE:
+            return replace(fresh, resamples=population.resamples + 1, acceptance=float(rates[-1])), scores[1]
+        families = np.where(accepted, np.arange(count) - count * (sweep + 1), families)
         if rates[-1] < 0.4:
             rates.append(local(chains, fitted, target, generator).mean())
-        if _forgotten(start, np.vstack([chains.points, chains.scores[0]])):
+        moved = Population.drawn(chains.points, chains.scores[0], chains.scores[0])
+        settled = _forgotten(start, np.vstack([chains.points, chains.scores[0]]))
+        if settled := settled and _steady(chains.scores[0] - before):
             break
-        if sweep % 4 == 0 and np.ptp(chains.points, axis=1).all():
-            fitted = approximate(chains.points, equal, chains.scores[0], generator)
-    return Rejuvenated(chains, np.unique(families, return_inverse=True)[1], float(np.mean(rates)))
+    moved = replace(
+        moved.with_mass(population.log_mass),
+        families=np.unique(families, return_inverse=True)[1],
+        resamples=population.resamples + 1,
+        acceptance=float(np.mean(rates)),
+        settled=settled,
+    )
+    return moved, chains.scores[1]
 
 
 def _forgotten(before: Array, after: Array) -> bool:
@@ -73,3 +97,8 @@ def _forgotten(before: Array, after: Array) -> bool:
     jumps = np.mean((after - before) ** 2, axis=1)
     stayed = (after == before).all(axis=0).mean()
     return bool(stayed < _MEMORY and np.all(jumps >= 2 * (1 - _MEMORY) * after.var(axis=1)))
+
+
+def _steady(changes: Array) -> bool:
+    """Particles that follow the density gain as much of it by a move as they lose."""
+    return bool(abs(changes.mean()) <= 2 * changes.std() / np.sqrt(len(changes)))

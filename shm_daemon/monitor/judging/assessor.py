@@ -1,25 +1,45 @@
-"""One model's numbers at one time. Nothing here changes the filter or uses its generator."""
+"""One model's probabilities at one time, from a snapshot of its posterior."""
 
-from dataclasses import astuple, dataclass, field
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
-from shm_daemon.arrays import Array, Indices, State
-from shm_daemon.inference.densities import marginals
-from shm_daemon.inference.densities.weights import quantiles, resample
-from shm_daemon.inference.filter import Posterior
-from shm_daemon.inference.folded.tape import Tape
-from shm_daemon.monitor.judging.limits import LimitEvents, Series
+from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.weights import resample
+from shm_daemon.inference.posterior import Posterior
+from shm_daemon.inference.sampling.second_opinion import from_scratch
+from shm_daemon.monitor.judging.limits import LimitEvents, Series, Snapshot
 from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.records.inputs import KnownInputs
-from shm_daemon.monitor.results import ReliabilityRow, Time
 from shm_daemon.reliability.estimator import Kept, estimate
-from shm_daemon.reliability.probability import FLOOR, Event, Probability
+from shm_daemon.reliability.failure import Failure
+from shm_daemon.reliability.probability import FLOOR, Probability
+from shm_daemon.reliability.space import Shape
 
 _SCANNED = 400
+_LEAP = 1.0
+"""A change of an index between two assessments that calls for confirming it."""
+_ROUGH = 0.12
+"""An index's Monte Carlo deviation, at which it may well be a quarter out."""
+_UNCONFIRMED = "Worked out again from scratch, it came to an index of {:.2f} and not {:.2f}."
+_TOO_ROUGH = "This is only a rough estimate."
+_PAST_UNSEEN = (
+    "It is an upper bound: whether the limit was passed between earlier readings is not resolved, "
+    "and the index may be as high as {:.2f}."
+)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The last one for a limit and a horizon."""
+
+    mark: tuple[int, ...]
+    """Of the density then."""
+    probability: Probability
+
+    def outdated(self) -> "Answer":
+        return Answer((), self.probability)
 
 
 @dataclass
@@ -27,22 +47,10 @@ class Memory:
     """What one assessment leaves for the next, by limit and horizon."""
 
     samples: dict[str, Kept] = field(default_factory=dict)
-    answers: dict[str, list[Any]] = field(default_factory=dict)
-    """For limits that time does not change: the state of the filter, and the probability then."""
-    orders: dict[str, Indices] = field(default_factory=dict)
-    """Only saves sorting, so it is not checkpointed."""
+    answers: dict[str, Answer] = field(default_factory=dict)
 
     def copy(self) -> "Memory":
         return Memory(dict(self.samples), dict(self.answers))
-
-    def state(self) -> State:
-        return {"samples": {key: kept.state() for key, kept in self.samples.items()}, "answers": self.answers}
-
-    @classmethod
-    def restored(cls, state: State) -> Self:
-        return cls(
-            {key: Kept.restored(kept) for key, kept in state["samples"].items()}, dict(state["answers"])
-        )
 
 
 class Assessor:
@@ -51,83 +59,133 @@ class Assessor:
     def __init__(
         self,
         binding: Binding,
-        tape: Tape,
+        snapshot: Snapshot,
         inputs: KnownInputs,
         now: int,
         seed: list[int],
         memory: Memory,
     ) -> None:
-        self._binding, self._tape, self._inputs = binding, tape, inputs
-        self.now, self._seed, self._memory = now, seed, memory
+        self._binding, self._inputs, self.now = binding, inputs, now
+        self.snapshot, self._seed, self._memory = cache(snapshot), seed, memory
         self.probably_passed: list[str] = []
         """The limits conditional on a survival that is itself unlikely."""
         self._found: dict[tuple[str, float], Probability] = {}
+        self._confirmed: set[tuple[str, float]] = set()
+        self._peaks: dict[str, float] = {}
+        self._shapes: dict[bool, Shape] = {}
 
     @cached_property
-    def _generator(self) -> np.random.Generator:
+    def generator(self) -> np.random.Generator:
         return np.random.default_rng(self._seed)
 
-    @cached_property
-    def _posterior(self) -> Posterior:
-        return self._tape.filter.posterior(self._generator)
-
-    def limit(self, name: str) -> LimitEvents:
-        return LimitEvents(name, self._binding, self._tape, self._inputs, self.now)
+    def limit(self, name: str, hopeful: bool = False) -> LimitEvents:
+        return LimitEvents(name, self._binding, self.snapshot, self._inputs, self.now, hopeful)
 
     def probability(self, limit: LimitEvents, horizon: float, slot: str | None = None) -> Probability:
         """`slot` names the importance sample to use, if not the horizon's own."""
         horizon = horizon if limit.changes else 0.0
-        if (limit.name, horizon) not in self._found:
-            failure, survival = limit.events(horizon)
-            key = f"{limit.name}/{slot or horizon}"
-            if survival is not None and (
-                not limit.changes or (limit.limit.settings.survived and not horizon)
+        if (limit.name, horizon) in self._found:
+            return self._found[limit.name, horizon]
+        key, posterior = f"{limit.name}/{slot or horizon}", limit.posterior
+        last = self._memory.answers.get(key)
+        if last and not limit.changes and last.mark == posterior.density.mark:
+            found = last.probability
+        else:
+            found = self._estimate(limit, horizon, key)
+            if not posterior.settled or (
+                last and not slot and abs(found.beta - last.probability.beta) > _LEAP
             ):
-                found = Probability(0.0)  # what has not failed yet cannot start to
-            else:
-                found = self._estimate(limit, failure, horizon, key)
-                if survival is not None:
-                    standing = self._estimate(limit, survival, horizon, key + "/survival", rough=True)
-                    found = found.given(standing)
-                    if standing.value < 0.5 and not horizon:
-                        self.probably_passed.append(limit.name)
-            self._found[limit.name, horizon] = found
-        return self._found[limit.name, horizon]
+                found = self._confirm(limit, horizon, found)
+            if limit.past_is_rough and not found.doubt and found.value > FLOOR:
+                hope = self._estimate(self.limit(limit.name, hopeful=True), horizon, key + "/hopeful")
+                found = found if found.agrees_with(hope) else found.doubted(_PAST_UNSEEN.format(hope.beta))
+            found = found.doubted(posterior.doubt or (_TOO_ROUGH if found.beta_error > _ROUGH else None))
+        self._memory.answers[key] = Answer(posterior.density.mark, found)
+        self._found[limit.name, horizon] = found
+        return found
 
-    def _estimate(
-        self, limit: LimitEvents, event: Event, horizon: float, key: str, rough: bool = False
+    def confirm(self, limit: LimitEvents) -> None:
+        """Works out again, from scratch, all that has been found of a limit."""
+        for (name, horizon), found in self._found.items():
+            if name == limit.name:
+                self._found[name, horizon] = self._confirm(limit, horizon, found)
+
+    def _confirm(self, limit: LimitEvents, horizon: float, found: Probability) -> Probability:
+        """Against new particles and a new search. If they differ, the search alone gets another try."""
+        if found.method == "exact" or found.doubt or (limit.name, horizon) in self._confirmed:
+            return found
+        self._confirmed.add((limit.name, horizon))
+        second = self._stranger._estimate(
+            self._stranger.limit(limit.name), horizon, f"{limit.name}/{horizon}"
+        )
+        if found.agrees_with(second):
+            return found
+        self._memory.samples.clear()
+        third = self._estimate(limit, horizon, f"{limit.name}/{horizon}")
+        if third.agrees_with(second):
+            return third
+        safest, worst = sorted((third, second), key=lambda each: each.value)
+        return worst.doubted(_UNCONFIRMED.format(safest.beta, worst.beta))
+
+    @cached_property
+    def _stranger(self) -> "Assessor":
+        """One that owes nothing to the filter's particles or to earlier assessments."""
+
+        def snapshot(looking_back: bool) -> Posterior:
+            return _remade(self.snapshot(looking_back), self.generator)
+
+        return Assessor(self._binding, snapshot, self._inputs, self.now, [*self._seed, 1], Memory())
+
+    def _estimate(self, limit: LimitEvents, horizon: float, key: str) -> Probability:
+        failure, survival = limit.failures(horizon)
+        if survival and (not limit.changes or (limit.limit.settings.survived and not horizon)):
+            return Probability(0.0)  # what has not failed yet cannot start to
+        found = self._integrate(limit, failure, horizon, key)
+        if survival is None:
+            return found
+        standing = self._integrate(limit, survival, horizon, key + "/survival", rough=True)
+        if standing.value < 0.5 and not horizon and limit.name not in self.probably_passed:
+            self.probably_passed.append(limit.name)
+        return found.given(standing)
+
+    def _integrate(
+        self, limit: LimitEvents, failure: Failure, horizon: float, key: str, rough: bool = False
     ) -> Probability:
-        if not limit.reads.parameters:
-            value = event.function(np.zeros((len(self._binding.layout.tracked), 1)), np.zeros((0, 1))).item()
-            undefined = float(np.isnan(value))
-            return Probability(undefined or (value if event.graded else float(value < 0)), 0.0, undefined)
-        memory, posterior = self._memory, self._posterior
-        basis = [posterior.revision, len(posterior.terms)]
-        if not limit.changes and memory.answers.get(key, [None])[0] == basis:
-            return Probability(*memory.answers[key][1])
+        if limit.is_known and not failure.noise_size:
+            margin = failure.function(
+                limit.posterior.particles.take(np.zeros(1, dtype=int)), np.empty((0, 1))
+            )
+            return Probability(failure.chances(margin).item(), 0.0, float(np.isnan(margin).item()))
+        shape = self._shapes.setdefault(limit.looks_back, Shape(limit.posterior, self.generator))
         parts = []
-        for number, (chance, case) in enumerate(event.cases()):
-            kept = memory.samples.pop(name := f"{key}/{number}", None)
-            part, kept = estimate(case, posterior, limit.age + horizon, self._generator, kept, rough)
+        for number, (chance, case) in enumerate(failure.cases()):
+            kept = self._memory.samples.pop(name := f"{key}/{number}", None)
+            part, kept = estimate(case, shape, limit.age + horizon, kept, rough)
             parts.append((chance, part))
             if kept:
-                memory.samples[name] = kept
-        found = Probability.total(parts)
-        if not limit.changes:
-            memory.answers[key] = [basis, astuple(found)]
-        return found
+                self._memory.samples[name] = kept
+        return Probability.total(parts)
 
     def worst_ahead(self, limit: LimitEvents) -> tuple[Probability, float]:
         """The highest probability within `alert_ahead_years`, and its horizon."""
+        found = self._ahead(limit)
+        horizon = max(found, key=lambda horizon: found[horizon].value)
+        return found[horizon], horizon
+
+    def doubt_ahead(self, limit: LimitEvents) -> str | None:
+        return next((each.doubt for each in self._ahead(limit).values() if each.doubt), None)
+
+    def _ahead(self, limit: LimitEvents) -> dict[float, Probability]:
+        """Now, at the end of `alert_ahead_years`, and where it peaks in between."""
         settings = limit.limit.settings
         ahead = settings.alert_ahead_years
         found = {horizon: self.probability(limit, horizon) for horizon in (0.0, ahead)}
         if ahead and limit.changes and not (limit.limit.is_margin and settings.period == "cumulative"):
-            peak = self._likely_peak(limit, ahead)
-            if peak not in found:
+            if limit.name not in self._peaks:
+                self._peaks[limit.name] = self._likely_peak(limit, ahead)
+            if (peak := self._peaks[limit.name]) not in found:
                 found[peak] = self.probability(limit, peak, "peak")
-        horizon = max(found, key=lambda horizon: found[horizon].value)
-        return found[horizon], horizon
+        return found
 
     def _likely_peak(self, limit: LimitEvents, ahead: float) -> float:
         """A cheap scan for where the probability peaks, so that only that horizon is worked out in full."""
@@ -135,7 +193,7 @@ class Assessor:
         parts = (np.linspace(0, ahead, 25), np.linspace(0, turn, 13), ahead - np.linspace(0, turn, 13))
         horizons = np.unique(np.round(np.concatenate(parts), 9))
         moments = [limit.moment(limit.age + horizon) for horizon in horizons]
-        values = self.sample(limit.series(moments, span=False), _SCANNED)
+        values = self.sample(limit, limit.series(moments, span=False), _SCANNED)
         if not limit.limit.is_margin:
             danger = np.nan_to_num(values, nan=1).mean(axis=1)
         elif (failed := ~(values >= 0)).mean(axis=1).max() > 0.05:
@@ -149,68 +207,21 @@ class Assessor:
         best = len(danger) - 1 - int(np.argmax(danger[::-1]))
         return ahead if best == len(danger) - 1 else float(horizons[best])
 
-    def sample(self, series: Series, count: int) -> Array:
-        """The series on equally weighted draws from the posterior."""
-        posterior = self._posterior
-        points = posterior.points[:, resample(posterior.weights, count, self._generator)]
-        return series.function(points, self._generator.standard_normal((series.noise_size, count)))
+    def sample(self, limit: LimitEvents, series: Series, count: int) -> Array:
+        """One of a limit's series, on equally weighted draws from the posterior."""
+        posterior, generator = limit.posterior, self.generator
+        scored = posterior.particles.take(resample(posterior.weights, count, generator))
+        points = posterior.coordinates(scored, generator.standard_normal((posterior.states, count)))
+        return series.function(points, generator.standard_normal((series.noise_size, count)))
 
-    def row(self, limit: LimitEvents, horizon: float, found: Probability) -> ReliabilityRow:
-        return ReliabilityRow(
-            time=Time(self.now),
-            model=self._binding.spec.name,
-            limit_state=limit.name,
-            period=limit.limit.settings.period,
-            horizon_years=horizon,
-            probability=found.reported,
-            beta=found.beta,
-            cov=min(found.cov, 1.0) if found.error or limit.reads.parameters else 0.0,
-            below_floor=found.value < FLOOR,
-        )
 
-    def parameters(self) -> dict[str, Array]:
-        """Each uncertain parameter's mean, deviation and three quantiles."""
-        return {name: self._summary(name) for name in self._binding.spec.priors}
-
-    def _summary(self, name: str) -> Array:
-        layout, posterior = self._binding.layout, self._posterior
-        age = self._binding.spec.plugin.context.age(self.now)
-        column, marginal = layout.column(name, age), layout.marginals[name]
-        walk = layout.walk.part([column]) if column in layout.walk.moving else None
-        since = posterior.age if column in layout.tracked else 0.0
-        count = len(posterior.weights)
-        if column not in layout.tracked and walk is None:
-            return layout.prior_summaries[name]
-        if column not in layout.tracked:
-            mean, variance = 0.0, 1.0
-        elif not posterior.terms and len(posterior.anchor) == 1:
-            position = layout.tracked.index(column)
-            mean, variance = (
-                posterior.anchor.means[0, position],
-                posterior.anchor.covariances[0, position, position],
-            )
-        else:
-            return self._sampled(
-                name, posterior.points[layout.tracked.index(column)], posterior.weights, since, age
-            )
-        if walk is None or not len(walk.jumping):
-            drift = walk.variance(since, age).item() if walk else 0.0
-            return marginals.summarise(marginal, mean, np.sqrt(variance + drift))
-        states = mean + np.sqrt(variance) * ndtri((np.arange(count) + 0.5) / count)
-        return self._sampled(name, states, np.full(count, 1 / count), since, age)
-
-    def _sampled(self, name: str, states: Array, weights: Array, since: float, age: float) -> Array:
-        layout = self._binding.layout
-        column = layout.column(name, age)
-        if age > since and column in layout.walk.moving:
-            walk = layout.walk.part([column])
-            noise = self._generator.standard_normal((walk.noise_size, len(states)))
-            states = states + walk.increment(since, age, noise)[0]
-        values = layout.marginals[name].value(states)
-        # Particles keep their places between resamplings, so the last order usually sorts them still.
-        order = self._memory.orders.get(name)
-        if order is None or len(order) != len(values) or (np.diff(values[order]) < 0).any():
-            order = self._memory.orders[name] = np.argsort(values)
-        mean = weights @ values
-        spread = np.sqrt(weights @ (values - mean) ** 2)
-        return np.array([mean, spread, *quantiles(values, weights, marginals.QUANTILES, order)])
+def _remade(posterior: Posterior, generator: np.random.Generator) -> Posterior:
+    """With particles tempered from the prior, if that can be done."""
+    density = posterior.density
+    if not density.prior.dimension:
+        return posterior
+    found = from_scratch(lambda at: density.score(at).log_density, density.prior, posterior.size, generator)
+    if found is None:
+        return posterior
+    own = found.population
+    return replace(posterior, particles=density.score(own.points), weights=own.weights, families=own.families)

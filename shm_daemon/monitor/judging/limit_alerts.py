@@ -1,44 +1,35 @@
 """When a limit's alert fires, and when it resolves without flapping."""
 
-from collections.abc import Callable
-
 from shm_daemon.monitor.judging.assessor import Assessor
 from shm_daemon.monitor.judging.limits import LimitEvents
-from shm_daemon.plugin import Notice
 from shm_daemon.reliability.probability import Probability
 
 _CLEAR_BY = 0.2
-_QUIET_ASSESSMENTS = 3
 
 
-class LimitAlerts:
-    def __init__(self, notify: Callable[[Notice], None], assess_every: int) -> None:
-        self._notify, self._quiet = notify, _QUIET_ASSESSMENTS * assess_every
-        self.breached: dict[str, int] = {}
-        """By limit whose alert is firing, when it was last under its level."""
+def change_of_alert(
+    assessor: Assessor, limit: LimitEvents, breached_at: int | None, patience: int
+) -> bool | None:
+    """True if the limit is past its alert level, False if its firing alert may resolve, and else None.
 
-    def judge(
-        self, assessor: Assessor, limit: LimitEvents, deliberate: bool, cause: Callable[[], str]
-    ) -> None:
-        """`deliberate`: it follows an inspection or an action, and so may clear the alert at once."""
-        if (level := limit.limit.alert_beta) is None:
-            return
-        name, (worst, horizon) = limit.name, assessor.worst_ahead(limit)
-        if worst.beta < level:
-            if name not in self.breached:
-                self._notify(Notice(name, True, f"{_describe(limit, worst, horizon)} {cause()}".strip()))
-            self.breached[name] = assessor.now
-        elif name in self.breached:
-            waited = deliberate or assessor.now - self.breached[name] >= self._quiet
-            if waited and _clear_of(level, worst):
-                del self.breached[name]
-                self._notify(Notice(name, False, _describe(limit, worst, horizon)))
+    `breached_at` is when a firing one was last past it, and `patience` how long ago that must be.
+    """
+    if (level := limit.limit.alert_beta) is None:
+        return None
+    if assessor.worst_ahead(limit)[0].beta < level:
+        return True
+    if breached_at is None or assessor.now - breached_at < patience:
+        return None
+    if _clear_of(level, assessor.worst_ahead(limit)[0]):
+        assessor.confirm(limit)
+    worst = assessor.worst_ahead(limit)[0]
+    return True if worst.beta < level else False if _clear_of(level, worst) else None
 
 
 def breach(assessor: Assessor, limit: LimitEvents) -> str | None:
     """What the limit's alert would say, if it would fire."""
     worst, horizon = assessor.worst_ahead(limit)
-    return _describe(limit, worst, horizon) if worst.beta < (limit.limit.alert_beta or 0.0) else None
+    return describe(limit, worst, horizon) if worst.beta < (limit.limit.alert_beta or 0.0) else None
 
 
 def _clear_of(level: float, worst: Probability) -> bool:
@@ -47,7 +38,7 @@ def _clear_of(level: float, worst: Probability) -> bool:
     return worst.beta >= min(level + max(_CLEAR_BY, min(3 * worst.beta_error, 1.0)), highest)
 
 
-def _describe(limit: LimitEvents, found: Probability, horizon: float) -> str:
+def describe(limit: LimitEvents, found: Probability, horizon: float) -> str:
     settings = limit.limit.settings
     when = f"in {horizon:.3g} years" if horizon else "now"
     level = (

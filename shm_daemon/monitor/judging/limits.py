@@ -1,6 +1,6 @@
 """A limit state as events: its expression along the parameters' path through a list of ages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.folded.tape import Tape
-from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
+from shm_daemon.inference.exact.algebra import Affine
+from shm_daemon.inference.posterior import Posterior, Scored
+from shm_daemon.monitor.learning.binding import SURVIVAL, Binding, per_point
 from shm_daemon.monitor.records.inputs import KnownInputs, MissingInputError
 from shm_daemon.reliability.course import Course
+from shm_daemon.reliability.failure import CERTAIN, Failure
 from shm_daemon.reliability.periods import grid, lowest_between
 from shm_daemon.reliability.probability import Event, survival_margin
 
@@ -31,12 +33,28 @@ class Series:
     jumps: dict[int, float]
 
 
-class LimitEvents:
-    """One limit, seen from the time `now`."""
+Snapshot = Callable[[bool], Posterior]
+"""Gives the posterior, with its trail if asked to look back."""
 
-    def __init__(self, name: str, binding: Binding, tape: Tape, inputs: KnownInputs, now: int) -> None:
+
+class LimitEvents:
+    """One limit, seen from the time `now`.
+
+    Where a trail leaves readings out, the walk between its waypoints is taken as unwatched, which errs
+    toward failure. `hopeful` errs the other way, so that the two together show whether it matters.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        binding: Binding,
+        snapshot: Snapshot,
+        inputs: KnownInputs,
+        now: int,
+        hopeful: bool = False,
+    ) -> None:
         self.name, self.limit, self.reads = name, binding.spec.limits[name], binding.reads[SURVIVAL + name]
-        self._binding, self._tape, self._inputs, self._now = binding, tape, inputs, now
+        self._binding, self._inputs, self._now, self._hopeful = binding, inputs, now, hopeful
         self._context = binding.spec.plugin.context
         self.age = self._context.age(now)
         self._renewed = binding.layout.last_repair(self.age)
@@ -44,11 +62,79 @@ class LimitEvents:
         self.changes = self.drifting or self.reads.clock or bool(self.reads.known)
         settings = self.limit.settings
         self.conditional = self.limit.is_margin and (settings.period == "annual" or settings.survived)
+        layout = binding.layout
+        self._columns = {name: layout.column(name, self.age) for name in self.reads.parameters}
+        self._tracked = {layout.tracked.index(c): c for c in self._columns.values() if c in layout.tracked}
+        spans = self.limit.is_margin and settings.period != "instant"
+        self.looks_back = spans and not self._tracked.keys().isdisjoint(binding.walk.moving.tolist())
+        self.posterior = snapshot(self.looks_back)
+
+    @property
+    def is_known(self) -> bool:
+        """It reads no parameter that evidence can reach."""
+        return not self._tracked
+
+    @property
+    def past_is_rough(self) -> bool:
+        trail = self.posterior.trail
+        return trail is not None and (trail.skipped is None or bool(trail.skipped.any()))
+
+    def failures(self, horizon: float) -> tuple[Failure, Failure | None]:
+        """As `events`, for the estimators. What the margin is linear in is integrated in closed form."""
+        if self.limit.is_margin and self._is_one_moment and (closed := self._closed_form(self.age + horizon)):
+            return closed, None
+        reads = not self.posterior.integrated.isdisjoint(self._tracked)
+        failure, survival = self.events(horizon)
+        return Failure.of(failure, self.posterior, reads), survival and Failure.of(
+            survival, self.posterior, reads
+        )
+
+    @property
+    def _is_one_moment(self) -> bool:
+        instant = self.limit.settings.period == "instant"
+        return instant or not self.limit.is_margin or not (self.changes or self.conditional)
+
+    def _closed_form(self, age: float) -> Failure | None:
+        """The margin's mean over its deviation, given the other columns. None if it is linear in none."""
+        layout, posterior, known = self._binding.layout, self.posterior, self._known([self.moment(age)])
+        integrated = {column: j for j, column in self._tracked.items() if j in posterior.integrated}
+        linear = self._binding.linear_columns(
+            self.name,
+            tuple(self._columns.values()),
+            tuple(integrated),
+            lambda states: self._evaluate(known, states),
+        )
+        if not linear:
+            return None
+        ages, others = np.array([age]), [column for column in self._columns.values() if column not in linear]
+        paths = _Paths(self._binding, posterior, others, ages)
+        since, fresh = layout.walk.variance(posterior.age, age), 1 + layout.walk.variance(0, age)
+        spare = {column: (since if column in integrated else fresh)[column] for column in linear}
+
+        def index(scored: Scored, noise: Array) -> Array:
+            means = posterior.coordinates(scored)
+            states: dict[int, Any] = paths.states(means, noise)
+            states |= {c: Affine(means[integrated[c]] if c in integrated else 0.0, {c: 1.0}) for c in linear}
+            margin = Affine.of(self._evaluate(known, states))
+            slopes = {column: np.ravel(slope) for column, slope in margin.slopes.items()}
+            variance = posterior.variance(
+                scored, {j: slopes[c] for c, j in integrated.items() if c in slopes}
+            )
+            for column, slope in slopes.items():
+                variance = variance + spare[column] * slope**2
+            mean = per_point(margin.constant, len(scored))
+            if variance.all():
+                return np.asarray(mean / np.sqrt(variance))
+            return np.where(
+                variance == 0, np.where(mean >= 0, CERTAIN, -CERTAIN) + mean, mean / np.sqrt(variance)
+            )
+
+        return Failure(index, paths.noise_size, True, paths.jumps)
 
     def events(self, horizon: float) -> tuple[Event, Event | None]:
         """Failure at a horizon and, where the period is conditional, the survival that it is given."""
         then, period = self.age + horizon, self.limit.settings.period
-        if period == "instant" or not self.limit.is_margin or not (self.changes or self.conditional):
+        if self._is_one_moment:
             at = self.series([self.moment(then)], span=False)
             return Event(
                 lambda *latent: at.function(*latent)[0], at.noise_size, not self.limit.is_margin, at.jumps
@@ -84,8 +170,13 @@ class LimitEvents:
     def past(self, end: float) -> list[Moment]:
         """The moments to check from the last repair up to `end`."""
         ages = {*grid(self._renewed, end, self.drifting).tolist(), self.age}
-        if self.drifting:
-            ages |= {waypoint.age for waypoint in self._tape.trail} | {self._tape.filter.age}
+        if trail := self.posterior.trail:
+            if self._hopeful:
+                ages = {age for age in ages if not self._unseen(age)}
+            ages |= {
+                self.posterior.age,
+                *([] if self._hopeful and trail.skipped is None else trail.ages.tolist()),
+            }
         moments = [
             (self._context.age(time), known) for time, known in self._inputs.peaks.of(self.reads.inputs)
         ]
@@ -97,23 +188,41 @@ class LimitEvents:
                     raise
         return sorted((moment for moment in moments if self._renewed <= moment[0] <= end), key=lambda m: m[0])
 
-    def series(self, moments: Sequence[Moment], span: bool) -> Series:
-        binding, layout = self._binding, self._binding.layout
-        ages = np.array([age for age, _ in moments])
+    def _unseen(self, age: float) -> int:
+        """How many times of reading the trail leaves out of the gap that starts at an age, or holds it."""
+        trail = self.posterior.trail
+        if trail is None or age >= self.posterior.age:
+            return 0
+        return (
+            1
+            if trail.skipped is None
+            else int(trail.skipped[np.searchsorted(trail.ages, age, side="right") - 1])
+        )
+
+    def _known(self, moments: Sequence[Moment]) -> dict[str, Array]:
+        ages = np.array([[age] for age, _ in moments])
         if self.reads.recalled:
-            moments = [(age, {**inputs, **binding.plugin.recall(age)}) for age, inputs in moments]
+            moments = [(age, {**inputs, **self._binding.plugin.recall(age)}) for age, inputs in moments]
         known = {name: np.array([[numbers[name]] for _, numbers in moments]) for name in self.reads.known}
-        known |= {"age": ages[:, None], "service_age": ages[:, None] - self._renewed}
-        columns = {name: layout.column(name, self.age) for name in self.reads.parameters}
-        paths = _Paths(binding, self._tape, list(columns.values()), ages)
-        walkers = [column for column in columns.values() if span and layout.walk.drift[column] > 0]
+        return known | {"age": ages, "service_age": ages - self._renewed}
+
+    def _evaluate(self, known: dict[str, Array], states: Mapping[int, Any]) -> Any:
+        marginals = self._binding.layout.marginals
+        scope = self._binding.vocabulary.scope(
+            known, lambda name: marginals[name].value(states[self._columns[name]])
+        )
+        return self.limit.expression.evaluate(scope)
+
+    def series(self, moments: Sequence[Moment], span: bool) -> Series:
+        layout, known = self._binding.layout, self._known(moments)
+        ages = known["age"].ravel()
+        paths = _Paths(self._binding, self.posterior, list(self._columns.values()), ages)
+        walkers = [column for column in self._columns.values() if span and layout.walk.drift[column] > 0]
         gaps = len(ages) - 1 if walkers else 0
+        unwatched = np.diff(ages) / [1 + self._hopeful * self._unseen(age) for age in ages[:-1].tolist()]
 
         def evaluate(states: dict[int, Array], count: int) -> Array:
-            scope = binding.vocabulary.scope(
-                known, lambda name: layout.marginals[name].value(states[columns[name]])
-            )
-            values: Any = self.limit.expression.evaluate(scope)
+            values = self._evaluate(known, states)
             if not self.limit.is_margin:
                 values = np.where((values > -1e-9) & (values < 1 + 1e-9), np.clip(values, 0, 1), np.nan)
             shape = (len(ages), count)
@@ -128,7 +237,7 @@ class LimitEvents:
             for column in walkers:
                 slope = (evaluate(states | {column: states[column] + _NUDGE}, count) - values) / _NUDGE
                 rate += layout.walk.drift[column] * np.nan_to_num(slope, posinf=0, neginf=0) ** 2
-            variances = (rate[:-1] + rate[1:]) / 2 * np.diff(ages)[:, None]
+            variances = (rate[:-1] + rate[1:]) / 2 * unwatched[:, None]
             return np.vstack([values[:1], lowest_between(values, variances, noise[-gaps:])])
 
         def function(points: Array, noise: Array) -> Array:
@@ -144,13 +253,15 @@ class LimitEvents:
 class _Paths:
     """The wanted columns at each age: tracked ones from the filter's points, the others from the prior."""
 
-    def __init__(self, binding: Binding, tape: Tape, columns: list[int], ages: Array) -> None:
+    def __init__(self, binding: Binding, posterior: Posterior, columns: list[int], ages: Array) -> None:
         layout = binding.layout
         self._tracked = layout.tracked
         self._loose, loose_walk, self._root = layout.loose(tuple(columns))
         self._loose_course = Course(loose_walk, 0.0, ages)
         moving = any(self._tracked[position] in columns for position in layout.tracked_walk.moving)
-        self._course = Course(layout.tracked_walk, tape.filter.age, ages if moving else ages[:0], tape.trail)
+        self._course = Course(
+            layout.tracked_walk, posterior.age, ages if moving else ages[:0], posterior.trail
+        )
         self._moving = moving
         self._ends = [*accumulate([len(self._loose), self._loose_course.noise_size, self._course.noise_size])]
         self.noise_size = self._ends[-1]
@@ -158,6 +269,6 @@ class _Paths:
 
     def states(self, points: Array, noise: Array) -> dict[int, Array]:
         first, second, third = self._ends
-        tracked = self._course.states(points, noise[second:third]) if self._moving else list(points)
+        tracked = self._course.states(points, noise[second:third]) if self._moving else points
         loose = self._loose_course.states(np.dot(self._root, noise[:first]), noise[first:second])
-        return dict(zip([*self._tracked, *self._loose], [*tracked, *loose], strict=True))
+        return dict(zip([*self._loose, *self._tracked], [*loose, *tracked], strict=False))

@@ -80,14 +80,16 @@ def _failed_by(assessor: Assessor, limit: LimitEvents, years: Array) -> Array:
     ahead = [limit.moment(limit.age + year) for year in years]
     settings = limit.limit.settings
     if not limit.limit.is_margin:
-        chances = np.nan_to_num(assessor.sample(limit.series(ahead, span=False), _AVERAGED_LIVES), nan=1)
+        chances = np.nan_to_num(
+            assessor.sample(limit, limit.series(ahead, span=False), _AVERAGED_LIVES), nan=1
+        )
         if settings.period != "annual":
             return np.asarray(np.maximum.accumulate(chances, axis=0).mean(axis=1))
         hazards = -np.log1p(-np.minimum(chances, 1 - 1e-12))
         exposure = np.cumsum((hazards[:-1] + hazards[1:]) / 2 * np.diff(years)[:, None], axis=0)
         return np.concatenate([[0], -np.expm1(-exposure).mean(axis=1)])
     before = [] if settings.period == "instant" else limit.past(limit.age)
-    margins = assessor.sample(limit.series([*before, *ahead], span=True), _LIVES)
+    margins = assessor.sample(limit, limit.series([*before, *ahead], span=True), _LIVES)
     failed = np.maximum.accumulate(~(margins >= 0), axis=0)[len(before) :]
     if limit.conditional and (standing := ~failed[0]).sum() >= 20:
         failed = failed[:, standing]

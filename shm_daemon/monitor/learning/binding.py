@@ -3,7 +3,8 @@
 A term's row is its age, the known numbers that its source reads, and then the data.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import copy
 from operator import itemgetter
 from typing import Any
 
@@ -14,10 +15,12 @@ from shm_daemon.arrays import Array
 from shm_daemon.config.model import ModelSpec
 from shm_daemon.config.validation import at_key
 from shm_daemon.errors import InputError
-from shm_daemon.inference.evidence import Keep, Term
-from shm_daemon.monitor.learning.layout import Layout
+from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.evidence import Coordinates, Kind, NormalError, Prediction, Term
+from shm_daemon.inference.exact.algebra import Affine, has_form
+from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.scope import LazyScope, Reads, Vocabulary
-from shm_daemon.plugin import Comparison, Model, Scatter
+from shm_daemon.plugin import Comparison, ErrorKind, Model, Scatter
 from shm_daemon.reliability.periods import grid
 
 EVIDENCE, SURVIVAL = "evidence/", "survival/"
@@ -35,11 +38,37 @@ class Binding:
                 self.reads[channel] = self._trace_observation(channel)
         for kind in plugin.likelihoods():
             self.reads[EVIDENCE + kind] = self._trace_evidence(kind)
-        self.layout = Layout(spec, {name for reads in self.reads.values() for name in reads.parameters})
+        self.layout = Layout(
+            spec, Columns(tuple(sorted({n for reads in self.reads.values() for n in reads.parameters})))
+        )
         for name, limit in spec.limits.items():
             with at_key(f"limits.{name}"):
                 self.reads[SURVIVAL + name] = self.vocabulary.trace(limit.expression.evaluate)
-        self._latest: tuple[Array | None, dict[str, Array]] = (None, {})
+        self._latest: tuple[Coordinates | None, dict[str, Any]] = (None, {})
+        self._linear: dict[tuple[str, tuple[int, ...], tuple[int, ...]], tuple[int, ...]] = {}
+        self._normal = {name for name, each in spec.observations.items() if _is_normal(each.error)}
+
+    def arranged(self, layout: Layout) -> "Binding":
+        twin = copy(self)
+        twin.layout, twin._latest, twin._linear = layout, (None, {}), {}
+        return twin
+
+    @property
+    def walk(self) -> Walk:
+        return self.layout.tracked_walk
+
+    @property
+    def costly(self) -> bool:
+        return bool(self._likelihoods)
+
+    def repairs(self) -> list[float]:
+        return self.layout.starts
+
+    def coordinates(self, source: str, age: float | None = None) -> list[int]:
+        layout, names = self.layout, self.reads[source].parameters
+        return [
+            layout.tracked.index(column) for name in names for column in layout.observed_columns(name, age)
+        ]
 
     def _trace_observation(self, channel: str) -> Reads:
         observation = self.spec.observations[channel]
@@ -60,59 +89,109 @@ class Binding:
             )
         return self.vocabulary.trace(lambda scope: self._likelihoods[EVIDENCE + kind](example, scope))
 
-    def term(self, source: str, age: float, inputs: Mapping[str, float], data: Any, keep: Keep) -> Term:
+    def term(self, source: str, age: float, inputs: Mapping[str, float], data: Any, kind: Kind) -> Term:
         reads = self.reads[source]
         known = {**inputs, **self.plugin.recall(age)} if reads.recalled else inputs
         head = [age, *(known[name] for name in reads.known)]
-        return Term(source, np.array([*head, *data]) if len(data) < 3 else np.concatenate([head, data]), keep)
+        return Term(source, np.array([*head, *data]) if len(data) < 3 else np.concatenate([head, data]), kind)
 
     def data(self, term: Term) -> Array:
         return term.row[1 + len(self.reads[term.source].known) :]
+
+    def linear_columns(
+        self,
+        limit: str,
+        columns: tuple[int, ...],
+        integrated: tuple[int, ...],
+        margin: Callable[[dict[int, Any]], Any],
+    ) -> tuple[int, ...]:
+        """Those that a margin is linear in together, and that are Gaussian given all the others.
+
+        They include all its `integrated` ones, or else there are none.
+        """
+
+        def is_linear(chosen: tuple[int, ...]) -> bool:
+            states = {column: Affine.unit(column) if column in chosen else np.zeros(1) for column in columns}
+            return has_form(lambda: Affine.of(margin(states)))
+
+        if (key := (limit, columns, integrated)) not in self._linear:
+            walk, chosen = self.layout.walk, integrated
+            loose = [c for c in columns if c not in self.layout.tracked and not walk.jump_rate[c]]
+            for column in loose:
+                if np.count_nonzero(walk.correlation[column]) == 1 and is_linear((*chosen, column)):
+                    chosen += (column,)
+            self._linear[key] = chosen if is_linear(chosen) else ()
+        return self._linear[key]
 
     def moves(self, source: str) -> bool:
         priors = [self.spec.priors[name] for name in self.reads[source].parameters]
         return any(prior.drift or prior.jumps for prior in priors)
 
-    def scope(self, source: str, rows: Array, points: Array) -> LazyScope:
-        ages, layout = rows[:, :1], self.layout
-        known = {name: rows[:, i : i + 1] for i, name in enumerate(self.reads[source].known, 1)}
+    def scope(
+        self, source: str, rows: Array, points: Coordinates, column: Callable[[Array], Any] | None = None
+    ) -> LazyScope:
+        ages, layout, reads = rows[:, :1], self.layout, self.reads[source]
+        known = {name: rows[:, i : i + 1] for i, name in enumerate(reads.known, 1)}
+        known["age"] = ages
+        if reads.since_repair:
+            known["service_age"] = layout.observed_service_age(ages)
         # The particles often stay the same from one reading to the next, and some priors are slow.
         if points is not self._latest[0] or layout.repairs:
             self._latest = (points, {})
         values = self._latest[1]
 
         def look_up(name: str) -> Any:
-            if name == "service_age":
-                return layout.observed_service_age(ages)
             if name not in values:
                 values[name] = layout.observed_value(name, points, ages)
             return values[name]
 
-        known["age"] = ages
-        return self.vocabulary.scope(known, look_up)
+        return self.vocabulary.scope(
+            {name: column(each) for name, each in known.items()} if column else known, look_up
+        )
 
-    def compare(self, channel: str, rows: Array, points: Array) -> Comparison:
-        observation, scope = self.spec.observations[channel], self.scope(channel, rows, points)
+    def compare(
+        self, channel: str, rows: Array, points: Coordinates, column: Callable[[Array], Any] | None = None
+    ) -> Comparison:
+        observation, scope = self.spec.observations[channel], self.scope(channel, rows, points, column)
         terms = {name: expression.evaluate(scope) for name, expression in observation.terms.items()}
-        return Comparison(rows[:, -2:-1], rows[:, -1:], observation.of.evaluate(scope), terms)
+        value = column(rows[:, -2:-1]) if column else rows[:, -2:-1]
+        return Comparison(value, rows[:, -1:], observation.of.evaluate(scope), terms)
 
-    def residual(self, term: Term, points: Array) -> Array:
-        error = self.spec.observations[term.source].error
+    def is_normal(self, term: Term) -> bool:
+        return term.source in self._normal and not term.row[-1]
+
+    def normal_error(
+        self, source: str, rows: Array, points: Coordinates, column: Callable[[Array], Any] | None = None
+    ) -> NormalError:
+        error, seen = self.spec.observations[source].error, self.compare(source, rows, points, column)
         assert isinstance(error, Scatter)
-        return per_point(error.residual(self.compare(term.source, term.row[None], points)), points)
+        return NormalError(
+            error.difference(seen.value, seen.predicted), seen.terms["sd"], error.log_slope(seen.value)
+        )
 
-    def log_likelihood(self, source: str, rows: Array, points: Array) -> Array:
+    def predict(self, term: Term, points: Coordinates, count: int) -> Prediction:
+        observation, rows = self.spec.observations.get(term.source), term.row[None]
+        if observation is None or not isinstance(error := observation.error, Scatter):
+            return Prediction(per_point(self.log_likelihood(term.source, rows, points), count))
+        seen = self.compare(term.source, rows, points)
+        difference = per_point(error.difference(seen.value, seen.predicted), count)
+        log_likelihood, expected = (
+            per_point(each, count) for each in (error.log_likelihood(seen), seen.predicted)
+        )
+        return Prediction(log_likelihood, difference, np.ravel(seen.terms["sd"]), expected)
+
+    def log_likelihood(self, source: str, rows: Array, points: Coordinates) -> Array:
         if observation := self.spec.observations.get(source):
             table = observation.error.log_likelihood(self.compare(source, rows, points))
-            shape = (len(rows), points.shape[1])
-            return table if table.shape == shape else np.broadcast_to(table, shape)
+            return table if table.shape[:-1] == (len(rows),) else table + np.zeros((len(rows), 1))
         score = self._survival if source.startswith(SURVIVAL) else self._evidence
-        return np.array([per_point(score(source, row, points), points) for row in rows])
+        scores = [np.ravel(score(source, row, _for_row(points, index))) for index, row in enumerate(rows)]
+        return np.array(np.broadcast_arrays(*scores))
 
-    def _evidence(self, source: str, row: Array, points: Array) -> Array:
+    def _evidence(self, source: str, row: Array, points: Coordinates) -> Array:
         return self._likelihoods[source](self.data(Term(source, row)), self.scope(source, row[None], points))
 
-    def _survival(self, source: str, row: Array, points: Array) -> Array:
+    def _survival(self, source: str, row: Array, points: Coordinates) -> Array:
         """The limit was not reached since the last repair; where the past is not known, at that age."""
         limit, age = self.spec.limits[source.removeprefix(SURVIVAL)], float(row[0])
         start = float(np.nextafter(self.layout.last_repair(np.nextafter(age, -1)), np.inf))
@@ -127,10 +206,22 @@ class Binding:
         rows = np.column_stack([ages, np.tile(row[1:], (len(ages), 1))])
         values = limit.expression.evaluate(self.scope(source, rows, points))
         each = np.where(values >= 0, 0.0, -np.inf) if limit.is_margin else log1p(-np.clip(values, 0, 1))
-        return np.asarray(np.broadcast_to(each, (len(ages), points.shape[1])).sum(axis=0))
+        return np.asarray((each + np.zeros((len(ages), 1))).sum(axis=0))
 
 
-def per_point(values: Any, points: Array) -> Array:
+def per_point(values: Any, count: int) -> Array:
     """One number a point, from a value for a single time that may not depend on the point at all."""
     flat: Array = np.asarray(values).ravel()
-    return flat if len(flat) == points.shape[1] else np.full(points.shape[1], flat.item())
+    return flat if len(flat) == count else np.full(count, flat.item())
+
+
+def _for_row(points: Coordinates, row: int) -> Coordinates:
+    if isinstance(points, np.ndarray):
+        return points
+    return [each[row] if isinstance(each, np.ndarray) and each.ndim == 2 else each for each in points]
+
+
+def _is_normal(error: ErrorKind[Any]) -> bool:
+    """Whether it is a `Scatter` that has left the normal density in place."""
+    methods = ("log_density", "residual", "score", "log_likelihood")
+    return all(getattr(type(error), name, None) is getattr(Scatter, name) for name in methods)

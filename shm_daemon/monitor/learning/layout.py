@@ -1,45 +1,59 @@
 """Which normal coordinate stands for which parameter."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from shm_daemon.arrays import Array, State
+from shm_daemon.arrays import Array
 from shm_daemon.config.model import ModelSpec
 from shm_daemon.inference.densities.marginals import summarise
 from shm_daemon.inference.densities.mixture import cholesky
 from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.evidence import Coordinates
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What has happened to shape a layout."""
+
+    observed: tuple[str, ...]
+    """The parameters that evidence can read."""
+    repairs: tuple[float | None, ...] = ()
+    """Ages, in order of arrival; None for one that was withdrawn."""
+    tracked: tuple[int, ...] = ()
+    """In the filter's order, which only grows."""
 
 
 class Layout:
     """Each uncertain parameter has a column, and each repair adds fresh ones for those that it renews.
 
     The filter holds only the `tracked` columns, which evidence can reach. The others still follow their
-    prior exactly, and are drawn when an assessment needs them.
+    prior exactly, and are drawn when an assessment needs them. A layout never changes.
     """
 
-    def __init__(self, spec: ModelSpec, observed: Collection[str]) -> None:
-        self._spec = spec
+    def __init__(self, spec: ModelSpec, columns: Columns) -> None:
+        self._spec, self.repairs = spec, columns.repairs
         self.marginals = {name: prior.marginal() for name, prior in spec.priors.items()}
         self.prior_summaries = {name: summarise(marginal) for name, marginal in self.marginals.items()}
-        self.repairs: list[float | None] = []
-        """Ages, in order of arrival; None for one that was withdrawn."""
-        self.tracked: list[int] = []
-        self._observed = set(observed)
         self._arrange()
+        reached = self._related([i for i, name in enumerate(self.names) if name in columns.observed])
+        self.tracked = [*columns.tracked, *(column for column in reached if column not in columns.tracked)]
+        self.tracked_walk = self.walk.part(self.tracked)
+        self.columns = replace(columns, tracked=tuple(self.tracked))
 
-    def add_repair(self, age: float) -> None:
-        self.repairs.append(age)
-        self._arrange()
+    def with_repair(self, age: float) -> "Layout":
+        return Layout(self._spec, replace(self.columns, repairs=(*self.repairs, age)))
 
-    def remove_repair(self, age: float) -> None:
-        self.repairs[self.repairs.index(age)] = None
-        self._arrange()
+    def without_repair(self, age: float) -> "Layout":
+        repairs = tuple(None if own == age else own for own in self.repairs)
+        return Layout(self._spec, replace(self.columns, repairs=repairs))
 
-    def observe(self, names: Collection[str]) -> None:
-        self._observed |= set(names)
-        self._arrange()
+    def observing(self, names: Collection[str]) -> "Layout":
+        return Layout(
+            self._spec, replace(self.columns, observed=tuple(sorted({*self.columns.observed, *names})))
+        )
 
     def _arrange(self) -> None:
         priors, order = self._spec.priors, list(self._spec.priors)
@@ -60,16 +74,13 @@ class Layout:
             birth=np.array([0.0, *(np.inf if age is None else age for age in self.repairs)])[generations],
         )
         self._loose: dict[tuple[int, ...], tuple[list[int], Walk, Array]] = {}
-        self._starts = sorted(age for age in self.repairs if age is not None)
+        self.starts = sorted(age for age in self.repairs if age is not None)
         self._lives: dict[str, list[tuple[float, int]]] = {
             name: sorted(
                 (self.walk.birth[column], column) for column, own in enumerate(self.names) if own == name
             )
             for name in order
         }
-        reached = self._related([column for column, name in enumerate(self.names) if name in self._observed])
-        self.tracked += [column for column in reached if column not in self.tracked]
-        self.tracked_walk = self.walk.part(self.tracked)
 
     def loose(self, columns: tuple[int, ...]) -> tuple[list[int], Walk, Array]:
         """The untracked columns that these need, with their walk and the root of their correlation."""
@@ -91,9 +102,16 @@ class Layout:
         return next(column for birth, column in reversed(self._lives[name]) if birth <= age)
 
     def last_repair(self, age: float) -> float:
-        return max((start for start in self._starts if start <= age), default=0.0)
+        return max((start for start in self.starts if start <= age), default=0.0)
 
-    def observed_value(self, name: str, points: Array, ages: Array) -> Any:
+    def observed_columns(self, name: str, age: float | None) -> list[int]:
+        """The column that a reading at an age sees; with None, all that any reading can."""
+        lives = [(birth, column) for birth, column in self._lives[name] if birth < np.inf]
+        if age is None:
+            return [column for _, column in lives]
+        return [next((column for birth, column in reversed(lives) if birth < age), lives[0][1])]
+
+    def observed_value(self, name: str, points: Coordinates, ages: Array) -> Any:
         """A parameter at the filter's points, for readings at (times, 1) ages.
 
         A reading with a repair's own time is taken as the one that prompted the repair.
@@ -101,18 +119,13 @@ class Layout:
         (_, first), *later = self._lives[name]
         state = points[self.tracked.index(first)]
         for birth, column in later:
-            after, fresh = ages > birth, points[self.tracked.index(column)]
-            state = fresh if after.all() else np.where(after, fresh, state) if after.any() else state
+            if (after := ages > birth).any():
+                fresh = points[self.tracked.index(column)]
+                state = fresh if after.all() else np.where(after, fresh, state)
         return self.marginals[name].value(state)
 
     def observed_service_age(self, ages: Array) -> Array:
-        starts = np.array([0.0, *self._starts])
+        if not self.starts:
+            return ages
+        starts = np.array([0.0, *self.starts])
         return np.asarray(ages - starts[np.maximum(np.searchsorted(starts, ages) - 1, 0)])
-
-    def state(self) -> State:
-        return {"repairs": self.repairs, "tracked": self.tracked, "observed": sorted(self._observed)}
-
-    def restore(self, state: State) -> None:
-        self.repairs, self.tracked = list(state["repairs"]), list(state["tracked"])
-        self._observed = set(state["observed"])
-        self._arrange()

@@ -1,19 +1,20 @@
-"""One model's posterior: decides what goes into its filter, and says when the model looks wrong."""
+"""One model's posterior: decides what goes into its filter, and says when the model looks wrong.
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
-from typing import NamedTuple
+Every step works out the new filter first and takes it last, so one that is refused changes nothing.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from shm_daemon.arrays import Array, State
 from shm_daemon.errors import InputError
-from shm_daemon.inference.evidence import Keep, Term, pack, unpack
-from shm_daemon.inference.filter import Filter, UnusableError
-from shm_daemon.inference.folded.tape import Tape
-from shm_daemon.inference.kalman import KalmanFilter
-from shm_daemon.inference.particle import ParticleFilter
+from shm_daemon.inference import choice
+from shm_daemon.inference.evidence import Kind, Term, UnusableError
+from shm_daemon.inference.filter import Filter, Foresight, Setting
 from shm_daemon.monitor.learning.binding import EVIDENCE, SURVIVAL, Binding, per_point
+from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.screening import MEMORY, Score, Watch, score_reading
 from shm_daemon.plugin import Evidence, Notice, Scatter
 
@@ -21,7 +22,8 @@ _MANY_UNDEFINED = 0.05
 _KALMAN_CANNOT = 'the Kalman filter cannot use it; set filter = "particle"'
 
 
-class Held(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Held:
     term: Term
     ticket: int
     number: int
@@ -35,29 +37,34 @@ class Hooks:
     """Told a held reading's ticket when its fate is known, with its flag or None if it was used."""
 
 
+@dataclass
+class Screening:
+    watches: dict[str, Watch]
+    held: list[Held] = field(default_factory=list)
+    undefined: list[str] = field(default_factory=list)
+    """The channels for which the model often gives no number."""
+
+
+@dataclass(frozen=True)
+class LearnerState:
+    columns: Columns
+    filter: choice.FilterState
+    screening: Screening
+    survived: tuple[str, ...]
+
+
 class Learner:
-    def __init__(self, binding: Binding, generator: np.random.Generator, hooks: Hooks) -> None:
-        self.binding, self._generator, self._hooks = binding, generator, hooks
-        self._spec, self._layout = binding.spec, binding.layout
-        self.tape = self._new_tape()
-        self.watches = {channel: Watch() for channel in self._spec.observations}
-        self.held: list[Held] = []
-        self.undefined: list[str] = []
-        """The channels for which the model often gives no number."""
+    def __init__(self, binding: Binding, seed: tuple[int, ...], hooks: Hooks) -> None:
+        self.binding, self._seed, self._hooks, self._spec = binding, seed, hooks, binding.spec
+        self.filter: Filter = choice.start(self._setting(binding), binding.costly)
+        self.screening = Screening({channel: Watch() for channel in self._spec.observations})
+        self.survived: tuple[str, ...] = ()
+        """The limits whose survival has been evidence, and which are so a part of the model."""
         self.recorder: list[Term] | None = None
-        """If set, it collects every term in use, uncompressed, for an offline analysis."""
+        """If set, it collects every term in use, for an offline analysis."""
 
-    def _new_filter(self, generator: np.random.Generator) -> Filter:
-        walk, particles = self._layout.tracked_walk, self._spec.particles
-        if self._spec.filter == "kalman":
-            return KalmanFilter(walk, self.binding, particles)
-        return ParticleFilter(walk, self.binding, particles, generator)
-
-    def _new_tape(self) -> Tape:
-        looks_back = any(
-            limit.is_margin and limit.settings.period != "instant" for limit in self._spec.limits.values()
-        )
-        return Tape(self._new_filter(self._generator), self._layout.tracked_walk, self.binding, looks_back)
+    def _setting(self, binding: Binding) -> Setting:
+        return Setting(binding, self._spec.particles, self._seed)
 
     def observe(
         self,
@@ -78,199 +85,182 @@ class Learner:
         if code and self._spec.filter == "kalman":
             raise UnusableError(f"it is a bound, and {_KALMAN_CANNOT}")
         term = self.binding.term(
-            channel, age, inputs, (value, code), Keep.EXACT if inspection else Keep.COMPRESSED
+            channel, age, inputs, (value, code), Kind.INSPECTION if inspection else Kind.SENSOR
         )
-        late = self.tape.is_late(term)
-        if not late:
-            self.tape.prepare(term)
-        score, log_likelihood = self._score(term, late)
-        watch = self.watches[channel]
+        foresight = self.filter.foresee(term)
+        score, watch = self._score(term, foresight), self.screening.watches[channel]
         had_mismatch = watch.mismatch
         hold = score.surprise is not None and watch.see(score.surprise, inspection)
         if hold:
-            self.held.append(Held(term, ticket, watch.count))
+            self.screening.held.append(Held(term, ticket, watch.count))
         else:
-            self._absorb(term, None if late else log_likelihood)
-        if self.held:
+            self._absorb(term, foresight)
+        if self.screening.held:
             self._review_held(channel, watch.in_run and score.surprise is not None)
         if score.surprise is not None and (watch.mismatch or had_mismatch):
             self._report_fit(channel, score.surprise)
         return score, hold
 
-    def _score(self, term: Term, late: bool) -> tuple[Score, Array]:
-        points, weights = self.tape.filter.cloud()
-        sampled = self._spec.filter == "particle"
-        if late:
-            points, weights = self._drifted_back(term.age)
-        error = self._spec.observations[term.source].error
-        comparison = self.binding.compare(term.source, term.row[None], points)
-        if isinstance(error, Scatter):
-            residuals = error.residual(comparison)
-            log_likelihood = per_point(error.score(comparison, residuals), points)
-            score = score_reading(
-                error, comparison, per_point(residuals, points), points, weights, sampled or late
+    def _score(self, term: Term, foresight: Foresight) -> Score:
+        self._report_undefined(term.source, foresight)
+        error, known = self._spec.observations[term.source].error, foresight.prediction.expected
+        if not isinstance(error, Scatter):
+            return Score(None)
+
+        def expected() -> np.ndarray:
+            if known is not None:
+                return known
+            centres = foresight.centres()
+            return per_point(
+                self.binding.compare(term.source, term.row[None], centres).predicted, centres.shape[1]
             )
-        else:
-            score, log_likelihood = Score(None), per_point(error.log_likelihood(comparison), points)
-        self._report_undefined(term.source, log_likelihood, weights)
-        return score, log_likelihood
 
-    def _drifted_back(self, age: float) -> tuple[Array, Array]:
-        """Roughly where the parameters were at an earlier age: enough to tell whether a reading is wild."""
-        posterior, walk = self.tape.filter.posterior(self._generator), self._layout.tracked_walk
-        points = posterior.points.copy()
-        noise = self._generator.standard_normal((walk.noise_size, points.shape[1]))
-        points[walk.moving] += walk.increment(age, posterior.age, noise)
-        return points, posterior.weights
+        return score_reading(error, term, foresight, expected)
 
-    def _absorb(self, term: Term, log_likelihood: Array | None = None) -> None:
-        channel = term.source if term.source in self.watches else None
-        approximate = term.age < self.tape.reach and self.tape.is_late(term)
-        share = self.tape.add(term) if log_likelihood is None else self.tape.append(term, log_likelihood)
+    def _absorb(self, term: Term, foresight: Foresight) -> None:
+        channel = term.source if term.source in self.screening.watches else None
+        misplaced = term.age < self.filter.reach and self.binding.moves(term.source)
+        self.filter, share = foresight.absorb()
         if self.recorder is not None:
             self.recorder.append(term)
-        if approximate:
+        if misplaced:
             summary = "A reading came too late to be put in its place, and was used as if made more recently."
             self._hooks.notify(Notice("late_record", True, summary, channel, once=True))
         if share < 1:
             summary = f"Evidence lies too far from the model to be used in full (weight {share:.2g})."
             self._hooks.notify(Notice("model_mismatch", True, summary, channel))
             if channel:
-                self.watches[channel].mismatch = True
+                self.screening.watches[channel].mismatch = True
 
     def _review_held(self, channel: str, run: bool) -> None:
-        for held in [held for held in self.held if held.term.source == channel]:
-            if run or held.number <= self.watches[channel].count - MEMORY:
-                self.held.remove(held)
+        for held in [held for held in self.screening.held if held.term.source == channel]:
+            if run or held.number <= self.screening.watches[channel].count - MEMORY:
                 flag = None if run else "outlier"
                 try:
                     if run:
-                        self._absorb(held.term)
+                        self._absorb(held.term, self.filter.foresee(held.term))
                 except UnusableError as error:
                     flag = f"unusable: {error}"
-                self._hooks.settle(held.ticket, flag)
-                self._close_held_alert(channel, "was used: more like it followed" if run else "stands alone")
+                self._release(held, flag, "was used: more like it followed" if run else "stands alone")
 
-    def _close_held_alert(self, channel: str, fate: str) -> None:
-        if not any(held.term.source == channel for held in self.held):
-            self._hooks.notify(Notice("held_reading", False, f"The held reading {fate}.", channel))
+    def _release(self, held: Held, flag: str | None, fate: str) -> None:
+        self.screening.held.remove(held)
+        self._hooks.settle(held.ticket, flag)
+        if not any(other.term.source == held.term.source for other in self.screening.held):
+            self._hooks.notify(Notice("held_reading", False, f"The held reading {fate}.", held.term.source))
 
     def _report_fit(self, channel: str, surprise: float) -> None:
-        if self.watches[channel].mismatch:
-            summary = (
-                f"Readings of {channel} disagree with the model (the latest by {surprise:+.1f} deviations). "
-                "The structure or the sensor has changed, or the model is wrong: distrust its numbers."
+        summary = (
+            f"Readings of {channel} disagree with the model (the latest by {surprise:+.1f} deviations). "
+            "The structure or the sensor has changed, or the model is wrong: distrust its numbers."
+        )
+        firing = self.screening.watches[channel].mismatch
+        self._hooks.notify(
+            Notice(
+                "model_mismatch",
+                firing,
+                summary if firing else "Readings agree with the model again.",
+                channel,
             )
-            self._hooks.notify(Notice("model_mismatch", True, summary, channel))
-        else:
-            self._hooks.notify(
-                Notice("model_mismatch", False, "Readings agree with the model again.", channel)
-            )
+        )
 
-    def _report_undefined(self, source: str, log_likelihood: Array, weights: Array) -> None:
-        share = 0.0 if weights.dot(log_likelihood) < np.inf else float(weights @ ~(log_likelihood < np.inf))
+    def _report_undefined(self, source: str, foresight: Foresight) -> None:
+        weights, values, undefined = (
+            foresight.weights,
+            foresight.prediction.log_likelihood,
+            self.screening.undefined,
+        )
+        share = 0.0 if weights.dot(values) < np.inf else float(weights @ ~(values < np.inf))
         if share > _MANY_UNDEFINED:
             summary = f"The model gives no number for {source} in {share:.0%} of cases; they were ruled out."
-            self.undefined = sorted({*self.undefined, source})
+            self.screening.undefined = sorted({*undefined, source})
             self._hooks.notify(Notice("model_undefined", True, summary, source))
-        elif share == 0 and source in self.undefined:
-            self.undefined.remove(source)
+        elif share == 0 and source in undefined:
+            undefined.remove(source)
             self._hooks.notify(Notice("model_undefined", False, "The model gives numbers again.", source))
 
-    def _remove(self, terms: list[Term]) -> None:
-        self.tape.remove(terms)
-        if self.recorder is not None:
-            self.recorder[:] = [term for term in self.recorder if term not in terms]
+    def _forget(self, terms: list[Term]) -> None:
+        for term in terms if self.recorder else []:
+            assert self.recorder is not None
+            self.recorder.remove(next(own for own in self.recorder if own.same_reading(term)))
 
     def take_evidence(self, evidence: Evidence, age: float, inputs: Mapping[str, float]) -> None:
-        term = self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Keep.FOLDED)
-        late = self.tape.is_late(term)
-        self._absorb(term)
-        if not late:
-            scope = self.binding.scope(term.source, term.row[None], self.tape.filter.likeliest())
-            for notice in self.binding.plugin.review(evidence, scope):
+        term = self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Kind.COSTLY)
+        self._absorb(term, self.filter.foresee(term))
+        point, present = self.filter.likeliest()
+        if age >= present or not self.binding.moves(term.source):
+            for notice in self.binding.plugin.review(
+                evidence, self.binding.scope(term.source, term.row[None], point)
+            ):
                 self._hooks.notify(notice)
 
     def survive(self, limit: str, age: float, inputs: Mapping[str, float]) -> None:
-        source = SURVIVAL + limit
+        source, filter = SURVIVAL + limit, self.filter
         if self._spec.filter == "kalman":
             raise UnusableError(_KALMAN_CANNOT)
-        tracked = len(self._layout.tracked)
-        self._layout.observe(self.binding.reads[source].parameters)
-        if len(self._layout.tracked) > tracked:
-            self._refit(np.inf)
-        if not (self.binding.moves(source) or self.binding.reads[source].known):
+        binding = self.binding.arranged(self.binding.layout.observing(self.binding.reads[source].parameters))
+        if len(binding.walk) > len(self.binding.walk):
+            filter = choice.refitted(filter, self._setting(binding), math.inf)
+        earlier = []
+        if not (binding.moves(source) or binding.reads[source].known):
             # Each statement covers the whole time since the last repair, so only the latest may count.
-            since = self._layout.last_repair(np.nextafter(age, -1))
-            same = [
-                term
-                for term in self.tape.remembered
-                if term.source == source and self._layout.last_repair(np.nextafter(term.age, -1)) == since
+            since = binding.layout.last_repair(np.nextafter(age, -1))
+            earlier = [
+                t
+                for t in filter.remembered(source)
+                if binding.layout.last_repair(np.nextafter(t.age, -1)) == since
             ]
-            if any(term.age >= age for term in same):
+            if any(term.age >= age for term in earlier):
                 return
-            if same:
-                self._remove(same)
-        self._absorb(self.binding.term(source, age, inputs, (), Keep.EXACT))
+            filter = filter.without(earlier) if earlier else filter
+        term = binding.term(source, age, inputs, (), Kind.INSPECTION)
+        self._absorb(term, filter.foresee(term))
+        self._forget(earlier)
+        self.binding, self.survived = binding, tuple(sorted({*self.survived, limit}))
 
     def repair(self, age: float, undo: bool = False) -> None:
-        if age < self.tape.reach:
-            raise UnusableError(
-                "too many readings have been used since that date to put it in its place. "
-                "Replay a recording that has it in order, or date it later"
-            )
-        (self._layout.remove_repair if undo else self._layout.add_repair)(age)
-        self._refit(age)
+        layout = self.binding.layout
+        binding = self.binding.arranged(layout.without_repair(age) if undo else layout.with_repair(age))
+        self.filter, self.binding = choice.refitted(self.filter, self._setting(binding), age), binding
 
-    def _refit(self, since: float) -> None:
-        self.tape.refit(self._new_filter(self._generator), self._layout.tracked_walk, since)
+    def withdrawal(self, wanted: Sequence[tuple[str, float | None]], age: float) -> Callable[[], None] | None:
+        """For sources, each with the value to match, if any: what carries it out, and cannot fail.
 
-    def withdraw(self, source: str, age: float, value: float | None) -> bool:
-        """Whether anything matched."""
+        None if nothing matches. Until it is called nothing changes.
+        """
+        values, watches = dict(wanted), self.screening.watches
 
         def matches(term: Term) -> bool:
-            if term.source != source or term.age != age:
+            if term.source not in values or term.age != age:
                 return False
-            return value is None or (source in self.watches and np.isclose(term.row[-2], value, 1e-9, 0))
+            value = values[term.source]
+            return value is None or bool(np.isclose(term.row[-2], value, 1e-9, 0))
 
-        used, held = (
-            [*filter(matches, self.tape.remembered)],
-            [held for held in self.held if matches(held.term)],
+        used = [term for source in values for term in self.filter.remembered(source, age) if matches(term)]
+        held = [held for held in self.screening.held if matches(held.term)]
+        after = self.filter.without(used) if used else self.filter
+
+        def carry_out() -> None:
+            self.filter = after
+            self._forget(used)
+            for entry in held:
+                self._release(entry, "withdrawn", "was withdrawn")
+            for source in sorted({term.source for term in used} & watches.keys()):
+                watches[source] = Watch(watches[source].count)
+                self._report_fit(source, 0.0)
+
+        return carry_out if used or held else None
+
+    def supposing(self, term: Term) -> Filter:
+        """The filter as it would be with one more term."""
+        return self.filter.foresee(term).absorb().filter
+
+    def state(self) -> LearnerState:
+        return LearnerState(
+            self.binding.layout.columns, choice.state_of(self.filter), self.screening, self.survived
         )
-        if used:
-            self._remove(used)
-        for entry in held:
-            self.held.remove(entry)
-            self._hooks.settle(entry.ticket, "withdrawn")
-            self._close_held_alert(source, "was withdrawn")
-        if used and source in self.watches:
-            self.watches[source] = Watch(self.watches[source].count)
-            self._report_fit(source, 0.0)
-        return bool(used or held)
 
-    def supposing(self, term: Term) -> Tape:
-        """The filter as it would be with one more term. This one is left as it is."""
-        twin = self.tape.copy(self._new_filter(np.random.default_rng(0)))
-        twin.add(term)
-        return twin
-
-    def state(self) -> State:
-        return {
-            "layout": self._layout.state(),
-            "tape": self.tape.state(),
-            "generator": self._generator.bit_generator.state,
-            "watches": {channel: asdict(watch) for channel, watch in self.watches.items()},
-            "undefined": self.undefined,
-            "held": pack([held.term for held in self.held]),
-            "tickets": [[held.ticket, held.number] for held in self.held],
-        }
-
-    def restore(self, state: State) -> None:
-        self._layout.restore(state["layout"])
-        self.tape, self.undefined = self._new_tape(), list(state["undefined"])
-        self.tape.restore(state["tape"])
-        self._generator.bit_generator.state = state["generator"]
-        self.watches = {channel: Watch(**watch) for channel, watch in state["watches"].items()}
-        self.held = [
-            Held(term, *rest) for term, rest in zip(unpack(state["held"]), state["tickets"], strict=True)
-        ]
+    def restore(self, state: LearnerState) -> None:
+        self.binding = self.binding.arranged(Layout(self._spec, state.columns))
+        self.filter = choice.resume(self._setting(self.binding), state.filter)
+        self.screening, self.survived = state.screening, state.survived

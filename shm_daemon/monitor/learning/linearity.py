@@ -2,11 +2,9 @@
 
 import numpy as np
 
+from shm_daemon.arrays import Array
 from shm_daemon.config.validation import KeyedError
-from shm_daemon.inference.evidence import Term
-from shm_daemon.inference.filter import UnusableError
-from shm_daemon.inference.kalman import KalmanFilter
-from shm_daemon.monitor.learning.binding import Binding
+from shm_daemon.monitor.learning.binding import Binding, per_point
 
 
 def require_linear_gaussian(binding: Binding) -> None:
@@ -28,11 +26,17 @@ def require_linear_gaussian(binding: Binding) -> None:
         if binding.vocabulary.trace(observation.terms["sd"].evaluate).parameters:
             raise refuse(f"observe.{channel}.sd", "this depends on an uncertain parameter")
         for age in 0.37, 13.7:
-            term = Term(channel, np.array([age, *[age + 1] * len(binding.reads[channel].known), 0, 0]))
-            size = len(binding.layout.tracked)
-            if not np.isfinite(binding.residual(term, np.zeros((size, 1)))).all():
-                continue  # the made-up inputs are out of range; real readings are checked as they come
-            try:
-                KalmanFilter(binding.layout.tracked_walk, binding, 1).absorb(term)
-            except UnusableError:
-                raise refuse(f"observe.{channel}.of", "this is not linear in the parameters") from None
+            row = np.array([[age, *[age + 1] * len(binding.reads[channel].known), 0, 0]])
+            if _bends(binding, channel, row):
+                raise refuse(f"observe.{channel}.of", "this is not linear in the parameters")
+
+
+def _bends(binding: Binding, channel: str, row: Array) -> bool:
+    """False too if the made-up inputs are out of range."""
+    size = len(binding.walk)
+    checks = 4 * np.sin(np.outer(np.arange(1, size + 1), [1.1, -2.3, 3.7, -5.3]) + 0.5)
+    points = np.hstack([np.zeros((size, 1)), np.eye(size), checks])
+    error = binding.normal_error(channel, row, points)
+    residuals = per_point(error.difference / error.sd, points.shape[1])
+    bend = residuals[size + 1 :] - residuals[0] - (residuals[1 : size + 1] - residuals[0]) @ checks
+    return bool(np.isfinite(residuals[0]) and not np.abs(bend).max() <= 1e-6 * (1 + np.abs(residuals).max()))

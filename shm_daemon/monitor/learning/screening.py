@@ -1,6 +1,7 @@
 """Scores each reading against its prediction, and tells a lone outlier from a model that is wrong."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,15 +10,16 @@ from scipy.special import ndtri_exp
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.weights import normalise
-from shm_daemon.monitor.learning.binding import per_point
-from shm_daemon.plugin import Comparison, Scatter
+from shm_daemon.inference.evidence import Term
+from shm_daemon.inference.filter import Foresight
+from shm_daemon.plugin import Scatter
 
 WILD = 6.0
 MEMORY = 10
 """Readings for which a held one may still turn out to be the start of a run."""
 _ALARM = 18.0
 """A cumulative log-likelihood ratio. A right model passes it about once in e¹⁸ readings."""
-CLOSER_LOOK = 3.0
+_CLOSER_LOOK = 3.0
 
 
 class Score(NamedTuple):
@@ -28,38 +30,39 @@ class Score(NamedTuple):
 
 
 def score_reading(
-    error: Scatter[Any],
-    comparison: Comparison,
-    residuals: Array,
-    points: Array,
-    weights: Array,
-    sampled: bool,
+    error: Scatter[Any], term: Term, foresight: Foresight, expected: Callable[[], Array]
 ) -> Score:
-    """`sampled` says that the points are draws, rather than just having the right mean and covariance."""
+    """`expected` gives what each particle expects to be measured, which an error that adds does not need."""
+    weights, (_, differences, sds, _) = foresight.weights, foresight.prediction
+    assert differences is not None and sds is not None
+    value, side = term.row[-2:].tolist()
+    residuals = differences / sds
     mean, variance = _moments(residuals, weights)
-    if not math.isfinite(mean):
-        sound = np.isfinite(residuals)
+    if not math.isfinite(variance):
+        sound = np.isfinite(residuals) & (weights > 0)
         if not (total := weights @ sound):
             return Score(None)
-        weights, residuals = weights * sound / total, np.where(sound, residuals, 0)
+        weights, residuals, differences = (
+            weights * sound / total,
+            *np.where(sound, [residuals, differences], 0),
+        )
         mean, variance = _moments(residuals, weights)
-    surprise, side, sd = mean / math.sqrt(1 + variance), comparison.code.item(), comparison.terms["sd"]
-    if sampled and abs(surprise) > CLOSER_LOOK:
+    surprise = mean / math.sqrt(1 + variance)
+    if abs(surprise) > _CLOSER_LOOK:
         # Moments overstate the surprise under a long tail, and particles do beyond the last of them.
         log_tail = normalise(np.log(weights) + error.log_below(-math.copysign(1, mean) * residuals))[1]
         surprise = math.copysign(min(abs(surprise), max(-float(ndtri_exp(log_tail)), 0)), mean)
-    if error.additive and sd.size == 1:
-        centre, total_sd = comparison.value.item() - mean * sd.item(), sd.item() * math.sqrt(1 + variance)
+    noise = sds.item() if sds.size == 1 else math.sqrt(weights @ np.where(weights > 0, sds, 0) ** 2)
+    if not error.additive:
+        centre, variance = _moments(np.where(weights > 0, expected(), 0), weights)
+        noise /= np.exp(error.log_slope(np.asarray(centre)))
+    elif sds.size == 1:
+        centre, variance = value - mean * noise, variance * noise**2
     else:
-        centre, variance = _moments(
-            np.where(weights > 0, per_point(comparison.predicted, points), 0), weights
-        )
-        noise = float(sd.item() if sd.size == 1 else np.nanmean(sd)) / np.exp(
-            error.log_slope(np.asarray(centre))
-        )
-        total_sd = math.sqrt(variance + noise**2)
+        centre, variance = _moments(value - differences, weights)
+    total_sd = math.sqrt(variance + noise**2)
     # A bound surprises only by lying far on the wrong side.
-    informative = math.isfinite(surprise) and (not side or side * surprise > CLOSER_LOOK)
+    informative = math.isfinite(surprise) and (not side or side * surprise > _CLOSER_LOOK)
     usable = math.isfinite(centre) and math.isfinite(total_sd)
     return Score(surprise if informative else None, centre if usable else None, total_sd if usable else None)
 
@@ -82,18 +85,13 @@ class Watch:
     in_run: bool = False
     mismatch: bool = False
 
-    @property
-    def is_calm(self) -> bool:
-        """Whether one more unsurprising reading cannot change the verdict."""
-        return not self.mismatch and max(self.sums) < _ALARM - 4
-
     def see(self, surprise: float, inspection: bool) -> bool:
         """Whether the reading is to be held: it is wild, from a sensor, and not part of a run."""
         self.count += 1
         if self.wild_at and self.wild_at[0] <= self.count - MEMORY:
             del self.wild_at[0]
         after_wild = abs(self.last) > WILD
-        wild = abs(surprise) > WILD or (after_wild and surprise * math.copysign(1, self.last) > CLOSER_LOOK)
+        wild = abs(surprise) > WILD or (after_wild and surprise * math.copysign(1, self.last) > _CLOSER_LOOK)
         self.last, self.in_run = surprise, wild and (after_wild or len(self.wild_at) >= 2 or inspection)
         if wild:
             self.wild_at.append(self.count)

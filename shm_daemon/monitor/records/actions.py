@@ -5,9 +5,8 @@ from functools import partial
 
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
-from shm_daemon.inference.filter import UnusableError
-from shm_daemon.inference.folded.tape import LENGTH
-from shm_daemon.monitor.judging.assessor import Memory
+from shm_daemon.inference.evidence import UnusableError
+from shm_daemon.inference.folded.filter import LENGTH
 from shm_daemon.monitor.learning.binding import SURVIVAL
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.records.inputs import MissingInputError
@@ -24,8 +23,6 @@ class Actions:
     def carry_out(self, record: Record, action: Action, now: int) -> None:
         """Raises `InputError` if it cannot be done."""
         age = self._structure.context.age(record.time)
-        for model in self._pipeline.models.values():
-            model.memory = Memory()  # an action may change what a limit's samples mean
         try:
             match action.kind:
                 case "repair":
@@ -58,6 +55,8 @@ class Actions:
                     )
         except (UnusableError, MissingInputError) as error:
             raise InputError(f"{action.kind}: {error}.") from None
+        for model in self._pipeline.models.values():
+            model.judge.forget_samples()  # an action may change what they mean
 
     def _running(self, name: str) -> list[RunningModel]:
         """The model, unless it is left out while others are rebuilt."""
@@ -89,26 +88,35 @@ class Actions:
             self._pipeline.follow_up(model, findings, now)
 
     def _withdraw(self, record: Record, action: Action, age: float, now: int) -> None:
-        channels, limits, found = self._structure.context.channels, self._limits(), False
+        channels, limits = self._structure.context.channels, self._limits()
         if action.target is not None:
             _choose(action, "channel, model or limit", [*channels, *self._structure.models, *limits])
-        for channel in channels:
-            if action.target in (None, channel):
-                found |= self._pipeline.inputs.withdraw(channel, record.time, action.value)
-                for model in self._pipeline.models.values():
-                    found |= model.learner.withdraw(channel, age, action.value)
+        targets = [channel for channel in channels if action.target in (None, channel)]
+        wanted = [
+            (model, [(channel, action.value) for channel in targets])
+            for model in self._pipeline.models.values()
+        ]
         if action.target in limits:
             name, limit = limits[action.target]
-            found |= any(model.learner.withdraw(SURVIVAL + limit, age, None) for model in self._running(name))
+            wanted = [
+                (model, own + [(SURVIVAL + limit, None)] * (model.name == name)) for model, own in wanted
+            ]
+        # Every model's part is worked out before any is carried out, since one of them may be refused.
+        steps = [step for model, own in wanted if (step := model.learner.withdrawal(own, age))]
+        for step in steps:
+            step()
+        found = bool(steps)
         for model in self._running(action.target or ""):
-            if age in model.binding.layout.repairs:
+            if age in model.binding.layout.repairs and not steps:
                 model.learner.repair(age, undo=True)
                 self._tell(model, record, now)
                 found = True
+        for channel in targets:
+            found |= self._pipeline.inputs.withdraw(channel, record.time, action.value)
         if not found:
             raise InputError(
-                "nothing at this exact time can be withdrawn. A model can take back its inspections and its "
-                f"last {LENGTH} readings; a feature or a baseline cannot."
+                "nothing at this exact time can be withdrawn. A model can take back its inspections and at least "
+                f"its last {LENGTH} readings; a feature or a baseline cannot."
             )
 
 

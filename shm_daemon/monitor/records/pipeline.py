@@ -1,6 +1,6 @@
 """Passes usable readings through the features and models, and what they make through those after them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,28 +10,25 @@ import numpy as np
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import at_key
-from shm_daemon.monitor.calm import observe_calm
+from shm_daemon.monitor.alerts import AlertBoard
 from shm_daemon.monitor.learning.binding import EVIDENCE
-from shm_daemon.monitor.learning.learner import Hooks
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.records.inputs import KnownInputs
 from shm_daemon.monitor.records.peaks import gauges_of
 from shm_daemon.monitor.records.readings import ReadingLog
-from shm_daemon.monitor.results import ReadingRow, Time
-from shm_daemon.monitor.troubles import Notify, Troubles, describe
+from shm_daemon.monitor.results import ReadingRow
+from shm_daemon.monitor.troubles import Troubles, describe
 from shm_daemon.plugin import SECOND, Findings, Processor, Record, Value, format_time
 
 
 class Pipeline:
-    def __init__(self, structure: Structure, seed: int, log: ReadingLog, notify: Notify) -> None:
-        self._context, self._log, self._notify = structure.context, log, notify
+    def __init__(self, structure: Structure, seed: int, log: ReadingLog, alerts: AlertBoard) -> None:
+        self._context, self._log, self._notify = structure.context, log, alerts.notify
         self.features = {name: feature.create() for name, feature in structure.features.items()}
         self.models: dict[str, RunningModel] = {}
         for name in structure.models:
             with at_key(f"models.{name}"):
-                self.models[name] = RunningModel(
-                    structure, name, seed, Hooks(partial(notify, name), log.settle)
-                )
+                self.models[name] = RunningModel(structure, name, seed, alerts, log.settle)
         self._input_channels = {channel for model in self.models.values() for channel in model.input_channels}
         gauges = {
             name: gauge for model in self.models.values() for name, gauge in gauges_of(model.binding).items()
@@ -39,7 +36,7 @@ class Pipeline:
         self.inputs = KnownInputs(structure, self._input_channels, gauges)
         self.early: list[Record] = []
         """Readings that came just ahead of the inputs of their own moment, and wait for them."""
-        self.troubles = Troubles(notify)
+        self.troubles = Troubles(alerts.notify)
         self.news = 0
         """Counts what may have changed a model: readings observed, evidence, and records made."""
         self.connect()
@@ -54,15 +51,6 @@ class Pipeline:
             channel: [model for model in self.models.values() if channel in model.spec.observations]
             for channel in self._context.channels
         }
-        otherwise = self._input_channels.union(*(consumed for _, _, consumed, _ in self._stages))
-        self.solitary = {
-            channel
-            for channel, models in self._observers.items()
-            if len(models) == 1
-            and channel not in otherwise
-            and not self._context.channels[channel].inspection
-        }
-        """The sensor channels that one model observes, and nothing else reads."""
 
     def take(self, record: Record, now: int) -> None:
         by_sample = {
@@ -98,22 +86,6 @@ class Pipeline:
                 self._observe(sample, channel, value, Findings(unused=remarks.unused), now)
         for model, findings in made:
             self.follow_up(model, findings, now)
-
-    def take_calm(self, records: Sequence[Record]) -> int:
-        """Takes what it can, from the first, of records with one reading of one `solitary` channel."""
-        (channel,) = records[0].values
-        (model,) = self._observers[channel]
-        if self.troubles.needed or self.early:
-            return 0
-        ages = np.array([self._context.age(record.time) for record in records])
-        values: list[Any] = [record.values[channel] for record in records]
-        try:
-            predictions = observe_calm(model.learner, channel, ages, np.array(values))
-        except Exception:
-            return 0  # taken singly, the reading at fault is found and reported
-        for record, value, prediction in zip(records, values, predictions, strict=False):
-            self._log.add(ReadingRow(Time(record.time), channel, value, None, None, *prediction, record.note))
-        return len(predictions)
 
     def _is_early(self, time: int, channel: str) -> bool:
         """Whether an input is yet to come that came with the channel's last reading, or has never come."""

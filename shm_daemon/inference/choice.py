@@ -1,0 +1,50 @@
+"""Which filter a model gets: the exact one, for as long as it can be had."""
+
+import numpy as np
+
+from shm_daemon.inference.densities.fitting import fit_mixture
+from shm_daemon.inference.evidence import Terms
+from shm_daemon.inference.exact.filter import ExactFilter, ExactState
+from shm_daemon.inference.filter import Filter, Setting
+from shm_daemon.inference.folded.belief import Formula
+from shm_daemon.inference.folded.filter import FoldedFilter, FoldedState
+
+FilterState = ExactState | FoldedState
+
+
+def start(setting: Setting, costly: bool) -> Filter:
+    """`costly` says that some evidence will be too slow to score again."""
+    if costly or len(setting.model.walk.jumping):
+        return FoldedFilter.begun(setting)
+    return ExactFilter(setting, _folded)
+
+
+def resume(setting: Setting, state: FilterState) -> Filter:
+    return (
+        FoldedFilter(setting, state)
+        if isinstance(state, FoldedState)
+        else ExactFilter(setting, _folded, state)
+    )
+
+
+def state_of(filter: Filter) -> FilterState:
+    assert isinstance(filter, ExactFilter | FoldedFilter)
+    return filter.state
+
+
+def refitted(filter: Filter, setting: Setting, since: float) -> Filter:
+    """As `Filter.refitted`, where the new coordinates may be ones that jump."""
+    if isinstance(filter, ExactFilter) and len(setting.model.walk.jumping):
+        filter = _folded(filter)
+    return filter.refitted(setting, since)
+
+
+def _folded(exact: ExactFilter) -> Filter:
+    """The same evidence, played into a folding filter."""
+    formula = None
+    if earlier := exact.at_origin():
+        generator: np.random.Generator = exact.setting.generator(0)
+        points, weights = earlier.posterior().draw(generator)
+        anchor = fit_mixture(points[: len(exact.setting.model.walk)], weights, generator)
+        formula = Formula(earlier.state.age, anchor, Terms(), earlier.diagnostics().log_evidence)
+    return FoldedFilter.begun(exact.setting, formula).played([*exact.state.record.history.terms()]).filter

@@ -1,0 +1,184 @@
+"""The exact posterior density of the sampled coordinates: their prior times the marginal likelihood.
+
+The linear coordinates are integrated out by a Kalman filter for each point (Rao-Blackwellisation). Readings
+that have sufficient statistics come from the summary, and all others from the history, row by row.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.evidence import Model, chunks, possible
+from shm_daemon.inference.exact.algebra import Affine
+from shm_daemon.inference.exact.frame import KNOT_NOISE, Frame, Knot, Role
+from shm_daemon.inference.exact.history import History
+from shm_daemon.inference.exact.kalman import Rows, condition
+from shm_daemon.inference.exact.summary import Summary
+from shm_daemon.inference.posterior import Gaussians, Scored
+
+
+@dataclass(frozen=True, slots=True)
+class Covered:
+    """A summary, and what it stands for."""
+
+    summary: Summary
+    counts: tuple[int, ...] = ()
+    """The first rows of each series. Later series have none in it."""
+
+    def count(self, place: int) -> int:
+        return self.counts[place] if place < len(self.counts) else 0
+
+
+@dataclass
+class ExactDensity:
+    model: Model
+    frame: Frame
+    history: History
+    covered: Covered
+    revision: int
+    """While this stays the same, the history changes only by rows that are appended in order of age."""
+    _latest: tuple[Array, list[Any]] | None = field(default=None, repr=False)
+
+    @property
+    def prior(self) -> Mixture:
+        return self.frame.prior
+
+    @cached_property
+    def mark(self) -> tuple[int, ...]:
+        return (self.revision, *self.history.counts)
+
+    @cached_property
+    def complete(self) -> Covered:
+        """With all that can be summarised."""
+        frame, covered = self.frame, self.covered
+        tables, counts = [], []
+        for place, series in enumerate(self.history.series):
+            start = covered.count(place)
+            if frame.roles[place] is Role.SUMMARISED and start < len(series.rows):
+                tables.append((series.source, frame.moves[place], series.rows[start:]))
+                start = len(series.rows)
+            counts.append(start)
+        knots = [] if frame.filters_walks else covered.summary.lacks(frame.knots)
+        return Covered(covered.summary.extended(self.model, frame, tables, knots), tuple(counts))
+
+    def following(self, history: History, covered: Covered, revision: int) -> "ExactDensity":
+        return ExactDensity(self.model, self.frame, history, covered, revision, self._latest)
+
+    def score(self, points: Array) -> Scored:
+        frame, summary = self.frame, self.complete.summary
+        total, gaussians = summary.score(self.model, frame, points, self.symbols(points))
+        total += frame.fixed_prior.log_density(points[: len(frame.sampled)])
+        start = Scored(points, total, gaussians, (self.revision, *self.complete.counts), summary.age)
+        return self._carry_on(start, summary.lacks(frame.knots))
+
+    def update(self, scored: Scored) -> Scored:
+        if scored.mark == self.mark:
+            return scored
+        counts = list(zip(self.history.counts, self.frame.roles, strict=True))
+        news = sum(self.mark[1:]) - sum(scored.mark[1:])
+        unsummarised = sum(count for count, role in counts if role is not Role.SUMMARISED)
+        if scored.mark[0] != self.revision or news > max(unsummarised, 1):
+            return self.score(scored.points)
+        return self._carry_on(scored, ())
+
+    def symbols(self, points: Array) -> list[Any]:
+        """The same list for the same points, so that the model can tell and keep their values."""
+        if self._latest is None or self._latest[0] is not points:
+            self._latest = (points, self.frame.symbols(points))
+        return self._latest[1]
+
+    def seen_by(self, place: int, points: Array, ages: Array) -> list[Any]:
+        """The coordinates, for plain rows of a series."""
+        return self.frame.at_knots(points, ages) if self.frame.moves[place] else self.symbols(points)
+
+    def _carry_on(self, scored: Scored, knots: Sequence[Knot]) -> Scored:
+        frame, points, gaussians, age = self.frame, scored.points, scored.gaussians, scored.age
+        total, width = scored.log_density.copy(), len(scored) * (1 + len(gaussians.means) // 4)
+        moving = []
+        for place, series in enumerate(self.history.series):
+            rows = series.rows[scored.mark[1 + place] :]
+            if not len(rows):
+                continue
+            if frame.moves[place] and frame.roles[place] is not Role.PLAIN:
+                moving.append((series.source, rows))
+                continue
+            for part in chunks(len(rows), width):
+                if frame.roles[place] is Role.PLAIN:
+                    at = self.seen_by(place, points, rows[part, 0])
+                    total += self.model.log_likelihood(series.source, rows[part], at).sum(axis=0)
+                else:
+                    linear, log_slope = self.linearised(series.source, rows[part], points)
+                    gaussians, innovations = condition(gaussians, linear)
+                    total += innovations.log_likelihood() + log_slope
+        if moving or knots:
+            gaussians, age = self._follow(moving, knots, points, gaussians, age, total)
+        return Scored(points, possible(total), gaussians, self.mark, age)
+
+    def _follow(
+        self,
+        tables: list[tuple[str, Array]],
+        knots: Sequence[Knot],
+        points: Array,
+        gaussians: Gaussians,
+        age: float,
+        total: Array,
+    ) -> tuple[Gaussians, float]:
+        """Takes what sees the walks in order of age, and adds its log-likelihood to `total`."""
+        ages = np.concatenate([*(rows[:, 0] for _, rows in tables), [then for _, then in knots]])
+        edges = np.cumsum([0, *(len(rows) for _, rows in tables)])
+        order = np.argsort(ages, kind="stable")
+        for part in chunks(len(order), len(total) * (1 + len(gaussians.means) // 4)):
+            chosen, pieces = np.sort(order[part]), []
+            *runs, pinned = np.split(chosen, np.searchsorted(chosen, edges[1:]))
+            for (source, rows), own, edge in zip(tables, runs, edges, strict=False):
+                if len(own):
+                    linear, log_slope = self.linearised(source, rows[own - edge], points)
+                    pieces.append(linear)
+                    total += log_slope
+            pieces += [self.pinned(knots[index - edges[-1]], points) for index in pinned]
+            merged = _in_order(pieces, np.searchsorted(chosen, order[part]))
+            gaussians, innovations = condition(
+                gaussians, merged, self.frame.transitions(age, ages[order[part]])
+            )
+            total += innovations.log_likelihood()
+            age = max(age, float(ages[order[part][-1]]))
+        return gaussians, age
+
+    def linearised(self, source: str, rows: Array, points: Array) -> tuple[Rows, float]:
+        """The rows as a Kalman filter takes them, and what their likelihood lacks in that form."""
+        error = self.model.normal_error(source, rows, self.symbols(points))
+        difference, sd, count = Affine.of(error.difference), error.sd, points.shape[1]
+        wide = any(_is_wide(each) for each in (sd, *difference.slopes.values()))
+        lanes = count if wide else 1
+        constants, noise = np.empty((len(rows), count)), np.empty((len(rows), lanes))
+        loadings = np.empty((len(rows), len(self.frame.owners), lanes))
+        constants[:], noise[:] = difference.constant, np.where(sd > 0, sd, np.nan)
+        for state, coordinate in enumerate(self.frame.owners):
+            loadings[:, state] = difference.slopes.get(coordinate, 0.0)
+        slope = error.log_slope
+        return Rows(constants, loadings, noise), float(slope.sum() if np.ndim(slope) else slope * len(rows))
+
+    def pinned(self, knot: Knot, points: Array) -> Rows:
+        frame = self.frame
+        loadings = np.array([float(owner == knot[0]) for owner in frame.owners])
+        value = points[len(frame.sampled) + frame.knots.index(knot)]
+        return Rows(-value[None], loadings[None, :, None], np.full((1, 1), KNOT_NOISE))
+
+
+def _is_wide(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim > 0 and value.shape[-1] > 1
+
+
+def _in_order(pieces: list[Rows], order: Any) -> Rows:
+    if len(pieces) == 1 and (np.diff(order) > 0).all():
+        return pieces[0]
+    lanes = max(piece.noise.shape[1] for piece in pieces)
+    constants = np.concatenate([piece.constants for piece in pieces])
+    loadings = np.concatenate([np.broadcast_to(p.loadings, (*p.loadings.shape[:2], lanes)) for p in pieces])
+    noise = np.concatenate([np.broadcast_to(piece.noise, (len(piece.noise), lanes)) for piece in pieces])
+    return Rows(constants[order], loadings[order], noise[order])

@@ -1,0 +1,76 @@
+"""A Kalman filter for each of many points, in square-root form.
+
+A covariance is kept as a lower triangle and changed only by rotations, so it stays positive even where a
+prior is a billion times wider than a reading. While the readings' loadings and noise are the same for all
+points, so is the covariance, and a reading costs each point one vector update.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.posterior import Gaussians
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_NONE = np.empty((0, 0, 0, 1))
+
+
+class Rows(NamedTuple):
+    """Readings, as: constant + loadings · states is normal about zero, with the deviation `noise`."""
+
+    constants: Array
+    """(rows, points)"""
+    loadings: Array
+    """(rows, states, points or 1)"""
+    noise: Array
+    """(rows, points or 1), as wide as the loadings. It may be zero."""
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """Before each row the last states move, to carry · states + shock · standard normals.
+
+    Both are (rows, moving, moving, points or 1) lower triangles. A random walk has only shocks. A trend,
+    with its rate before its level, and an Ornstein-Uhlenbeck error have carries too.
+    """
+
+    shocks: Array
+    carries: Array | None = None
+
+
+class Innovations(NamedTuple):
+    errors: Array
+    """(rows, points): what each row's sum was expected to be, just before it went in."""
+    spreads: Array
+    """(rows, points or 1): the deviation of that."""
+
+    def log_likelihood(self) -> Array:
+        standard = self.errors / self.spreads
+        total: Array = np.einsum("ij,ij->j", standard, standard)
+        total *= -0.5
+        total -= np.log(self.spreads).sum(axis=0) + len(standard) * HALF_LOG_TWO_PI
+        return total
+
+
+def condition(
+    gaussians: Gaussians, rows: Rows, transitions: Transitions | None = None
+) -> tuple[Gaussians, Innovations]:
+    """The Gaussians given the rows, whose arrays are used up."""
+    if not len(gaussians.means):
+        return gaussians, Innovations(rows.constants, rows.noise)
+    from shm_daemon.inference.exact.kalman_loop import run  # numba is slow to import
+
+    shocks = _NONE if transitions is None else transitions.shocks
+    carries = _NONE if transitions is None or transitions.carries is None else transitions.carries
+    lanes = max(gaussians.roots.shape[2], rows.noise.shape[1], shocks.shape[3], carries.shape[3])
+    means, roots = gaussians.means.copy(), _widened(gaussians.roots.copy(), lanes)
+    spreads = _widened(rows.noise, lanes)
+    run(means, roots, carries, shocks, rows.constants, _widened(rows.loadings, lanes), spreads)
+    return Gaussians(means, roots), Innovations(rows.constants, spreads)
+
+
+def _widened(array: Array, lanes: int) -> Array:
+    return np.ascontiguousarray(array) if array.shape[-1] == lanes else array.repeat(lanes, axis=-1)

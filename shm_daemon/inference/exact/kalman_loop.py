@@ -1,0 +1,86 @@
+"""The compiled loop of the square-root Kalman filter. Points are innermost, so it runs in vector lanes."""
+
+import math
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.compiling import compiler
+
+
+@compiler(error_model="numpy")
+def run(
+    means: Array, roots: Array, carries: Array, shocks: Array, errors: Array, loadings: Array, spreads: Array
+) -> None:
+    """In place. `errors` and `spreads` come as each row's constant and noise, and leave as its innovation
+    and that innovation's deviation. The other shapes are those of `kalman.Rows` and `kalman.Transitions`."""
+    size, count, lanes = len(means), means.shape[1], roots.shape[2]
+    moving, first = shocks.shape[1], size - shocks.shape[1]
+    column, part = np.empty((size, lanes)), np.empty(lanes)
+    cosines, sines = np.empty(lanes), np.empty(lanes)
+    for row in range(len(errors)):
+        if len(carries):
+            wide = int(carries.shape[3] > 1)
+            for i in range(size - 1, first - 1, -1):
+                for j in range(i, first - 1, -1):
+                    factor, own = carries[row, i - first, j - first], 0.0 if i == j else 1.0
+                    for n in range(count):
+                        means[i, n] = own * means[i, n] + factor[n * wide] * means[j, n]
+                    for k in range(j + 1):
+                        for n in range(lanes):
+                            roots[i, k, n] = own * roots[i, k, n] + factor[n * wide] * roots[j, k, n]
+        wide = int(shocks.shape[3] > 1)
+        for source in range(moving):
+            if not wide and shocks[row, source, source, 0] == 0:
+                continue
+            for i in range(first + source, size):
+                for n in range(lanes):
+                    column[i, n] = shocks[row, i - first, source, n * wide]
+            # Givens rotations turn the shock's column into the triangle.
+            for j in range(first + source, size):
+                for n in range(lanes):
+                    length = math.sqrt(roots[j, j, n] ** 2 + column[j, n] ** 2)
+                    inverse = 1 / length if length != 0 else 0.0
+                    cosines[n] = roots[j, j, n] * inverse if length != 0 else 1.0
+                    sines[n], roots[j, j, n] = column[j, n] * inverse, length
+                for i in range(j + 1, size):
+                    for n in range(lanes):
+                        kept, added = roots[i, j, n], column[i, n]
+                        roots[i, j, n] = cosines[n] * kept + sines[n] * added
+                        column[i, n] = cosines[n] * added - sines[n] * kept
+        # Likewise the reading's row is turned onto its noise, which leaves the gain in `column`.
+        error, spread = errors[row], spreads[row]
+        for j in range(size - 1, -1, -1):
+            for n in range(lanes):
+                part[n], column[j, n] = 0.0, 0.0
+            for i in range(j, size):
+                for n in range(lanes):
+                    part[n] += loadings[row, i, n] * roots[i, j, n]
+            for n in range(lanes):
+                length = math.sqrt(spread[n] ** 2 + part[n] ** 2)
+                inverse = 1 / length if length != 0 else 0.0
+                cosines[n] = spread[n] * inverse if length != 0 else 1.0
+                sines[n], spread[n] = part[n] * inverse, length
+            for i in range(j, size):
+                for n in range(lanes):
+                    gain, kept = column[i, n], roots[i, j, n]
+                    column[i, n] = cosines[n] * gain + sines[n] * kept
+                    roots[i, j, n] = cosines[n] * kept - sines[n] * gain
+        if lanes == 1:
+            for i in range(size):
+                slope = loadings[row, i, 0]
+                for n in range(count):
+                    error[n] += slope * means[i, n]
+            for i in range(size):
+                slope = column[i, 0] / spread[0]
+                for n in range(count):
+                    means[i, n] -= slope * error[n]
+        else:
+            for i in range(size):
+                for n in range(count):
+                    error[n] += loadings[row, i, n] * means[i, n]
+            for n in range(count):
+                part[n] = error[n] / spread[n]
+            for i in range(size):
+                for n in range(count):
+                    means[i, n] -= column[i, n] * part[n]

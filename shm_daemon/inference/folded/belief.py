@@ -1,0 +1,216 @@
+"""The posterior as a formula, anchor × terms, with particles that follow it.
+
+The anchor is a Gaussian mixture, at first the prior. When the parameters have drifted, or terms have piled
+up, the terms are folded into the anchor, which is then convolved with the drift and the jumps.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.weights import moments, resample
+from shm_daemon.inference.evidence import Kind, Likelihood, Model, Term, Terms, UnusableError, possible
+from shm_daemon.inference.filter import Setting
+from shm_daemon.inference.folded.folding import fold, refit
+from shm_daemon.inference.folded.unfolding import Fold, Past, examined
+from shm_daemon.inference.posterior import Gaussians, Scored
+from shm_daemon.inference.sampling.population import Population
+from shm_daemon.inference.sampling.tempering import Tempered, temper, temper_from
+
+_MOST_COSTLY = 3
+_MOST_LOOSE = 256
+"""Sensor readings that wait for a fold, where the drift is too slow to call for one."""
+_USUAL_STEPS = 2
+_FOLDED = -1
+"""Starts a mark, so that it is never one of the exact filter's."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The posterior at one age, from which a filter can start again."""
+
+    age: float
+    anchor: Mixture
+    terms: Terms
+    log_evidence: float
+    """Of the readings that the anchor stands for, and so not of `terms`."""
+
+
+@dataclass(frozen=True)
+class FoldedDensity:
+    model: Model
+    prior: Mixture
+    terms: Sequence[Term]
+    revision: int
+    """While this stays the same, the density changes only by terms added at the end."""
+
+    @property
+    def mark(self) -> tuple[int, ...]:
+        return (_FOLDED, self.revision, len(self.terms))
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self.model, self.terms)
+
+    def __call__(self, points: Array) -> Array:
+        return self.prior.log_density(points) + self._likelihood(points)
+
+    def score(self, points: Array) -> Scored:
+        return Scored(points, self(points), Gaussians.none(points.shape[1]), self.mark)
+
+    def update(self, scored: Scored) -> Scored:
+        if scored.mark[:2] != self.mark[:2]:
+            return self.score(scored.points)
+        news = Likelihood(self.model, self.terms[scored.mark[2] :])(scored.points)
+        return replace(scored, log_density=scored.log_density + news, mark=self.mark)
+
+
+@dataclass(frozen=True)
+class Belief:
+    formula: Formula
+    population: Population
+    past: Past
+    revision: int
+
+    @classmethod
+    def begun(
+        cls, setting: Setting, formula: Formula, past: Past, revision: int, generator: np.random.Generator
+    ) -> "Belief":
+        anchor = setting.model.walk.padded(formula.anchor, formula.age)
+        proposal = anchor.evened()
+        points = proposal.sample(setting.particles, generator)
+        population = Population.drawn(points, anchor.log_density(points), proposal.log_density(points))
+        bare = cls(replace(formula, anchor=anchor, terms=Terms()), population.with_mass(0.0), past, revision)
+        return bare._times(setting, formula.terms, None, generator)[0] if formula.terms else bare
+
+    def resumed(self, setting: Setting, formula: Formula, generator: np.random.Generator) -> "Belief":
+        past = self.past.until(formula.age, setting.model.walk)
+        begun = Belief.begun(setting, formula, past, self.revision + 1, generator)
+        return replace(begun, population=begun.population.after(self.population))
+
+    @property
+    def age(self) -> float:
+        return self.formula.age
+
+    @property
+    def log_evidence(self) -> float:
+        return self.formula.log_evidence + self.population.log_mass
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        return moments(self.population.points, self.population.weights)
+
+    def density(self, model: Model) -> FoldedDensity:
+        return FoldedDensity(model, self.formula.anchor, self.formula.terms, self.revision)
+
+    def advanced(self, setting: Setting, term: Term, generator: np.random.Generator) -> "Belief":
+        """Ready for a term. A sensor's reading does not wait for a step of drift that is negligible."""
+        walk, terms = setting.model.walk, self.formula.terms
+        drifts = len(walk.moving) and term.age > self.age
+        if drifts and (
+            term.kind is Kind.INSPECTION or not walk.negligible(self.age, term.age, self.moments[1])
+        ):
+            return self._folded(setting, term.age, generator)
+        costly, loose = (sum(old.kind is kind for old in terms) for kind in (Kind.COSTLY, Kind.SENSOR))
+        if loose >= _MOST_LOOSE or (term.kind is Kind.COSTLY and costly >= _MOST_COSTLY):
+            return self._folded(setting, self.age, generator)
+        return self
+
+    def absorbed(
+        self, setting: Setting, term: Term, values: Array | None, generator: np.random.Generator
+    ) -> tuple["Belief", float]:
+        """Also the share of the term that went in. `values` is its log-likelihood at the particles."""
+        return self._times(setting, [term], values, generator)
+
+    def _times(
+        self, setting: Setting, terms: Sequence[Term], values: Array | None, generator: np.random.Generator
+    ) -> tuple["Belief", float]:
+        model, before, anchor = setting.model, self.population, self.formula.anchor
+        likelihood = Likelihood(model, terms)
+        values = likelihood(before.points) if values is None else possible(values)
+        after, power = before.reweighted(values), 1.0
+        if not after.healthy:
+            density = self.density(model)
+            tempered = temper(
+                before, lambda at: (density(at), likelihood(at)), values, anchor.evened(), generator
+            )
+            after, power = tempered.population, tempered.power
+        if power < 1:
+            terms = [replace(term, weight=term.weight * power) for term in terms]
+        new = replace(self, formula=replace(self.formula, terms=Terms([*self.formula.terms, *terms])))
+        if len(model.walk.jumping) > 1 and after.resamples - before.resamples > _USUAL_STEPS:
+            with suppress(UnusableError):
+                after = _best_explanation(after, anchor, Likelihood(model, new.formula.terms), generator)
+        return replace(new, population=after), power
+
+    def _folded(self, setting: Setting, end: float, generator: np.random.Generator) -> "Belief":
+        """With all terms in the anchor but the inspections that no drift touches, and drifted to `end`."""
+        model, formula = setting.model, self.formula
+        lasting = [t for t in formula.terms if t.kind is Kind.INSPECTION and not moves(model, t.source)]
+        folded = self.anchor_for(setting, lasting, generator)
+        terms = [term for term in formula.terms if term not in lasting]
+        step = examined(Fold(model.walk, self.age, end, folded), formula.anchor, model, terms, generator)
+        later = Formula(end, step.spread[0], Terms(lasting), 0.0)
+        new = replace(self, past=self.past.with_fold(step, formula.anchor)).resumed(setting, later, generator)
+        return replace(
+            new, formula=replace(new.formula, log_evidence=self.log_evidence - new.population.log_mass)
+        )
+
+    def anchor_for(self, setting: Setting, spared: Sequence[Term], generator: np.random.Generator) -> Mixture:
+        """The anchor that stands for the present one and all terms but the `spared`."""
+        model, anchor, own = setting.model, self.formula.anchor, self.population
+        by_source: dict[str, list[Term]] = {}
+        for term in self.formula.terms:
+            if term not in spared:
+                by_source.setdefault(term.source, []).append(term)
+        if not by_source:
+            return anchor
+        chosen = np.unique(
+            resample(own.weights, min(setting.particles, 600 + 3 * anchor.dimension**2), generator)
+        )
+        points, awkward = own.points[:, chosen], list[Term]()
+        for terms in by_source.values():
+            likelihood = Likelihood(model, terms)
+            if len(by_source) == 1:  # its values are known already, which spares a costly likelihood
+                values: Array = own.log_density[chosen] - FoldedDensity(model, anchor, spared, 0)(points)
+            else:
+                values = likelihood(points)
+            if folded := fold(anchor, likelihood, points, values, generator):
+                anchor = folded
+            else:
+                awkward += terms
+        if not awkward:
+            return anchor
+        if spared:  # the particles follow these too, so others are needed
+            own = _tempered(anchor, Likelihood(model, awkward), setting.particles, generator).population
+        return refit(anchor, Likelihood(model, awkward), own.points, own.weights, generator)
+
+
+def moves(model: Model, source: str) -> bool:
+    return not set(model.walk.moving.tolist()).isdisjoint(model.coordinates(source))
+
+
+def _tempered(start: Mixture, likelihood: Likelihood, count: int, generator: np.random.Generator) -> Tempered:
+    wide = start.evened()
+    return temper_from(wide, lambda at: start.log_density(at) + likelihood(at), count, wide, generator)
+
+
+def _best_explanation(
+    found: Population, anchor: Mixture, likelihood: Likelihood, generator: np.random.Generator
+) -> Population:
+    """`found`, unless the anchor's widest component explains the evidence better.
+
+    Tempering follows the first jump that helps, and so may never come to "all of them jumped".
+    """
+    widest = [int(np.linalg.slogdet(anchor.factors)[1].argmax())]
+    wide = Mixture(np.zeros(1), anchor.means[widest], anchor.factors[widest])
+    tempered = _tempered(wide, likelihood, len(found.weights), generator)
+    rival = tempered.population
+    if tempered.power < 1 or rival.log_mass + anchor.log_weights[widest[0]] < found.log_mass:
+        return found
+    return rival.reweighted(anchor.log_density(rival.points) - wide.log_density(rival.points)).after(found)

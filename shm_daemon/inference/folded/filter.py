@@ -1,0 +1,234 @@
+"""The filter for jumps, for long records of a nonlinear drifting state, and for costly evidence.
+
+Its posterior is a `Belief`. It also keeps a bounded tape of the terms, with bookmarks, so that a term can
+arrive late or be taken back: the belief is wound back to a bookmark, and the terms since are played again in
+order of age. Without drift the order is immaterial, and an inspection can be taken back after it has left
+the tape.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.trail import MOST_WAYPOINTS, Trail, Waypoint
+from shm_daemon.inference.densities.weights import effective_size
+from shm_daemon.inference.evidence import Kind, Term, Terms, UnusableError
+from shm_daemon.inference.filter import TOO_LATE, Absorbed, Foresight, Setting
+from shm_daemon.inference.folded.belief import Belief, FoldedDensity, Formula, moves
+from shm_daemon.inference.folded.unfolding import Past
+from shm_daemon.inference.posterior import Diagnostics, Gaussians, Posterior, Readout, Scored
+
+LENGTH = 4096
+"""The least number of terms on the tape, unless they are large."""
+_MOST_NUMBERS = 150_000
+_WIDEST_GAP, _NARROWEST_GAP = 512, 8
+"""In terms, between bookmarks."""
+_MOST_BOOKMARKS = 18
+_MOST_FORGOTTEN = 0.25
+"""A variance of the log density. Half a unit of error can move an index of 1 by a quarter."""
+_UNCHECKED = (
+    "The readings tie a fixed parameter to a drifting one along a curve, for longer than can be checked."
+)
+
+
+@dataclass(frozen=True)
+class FoldedState:
+    belief: Belief
+    tape: Terms
+    numbers: int
+    """In all the rows on the tape."""
+    bookmarks: tuple[tuple[int, Formula], ...]
+    """Each with the number of the tape's terms that it includes."""
+    trail: tuple[Waypoint, ...] = ()
+    draws: int = 0
+
+
+class FoldedFilter:
+    def __init__(self, setting: Setting, state: FoldedState) -> None:
+        self.setting, self.state, self._model = setting, state, setting.model
+
+    @classmethod
+    def begun(
+        cls, setting: Setting, formula: Formula | None = None, past: Past | None = None
+    ) -> "FoldedFilter":
+        """From the prior, or from a formula."""
+        formula = formula or Formula(0.0, setting.model.walk.prior(), Terms(), 0.0)
+        belief = Belief.begun(setting, formula, past or Past(), 0, setting.generator(0))
+        return cls(setting, FoldedState(belief, Terms(), 0, ((0, formula),), draws=1))
+
+    @property
+    def reach(self) -> float:
+        return self.state.bookmarks[0][1].age
+
+    def _with(self, **changes: object) -> "FoldedFilter":
+        return FoldedFilter(self.setting, replace(self.state, draws=self.state.draws + 1, **changes))  # type: ignore[arg-type]
+
+    def _is_late(self, term: Term) -> bool:
+        """Whether the parameters have moved on since the term's age."""
+        belief = self.state.belief
+        if term.age >= belief.age or not moves(self._model, term.source):
+            return False
+        walk = self._model.walk
+        return term.kind is Kind.INSPECTION or not walk.negligible(term.age, belief.age, belief.moments[1])
+
+    def foresee(self, term: Term) -> Foresight:
+        generator, walk = self.setting.generator(self.state.draws), self._model.walk
+        if self._is_late(term):
+            # Only roughly where the parameters were then: enough to tell whether a reading is wild.
+            own, points = self.state.belief.population, self.state.belief.population.points.copy()
+            noise = generator.standard_normal((walk.noise_size, points.shape[1]))
+            points[walk.moving] += walk.increment(term.age, self.state.belief.age, noise)
+            rough = self._model.predict(term, points, len(own.weights))
+            return Foresight(own.weights, rough, lambda: points, lambda: self._inserted(term))
+        ready = self._advanced(term, generator)
+        own = ready.state.belief.population
+        prediction = self._model.predict(term, own.points, len(own.weights))
+        return Foresight(
+            own.weights,
+            prediction,
+            lambda: own.points,
+            lambda: ready._appended(term, prediction.log_likelihood),
+        )
+
+    def _advanced(self, term: Term, generator: np.random.Generator) -> "FoldedFilter":
+        before, trail = self.state.belief, list(self.state.trail)
+        after = before.advanced(self.setting, term, generator)
+        if after.age > before.age:
+            trail.append(Waypoint(before.age, *before.moments))
+        if len(trail) > MOST_WAYPOINTS + 1:
+            # Gaps may grow with age, since the recent past matters most to a limit that looks back.
+            ages = np.array([*(waypoint.age for waypoint in trail), after.age])
+            del trail[1 + int(np.argmin((ages[2:] - ages[:-2]) / (after.age - ages[1:-1])))]
+        return self._with(belief=after, trail=tuple(trail))
+
+    def _appended(self, term: Term, log_likelihood: Array | None = None) -> Absorbed:
+        state = self.state
+        belief, share = state.belief.absorbed(
+            self.setting, term, log_likelihood, self.setting.generator(state.draws)
+        )
+        new = self._with(
+            belief=belief, tape=Terms((*state.tape, term)), numbers=state.numbers + len(term.row)
+        )
+        due = len(new.state.tape) - state.bookmarks[-1][0] >= _NARROWEST_GAP
+        return Absorbed(new._marked() if due else new, share)
+
+    def _marked(self) -> "FoldedFilter":
+        tape, numbers = self.state.tape, self.state.numbers
+        marks = [*self.state.bookmarks, (len(tape), self.state.belief.formula)]
+        while len(marks) > 2 and (len(tape) - marks[1][0] >= LENGTH or numbers > _MOST_NUMBERS):
+            dropped = marks[1][0]
+            numbers, tape = numbers - sum(len(term.row) for term in tape[:dropped]), Terms(tape[dropped:])
+            marks = [(count - dropped, formula) for count, formula in marks[1:]]
+        if len(marks) > _MOST_BOOKMARKS:
+            # Gaps may grow with age, so a rewind costs in proportion to how late the term is.
+            counts = np.array([count for count, _ in marks])
+            gaps = counts[2:] - counts[:-2]
+            costs = gaps / (len(tape) + _NARROWEST_GAP - counts[2:]) + 1e3 * (gaps > _WIDEST_GAP)
+            del marks[1 + int(np.argmin(costs))]
+        return self._with(tape=tape, numbers=numbers, bookmarks=tuple(marks))
+
+    def played(self, terms: Sequence[Term], watched: Term | None = None) -> Absorbed:
+        """With these terms, in order of age. The share is that of the `watched` one."""
+        current, share = self, 1.0
+        for term in sorted(terms, key=lambda term: term.age):
+            after, part = current._advanced(term, self.setting.generator(current.state.draws))._appended(term)
+            assert isinstance(after, FoldedFilter)
+            current, share = after, part if term is watched else share
+        return Absorbed(current, share)
+
+    def _replayed(
+        self, start: int, edit: Callable[[Sequence[Term]], Sequence[Term]], watched: Term | None = None
+    ) -> Absorbed:
+        state = self.state
+        count, formula = state.bookmarks[start]
+        wound = self._with(
+            belief=state.belief.resumed(self.setting, formula, self.setting.generator(state.draws)),
+            tape=Terms(state.tape[:count]),
+            numbers=sum(len(term.row) for term in state.tape[:count]),
+            bookmarks=state.bookmarks[: start + 1],
+            trail=tuple(waypoint for waypoint in state.trail if waypoint.age < formula.age),
+        )
+        return wound.played(edit(state.tape[count:]), watched)
+
+    def _before(self, age: float) -> int:
+        """The last bookmark that holds nothing from this age on."""
+        tape, marks = self.state.tape, self.state.bookmarks
+        first = next((index for index, term in enumerate(tape) if term.age >= age), len(tape))
+        return max((i for i, (count, at) in enumerate(marks) if at.age < age and count <= first), default=0)
+
+    def _inserted(self, term: Term) -> Absorbed:
+        """One from before `reach` counts as if it were made then."""
+        return self._replayed(self._before(term.age), lambda terms: [*terms, term], term)
+
+    def remembered(self, source: str, age: float | None = None) -> list[Term]:
+        older = self.state.bookmarks[0][1].terms
+        terms = [*(term for term in older if term.kind is Kind.INSPECTION), *self.state.tape]
+        return [term for term in terms if term.source == source and age in (None, term.age)]
+
+    def without(self, terms: Sequence[Term]) -> "FoldedFilter":
+        tape, (_, oldest) = self.state.tape, self.state.bookmarks[0]
+        first = min(tape.index(term) if term in tape else 0 for term in terms)
+        start = max(index for index, (count, _) in enumerate(self.state.bookmarks) if count <= first)
+        oldest = replace(oldest, terms=Terms(term for term in oldest.terms if term not in terms))
+        edited = self._with(bookmarks=((0, oldest), *self.state.bookmarks[1:]))
+        after = edited._replayed(start, lambda kept: [term for term in kept if term not in terms]).filter
+        assert isinstance(after, FoldedFilter)
+        return after
+
+    def refitted(self, setting: Setting, since: float) -> "FoldedFilter":
+        count, oldest = self.state.bookmarks[0]
+        if since < oldest.age:
+            raise UnusableError(TOO_LATE)
+        after = FoldedFilter(setting, self.state)._replayed(self._before(since), lambda terms: terms).filter
+        assert isinstance(after, FoldedFilter)
+        return after
+
+    @cached_property
+    def _stand_in(self) -> FoldedDensity | None:
+        """A density that is cheap to evaluate, if the true one is not."""
+        belief, draws = self.state.belief, self.state.draws
+        cheap = [term for term in belief.formula.terms if term.kind is not Kind.COSTLY]
+        if len(cheap) == len(belief.formula.terms):
+            return None
+        anchor = belief.anchor_for(self.setting, cheap, self.setting.generator(draws))
+        return FoldedDensity(self._model, anchor, cheap, -draws)
+
+    def posterior(self, looking_back: bool = False) -> Posterior:
+        belief, walk, stand_in = self.state.belief, self._model.walk, self._stand_in
+        true = belief.density(self._model)
+        own = belief.population
+        return Posterior(
+            age=belief.age,
+            walk=walk,
+            density=stand_in or true,
+            readout=Readout(np.arange(len(walk)), np.empty((len(walk), 0))),
+            particles=Scored(own.points, own.log_density, Gaussians.none(len(own.weights)), ()),
+            weights=own.weights,
+            families=own.families,
+            size=self.setting.particles,
+            trail=self._trail() if looking_back and belief.age > 0 else None,
+            density_error=stand_in and (lambda points, _: true(points) - stand_in(points)),
+            fold_error=partial(belief.past.log_ratios, self._model) if len(belief.past.folds) > 1 else None,
+            settled=own.settled,
+            doubt=_UNCHECKED if belief.past.forgotten > _MOST_FORGOTTEN else None,
+        )
+
+    def _trail(self) -> Trail:
+        walk, waypoints = self._model.walk, self.state.trail
+        if not waypoints or waypoints[0].age > 0:  # it began from a formula
+            waypoints = (Waypoint(0.0, np.zeros(len(walk)), walk.correlation), *waypoints)
+        return Trail.backward(walk, waypoints, self.state.belief.age)
+
+    def likeliest(self) -> tuple[Array, float]:
+        own = self.state.belief.population
+        return own.points[:, [own.log_density.argmax()]], self.state.belief.age
+
+    def diagnostics(self) -> Diagnostics:
+        belief = self.state.belief
+        own = belief.population
+        return Diagnostics(
+            effective_size(own.weights), own.resamples, own.acceptance, belief.log_evidence, belief.past.error
+        )

@@ -1,0 +1,61 @@
+"""Checks particles against a run from scratch.
+
+Particles that took the readings one by one may have given up an explanation that later readings favour,
+and no move is likely to find it again. Tempering the whole likelihood from the prior takes another road to
+the same density. If it arrives where the particles are not, they are made again from both.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.evidence import LogFunction, UnusableError
+from shm_daemon.inference.sampling.population import Population
+from shm_daemon.inference.sampling.rejuvenation import approximate
+from shm_daemon.inference.sampling.tempering import Tempered, temper_from
+
+_OVERLOOKED = 3.0
+"""In logarithms: how far the density may exceed the particles' fit to it, beyond what they themselves see."""
+_STRAYS = 0.005
+"""The share of the second run that may lie in such places."""
+
+
+@dataclass(frozen=True)
+class Opinion:
+    replacement: Tempered | None
+    """None if the particles stand."""
+    rivals: Mixture | None
+    """Where the explanations lie that came second."""
+
+
+def from_scratch(
+    density: LogFunction, prior: Mixture, count: int, generator: np.random.Generator
+) -> Tempered | None:
+    """With fewer particles than the filter has. None if it did not arrive."""
+    try:
+        fewer = min(count, 400 + 60 * prior.dimension)
+        found = temper_from(prior.evened(), density, fewer, prior.evened().widened(2), generator)
+    except UnusableError:
+        return None
+    return found if found.power == 1 else None
+
+
+def second_opinion(
+    population: Population, density: LogFunction, prior: Mixture, generator: np.random.Generator
+) -> Opinion:
+    count = len(population.weights)
+    if (other := from_scratch(density, prior, count, generator)) is None:
+        return Opinion(None, None)
+    own, found, rivals = (
+        approximate(population, generator),
+        other.population,
+        approximate(other.rivals, generator),
+    )
+    bulk = population.weights > 0.1 / count
+    usual = np.quantile(population.log_density[bulk] - own.log_density(population.points[:, bulk]), 0.99)
+    strays = found.weights @ (found.log_density - own.log_density(found.points) > usual + _OVERLOOKED)
+    if strays <= _STRAYS:
+        return Opinion(None, rivals)
+    both = Mixture.blend([(0.45, own), (0.45, approximate(found, generator)), (0.1, rivals)])
+    return Opinion(temper_from(both, density, count, both, generator), rivals)

@@ -1,0 +1,30 @@
+"""What puts all of a model's numbers in doubt."""
+
+from collections.abc import Iterable
+
+from shm_daemon.monitor.judging.judge import OWN_ALERTS
+
+_HARMLESS = {"late_record", "forecast_error", "assessment_error", "new_behaviour", *OWN_ALERTS}
+"""A model's other alerts, those of strangers' plugins included, undermine its numbers."""
+_REASONS = {
+    "model_mismatch": "The readings disagree with the model",
+    "held_reading": "An odd reading is held back, and would raise an alert if true",
+    "model_undefined": "The model often gives no number",
+    "model_error": "The model failed on a record",
+    "unusable_reading": "A reading could not be used",
+    "unusable_evidence": "Evidence could not be used",
+}
+
+
+def model_doubt(alerts: Iterable[tuple[str, str | None]], caveat: str | None) -> str | None:
+    """From the name and channel of each of the model's firing alerts, and its plugin's own caveat."""
+    channels: dict[str, list[str]] = {}
+    for name, channel in alerts:
+        if name not in _HARMLESS:
+            channels.setdefault(name, []).extend([channel] if channel else [])
+    sentences = [
+        (_REASONS.get(name) or name.replace("_", " ").capitalize())
+        + (f" ({', '.join(own[:5])})." if own else ".")
+        for name, own in channels.items()
+    ]
+    return " ".join([*sentences, *([caveat] if caveat else [])]) or None

@@ -1,0 +1,235 @@
+"""One model's limits: their rows, their doubts and their alerts.
+
+A number in doubt may raise an alert, and never resolves one.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from shm_daemon.config.structure import Structure
+from shm_daemon.config.validation import KeyedError
+from shm_daemon.monitor.judging.assessor import Assessor, Memory
+from shm_daemon.monitor.judging.limit_alerts import breach, change_of_alert, describe
+from shm_daemon.monitor.judging.limits import LimitEvents, Snapshot
+from shm_daemon.monitor.judging.outlook import look_ahead
+from shm_daemon.monitor.judging.summaries import summarise
+from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
+from shm_daemon.monitor.records.inputs import KnownInputs, MissingInputError
+from shm_daemon.monitor.results import LifeRow, ParameterRow, ReliabilityRow, Time
+from shm_daemon.plugin import Notice
+from shm_daemon.reliability.probability import FLOOR, Probability
+
+Rows = dict[str, list[Any]]
+
+_QUIET_ASSESSMENTS = 3
+_CONCERNS = {
+    "limit_undefined": (
+        "the model often gives no valid number, which counts as failure.",
+        "All are defined.",
+    ),
+    "limit_passed": (
+        "its numbers assume survival so far, but it has more likely than not been reached already.",
+        "Survival so far is likely again.",
+    ),
+    "limit_timeless": (
+        "the margin does not change with time, so having survived it cannot fail. "
+        "For a load that recurs, write the year's chance as `probability`.",
+        "Every margin that is conditional on survival changes with time.",
+    ),
+}
+"""By alert, what it says of the limits that it names, and what it says once there are none."""
+OWN_ALERTS = (*_CONCERNS, "missing_input")
+"""Those that concern single limits, and so leave the model's other numbers sound."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """All that an assessment reads."""
+
+    binding: Binding
+    snapshot: Snapshot
+    inputs: KnownInputs
+    now: int
+    doubt: str | None = None
+    """What undermines every number of the model."""
+
+
+@dataclass
+class JudgeState:
+    assessments: int = 0
+    memory: Memory = field(default_factory=Memory)
+    breached: dict[str, int] = field(default_factory=dict)
+    """By limit whose alert is firing, when it was last under its level."""
+
+
+class Judge:
+    """`notify` takes notices about the model, and `alert` those of its limits' own alerts."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        binding: Binding,
+        seed: tuple[int, ...],
+        notify: Callable[[Notice], None],
+        alert: Callable[[Notice], None],
+    ) -> None:
+        self._structure, self._spec, self._seed = structure, binding.spec, seed
+        self._notify, self._alert = notify, alert
+        self._horizons = sorted({0.0, *structure.settings.forecast_years})
+        reads = {name: binding.reads[SURVIVAL + name] for name in self._spec.limits}
+        self._foreseen = [
+            n for n, own in reads.items() if binding.plugin.foresees or own.clock or not own.recalled
+        ]
+        """For the others, today's number would pass for a forecast."""
+        for name, own in reads.items():
+            self._require_futures(name, own.inputs)
+        self.state = JudgeState()
+
+    def _require_futures(self, name: str, inputs: tuple[str, ...]) -> None:
+        limit = self._spec.limits[name]
+        annual = limit.is_margin and limit.settings.period == "annual"
+        if len(self._horizons) > 1 or limit.settings.alert_ahead_years or annual:
+            for channel in set(inputs) - set(self._structure.futures):
+                raise KeyedError(
+                    f"limits.{name}",
+                    f"its forecast needs the future value of '{channel}'. "
+                    f'Set channels.{channel}.future to a number, a formula or "latest".',
+                )
+
+    def forget_samples(self) -> None:
+        answers = self.state.memory.answers
+        self.state.memory = Memory(answers={key: answer.outdated() for key, answer in answers.items()})
+
+    def _assessor(self, case: Case, memory: Memory) -> Assessor:
+        seed = [*self._seed, self.state.assessments]
+        return Assessor(case.binding, case.snapshot, case.inputs, case.now, seed, memory)
+
+    def assess(self, case: Case, deliberate: bool, cause: Callable[[], str]) -> Rows:
+        """`deliberate`: it follows an inspection or an action, and so may clear an alert at once."""
+        self.state.assessments += 1
+        assessor, rows, missing = self._assessor(case, self.state.memory), [], []
+        patience = 0 if deliberate else _QUIET_ASSESSMENTS * self._structure.settings.assess_every
+        concerned: dict[str, list[str]] = {alert: [] for alert in _CONCERNS}
+        for name in self._spec.limits:
+            limit, horizons = assessor.limit(name), self._horizons if name in self._foreseen else [0.0]
+            try:
+                for horizon in horizons:
+                    assessor.probability(limit, horizon)
+                change = change_of_alert(assessor, limit, self.state.breached.get(name), patience)
+            except MissingInputError as error:
+                missing.append(f"{name} is not assessed: {error}.")
+                continue
+            found = {horizon: assessor.probability(limit, horizon) for horizon in horizons}
+            concerns = self._concerns(assessor, limit, [*found.values()])
+            for alert in concerns:
+                concerned[alert].append(name)
+            doubt = _joined(case.doubt, *(_CONCERNS[alert][0].capitalize() for alert in concerns))
+            rows += [_row(case, limit, horizon, each, doubt) for horizon, each in found.items()]
+            if change is not None:
+                self._change_alert(assessor, limit, change, doubt, cause)
+        self._notify(
+            Notice("missing_input", bool(missing), " ".join(missing) or "The inputs are known again.")
+        )
+        for alert, names in concerned.items():
+            firing, resolved = _CONCERNS[alert]
+            self._notify(Notice(alert, bool(names), f"{', '.join(names)}: {firing}" if names else resolved))
+        age = self._structure.context.age(case.now)
+        summaries = summarise(case.binding.layout, assessor.snapshot(False), age, assessor.generator)
+        parameters = [
+            ParameterRow(Time(case.now), self._spec.name, n, *row.tolist()) for n, row in summaries.items()
+        ]
+        return {"reliability": rows, "parameters": parameters}
+
+    def _concerns(self, assessor: Assessor, limit: LimitEvents, found: list[Probability]) -> list[str]:
+        reads, futures = limit.reads, self._structure.futures
+        steady = all(name in futures and futures[name].text.strip() == "latest" for name in reads.inputs)
+        holding = {
+            "limit_undefined": any(
+                each.undefined > max(min(0.01, 0.1 * each.value), FLOOR) for each in found
+            ),
+            "limit_passed": limit.name in assessor.probably_passed,
+            "limit_timeless": limit.conditional
+            and steady
+            and not (limit.drifting or reads.clock or reads.recalled),
+        }
+        return [alert for alert, holds in holding.items() if holds]
+
+    def _change_alert(
+        self,
+        assessor: Assessor,
+        limit: LimitEvents,
+        firing: bool,
+        doubt: str | None,
+        cause: Callable[[], str],
+    ) -> None:
+        breached, name = self.state.breached, limit.name
+        if firing and name in breached:
+            breached[name] = assessor.now
+            return
+        doubt, summary = (
+            _joined(doubt, assessor.doubt_ahead(limit)),
+            describe(limit, *assessor.worst_ahead(limit)),
+        )
+        if firing:
+            breached[name] = assessor.now
+            self._alert(Notice(name, True, _joined(summary, doubt and f"In doubt: {doubt}", cause()) or ""))
+        elif not doubt:
+            del breached[name]
+            self._alert(Notice(name, False, summary))
+
+    def would_breach(self, case: Callable[[], Case]) -> str | None:
+        """What the first alert would say that is quiet now, and would fire in this case."""
+        limits = self._spec.limits.items()
+        quiet = [
+            name for name, limit in limits if limit.alert_beta is not None and name not in self.state.breached
+        ]
+        assessor = self._assessor(case(), Memory()) if quiet else None
+        for name in quiet:
+            assert assessor
+            with suppress(MissingInputError):
+                if outcome := breach(assessor, assessor.limit(name)):
+                    return outcome
+        return None
+
+    def forecast(self, case: Case) -> Rows:
+        """The long view of each limit whose future inputs are known."""
+        assessor = self._assessor(case, self.state.memory.copy())
+        rows: Rows = {"forecasts": [], "life": []}
+        for name in self._foreseen:
+            limit = assessor.limit(name)
+            try:
+                outlook = look_ahead(assessor, limit, self._horizons)
+            except MissingInputError:
+                continue
+            concerns = self._concerns(
+                assessor, limit, [assessor.probability(limit, each) for each in self._horizons]
+            )
+            doubt = _joined(case.doubt, *(_CONCERNS[alert][0].capitalize() for alert in concerns))
+            rows["forecasts"] += [_row(case, limit, *point, doubt) for point in outlook.curve.items()]
+            alert_time = None if outlook.alert_time is None else Time(outlook.alert_time)
+            rows["life"].append(LifeRow(Time(case.now), self._spec.name, name, alert_time, *outlook.life))
+        return rows
+
+
+def _row(
+    case: Case, limit: LimitEvents, horizon: float, found: Probability, doubt: str | None
+) -> ReliabilityRow:
+    return ReliabilityRow(
+        time=Time(case.now),
+        model=case.binding.spec.name,
+        limit_state=limit.name,
+        period=limit.limit.settings.period,
+        horizon_years=horizon,
+        probability=found.reported,
+        beta=found.beta,
+        cov=0.0 if found.method == "exact" else min(found.cov, 1.0),
+        below_floor=found.value < FLOOR,
+        method=found.method,
+        doubt=_joined(doubt, found.doubt),
+    )
+
+
+def _joined(*sentences: str | None) -> str | None:
+    return " ".join(filter(None, sentences)) or None

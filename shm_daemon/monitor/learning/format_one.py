@@ -1,0 +1,67 @@
+"""Reads a learner's state from a checkpoint of format 1.
+
+That format held every posterior as an anchor times terms, with a tape of the latest terms, which is what
+the folding filter holds. So it carries on there, from the same particles.
+"""
+
+import numpy as np
+
+from shm_daemon.arrays import State
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.trail import Waypoint
+from shm_daemon.inference.evidence import Terms
+from shm_daemon.inference.filter import Setting
+from shm_daemon.inference.folded.belief import Belief, Formula
+from shm_daemon.inference.folded.filter import FoldedState
+from shm_daemon.inference.folded.unfolding import Fold, Past
+from shm_daemon.inference.sampling.population import Population
+from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
+from shm_daemon.monitor.learning.layout import Columns, Layout
+from shm_daemon.monitor.learning.learner import Held, LearnerState, Screening
+from shm_daemon.monitor.learning.screening import Watch
+
+
+def upgraded(state: State, binding: Binding) -> LearnerState:
+    columns = Columns(*(tuple(state["layout"][key]) for key in ("observed", "repairs", "tracked")))
+    binding, tape = binding.arranged(Layout(binding.spec, columns)), state["tape"]
+    terms, belief = Terms.unpacked(tape["terms"]), _belief(tape["filter"], binding)
+    bookmarks = tuple((count, _formula(own, own["log_evidence"])) for count, own in tape["bookmarks"])
+    trail = tuple(Waypoint(**waypoint) for waypoint in tape["trail"])
+    held = [
+        Held(term, *rest) for term, rest in zip(Terms.unpacked(state["held"]), state["tickets"], strict=True)
+    ]
+    watches = {channel: Watch(**watch) for channel, watch in state["watches"].items()}
+    sources = {term.source for term in (*terms, *belief.formula.terms)}
+    return LearnerState(
+        columns,
+        FoldedState(belief, terms, tape["numbers"], bookmarks, trail, draws=1),
+        Screening(watches, held, list(state["undefined"])),
+        tuple(name for name in binding.spec.limits if SURVIVAL + name in sources),
+    )
+
+
+def _formula(state: State, log_evidence: float) -> Formula:
+    return Formula(state["age"], Mixture(**state["anchor"]), Terms.unpacked(state["terms"]), log_evidence)
+
+
+def _belief(state: State, binding: Binding) -> Belief:
+    if "root" in state:  # the Kalman filter's
+        anchor = Mixture.gaussian(state["mean"], state["root"] @ state["root"].T)
+        formula = Formula(state["age"], anchor, Terms(), state["log_evidence"])
+        return Belief.begun(
+            Setting(binding, binding.spec.particles, ()), formula, Past(), 0, np.random.default_rng(0)
+        )
+    folds = tuple(
+        Fold(
+            binding.walk,
+            own["start"],
+            own["end"],
+            Mixture(**own["density"]),
+            own["terms"] and Terms.unpacked(own["terms"]),
+        )
+        for own in state["folds"]
+    )
+    past = Past(folds, forgotten=state["history_variance"])
+    return Belief(
+        _formula(state, state["anchor_evidence"]), Population(**state["population"]), past, state["revision"]
+    )
