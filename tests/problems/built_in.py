@@ -130,16 +130,15 @@ def crack_growth(draft):
 
     truth, findings, since, learned = draft.random.standard_normal(2), [], 0.0, np.zeros_like
 
-    def log_likelihood(outer, inner):
-        terms = (search.log_likelihood(finding, crack(outer, inner, years)[0]) for years, finding in findings)
-        return sum(terms, learned(outer) + 0 * inner)
-
-    def assess(now):
-        grid = Plane(log_likelihood, 100 * draft.fineness, 100 * draft.fineness)
+    def assess(now, findings, since, learned):
+        def log_likelihood(outer, inner):
+            terms = (search.log_likelihood(found, crack(outer, inner, years)[0]) for years, found in findings)
+            return sum(terms, learned(outer) + 0 * inner)
 
         def life_used(age, outer, inner):
             return np.log(crack(outer, inner, max(age - since, 1e-9))[1])
 
+        grid = Plane(log_likelihood, 100 * draft.fineness, 100 * draft.fineness)
         draft.assess(now, lambda age: CutDemand(grid, partial(life_used, age)))
         return grid
 
@@ -156,7 +155,7 @@ def crack_growth(draft):
         else:
             findings.append((now - since, search.read(draft.random, crack(*truth, now - since)[0])))
             draft.record(now, search=findings[-1][1])
-        grid = assess(now)
+        grid = assess(now, tuple(findings), since, learned)  # a copy: the answers are worked out later
 
 
 def fatigue(draft):
