@@ -141,7 +141,7 @@ class Posterior:
     def variance(self, scored: Scored, slopes: dict[int, Array]) -> Array:
         """Given each point, that of the sum of some integrated coordinates times their `slopes`."""
         roots, total = scored.gaussians.roots, np.zeros((self.states, 1))
-        flat = roots.reshape(self.states, -1)
+        flat = roots.reshape(self.states, self.states * roots.shape[2])
         for coordinate, slope in slopes.items():
             total = total + (self.readout.integrated[coordinate] @ flat).reshape(roots.shape[1:]) * slope
         return np.asarray(np.einsum("ij,ij->j", total, total))

@@ -54,11 +54,11 @@ class Weighed:
         return self.probability(0.0)
 
     def probability(self, level: float) -> Probability:
-        """P(margin < level), with the delta method's error summed over the aimed draws and the others."""
-        failing, aimed = self.failing(level), self.sample.aimed
+        """P(margin < level), with the delta method's error summed over the three strata."""
+        failing, aimed, wide = self.failing(level), self.sample.aimed, -self.sample.wide
         value = float(failing.sum())
         influence, variance = failing - value * self.weights, 0.0
-        for part in influence[:aimed], influence[aimed:]:
+        for part in influence[:aimed], influence[aimed:wide], influence[wide:]:
             variance += part @ part - part.sum() ** 2 / len(part)
         undefined = float(self.weights @ np.isnan(self.margins))
         return Probability(min(value, 1.0), math.sqrt(max(variance, 0.0)), undefined, "importance")
