@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from shm_daemon.plugin import Array, InputError, Output, Parameter, Positive, Scope
-from shm_plugins.deterioration.cyclic import Cyclic, CyclicSettings
+from shm_plugins.deterioration.cyclic import Cyclic, CyclicSettings, bracket
 from shm_plugins.deterioration.priors import lognormal, normal
 
 _WIDEST = {"centre": 0.475, "edge": 0.95}
@@ -100,18 +100,21 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
     """
 
     settings_type = CrackGrowthSettings
-    knots = np.arange(4, 33) / 4
+    inner_knots = np.arange(4, 33) / 4
     """Exponents."""
+    outer_knots = np.concatenate([np.arange(-8, 4) / 4, 8 * 2 ** (np.arange(1, 21) / 8)])
+    """From −2 to 45. The higher the exponent, the more the largest range rules, and the fewer are needed."""
+    knot_parameter = "exponent"
     can_backcast = False
 
     def worth(self, stress_range: Any, knot: Any) -> Array:
         return np.asarray(np.abs(stress_range) ** knot)
 
-    def between(self, table: Array, knot: Any) -> Array:
+    def between(self, knots: Array, table: Array, knot: Any) -> Array:
         """Exact for a constant range, and otherwise slightly high between the knots."""
         logs = np.log(np.maximum(table, 1e-300))
-        position, below, above = self.bracket(knot, logs, logs[1:])
-        return np.asarray(np.exp(below + position * (above - below)))
+        way, gap, below, above = bracket(knots, knot, logs, logs[1:])
+        return np.asarray(np.exp(below + way / gap * (above - below)))
 
     @property
     def _scatter_names(self) -> list[str]:

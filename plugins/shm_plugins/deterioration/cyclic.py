@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from itertools import compress
 from operator import itemgetter
 from typing import Any, ClassVar, TypeVar
 
@@ -48,13 +49,27 @@ class CyclicSettings(Settings):
     """How far unmeasured load may differ from the measured mean, however long the record."""
 
 
+def bracket(knots: Array, knot: Any, *tables: Array) -> tuple[Array, ...]:
+    """The way from the knot below, the gap to the next, and each table's row for the one below.
+
+    Beyond the first and last knots, the way is negative or longer than the gap.
+    """
+    knot = np.atleast_2d(knot)
+    below = np.searchsorted(knots[1:-1], knot, side="right")
+    times = np.arange(tables[0].shape[1])[:, None]
+    return knot - knots[below], np.diff(knots)[below], *(table[below, times, 0] for table in tables)
+
+
 CyclicT = TypeVar("CyclicT", bound=CyclicSettings)
 
 
 class Cyclic(Model[CyclicT], ABC):
     actions = frozenset({"repair", "withdraw"})
-    knots: ClassVar[Array]
-    """Evenly spaced values of whatever `worth` depends on besides the range."""
+    inner_knots: ClassVar[Array]
+    """The usual values of whatever `worth` depends on besides the range. Format 1 had only these."""
+    outer_knots: ClassVar[Array]
+    """The far values on both sides, which are added if the file gives `knot_parameter`."""
+    knot_parameter: ClassVar[str]
     can_backcast: ClassVar[bool]
     """Whether the measured mean may stand for the time before counting, which then keeps being revised."""
 
@@ -67,7 +82,12 @@ class Cyclic(Model[CyclicT], ABC):
         self._factors = self._find_factors()
         self._table: list[float] | None = None
         """The age and seconds of the last window, if a row of cycles closed it: more may follow."""
+        far = self.knot_parameter in context.given
+        self.knots = np.union1d(self.inner_knots, self.outer_knots) if far else self.inner_knots
         self._names = [f"_load_{column}" for column in range(len(self.tally(1.0)))]
+        self._is_inner = np.resize(np.isin(self.knots, self.inner_knots), len(self._names))
+        self._inner_names = list(compress(self._names, self._is_inner))
+        self._outer_names = list(compress(self._names, ~self._is_inner))
         self.loading = Loading(self.tally, max(settings.memory, 1) / YEAR, settings.growth, settings.load_cov)
 
     def _find_scale(self) -> float:
@@ -110,24 +130,32 @@ class Cyclic(Model[CyclicT], ABC):
         return self.worth(stress_range, self.knots)
 
     @abstractmethod
-    def between(self, table: Array, knot: Any) -> Array:
-        """From a (tallies, times, 1) table of loads to each particle's own knot."""
+    def between(self, knots: Array, table: Array, knot: Any) -> Array:
+        """From a (tallies, times, 1) table of loads at `knots` to each particle's own knot."""
+
+    def _widened(self, loads: Array) -> Array:
+        """(times, tallies), from loads counted at the inner knots alone. The outer ones are extrapolated."""
+        wide = np.zeros((len(loads), len(self._names)))
+        wide[:, self._is_inner] = loads
+        outer = np.searchsorted(self.knots, self.outer_knots)
+        wide[:, outer] = self.between(self.inner_knots, loads.T[:, :, None], self.outer_knots)
+        return wide
+
+    def _recalled(self, scope: Scope) -> Array:
+        """(tallies, times, 1). A reading that was stored in format 1 ends before the outer knots."""
+        if self._outer_names and not np.size(scope[self._outer_names[-1]]):
+            loads = np.array(itemgetter(*self._inner_names)(scope)).reshape(len(self._inner_names), -1)
+            return self._widened(loads.T).T[:, :, None]
+        return np.array(itemgetter(*self._names)(scope)).reshape(len(self._names), -1, 1)
 
     def load(self, scope: Scope, knot: Any) -> Any:
         """The sum of `worth` over all cycles since the last repair."""
         steady = scope["cycle_rate"] * self.worth(scope["stress_range"], knot) if self._steady else 0.0
         if not self._channels:
             return steady * scope["service_age"]
-        table = np.array(itemgetter(*self._names)(scope)).reshape(len(self._names), -1, 1)
+        counted = self.between(self.knots, self._recalled(scope), knot)
         doubt = np.exp(np.sqrt(np.log1p(scope["_load_cov"] ** 2)) * scope["load_error"])
-        return (self.between(table, knot) * doubt + steady * scope["_uncounted"]) * scope["service_age"]
-
-    def bracket(self, knot: Any, *tables: Array) -> tuple[Array, ...]:
-        """The position between two knots, beyond 0 to 1 at the ends, and each table's row for the lower."""
-        position = np.atleast_2d((knot - self.knots[0]) / (self.knots[1] - self.knots[0]))
-        below = np.clip(np.nan_to_num(position), 0, len(self.knots) - 2).astype(int)
-        times = np.arange(tables[0].shape[1])[:, None]
-        return position - below, *(table[below, times, 0] for table in tables)
+        return (counted * doubt + steady * scope["_uncounted"]) * scope["service_age"]
 
     def parameters(self) -> Mapping[str, Parameter]:
         declared = {"stress_factor": Parameter("multiplies every stress range", 1.0)}
@@ -196,14 +224,16 @@ class Cyclic(Model[CyclicT], ABC):
             return {}
         rates, cov, uncounted = self.loading.since_repair(age, backcast=not self._steady)
         return {
-            **dict(zip(self._names, rates.tolist(), strict=True)),
+            **dict(zip(self._inner_names, rates[self._is_inner].tolist(), strict=True)),
             "_load_cov": cov,
             "_uncounted": uncounted,
+            # Last, so that the others keep the places that they have in stored readings.
+            **dict(zip(self._outer_names, rates[~self._is_inner].tolist(), strict=True)),
         }
 
     def state(self) -> State:
         return {**self.loading.state(), "table": self._table}
 
     def restore(self, state: State) -> None:
-        self.loading.restore(state)
+        self.loading.restore(state, self._widened)
         self._table = state.get("table")

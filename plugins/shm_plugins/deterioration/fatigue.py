@@ -7,12 +7,14 @@ import numpy as np
 from pydantic import Field
 
 from shm_daemon.plugin import Array, Context, Estimate, InputError, Output, Parameter, Positive, Scope
-from shm_plugins.deterioration.cyclic import Cyclic, CyclicSettings
+from shm_plugins.deterioration.cyclic import Cyclic, CyclicSettings, bracket
 from shm_plugins.deterioration.priors import lognormal
 
 _CATEGORY_CYCLES = 2e6
 _USUAL_CUTOFF = 1e8
 _SPACING = 1 / 40
+_FAR = np.concatenate([np.arange(31, 61) / 20, np.arange(31, 51) / 10, np.arange(26, 36) / 5])
+"""Factors from 4.5 to 1,100, ever more thinly. At the last, a range of 0.03 MPa passes a usual cut-off."""
 _SHARPEST = 1e-9
 
 
@@ -48,8 +50,10 @@ class Fatigue(Cyclic[FatigueSettings]):
     """
 
     settings_type = FatigueSettings
-    knots = np.arange(-60, 61) * _SPACING
+    inner_knots = np.arange(-60, 61) * _SPACING
     """Logarithms of the stress factor."""
+    outer_knots = np.concatenate([-_FAR[::-1], _FAR])
+    knot_parameter = "stress_factor"
     can_backcast = True
 
     def __init__(self, settings: FatigueSettings, context: Context) -> None:
@@ -83,32 +87,35 @@ class Fatigue(Cyclic[FatigueSettings]):
         if self._has_steps and not rows[0, 0]:
             rows[0, -1] = self._uncut(stress_range, self.knots[-1])
             below = np.count_nonzero(rows[0, :-1] == 0) - 1
-            position = min((np.log(self._cutoff_range / stress_range) - self.knots[below]) / _SPACING, 1)
+            start, end = self.knots[below : below + 2]
+            position = min((np.log(self._cutoff_range / stress_range) - start) / (end - start), 1)
             rows[1:, below] = rows[0, below + 1] * position ** np.arange(3)
         return rows.ravel()
 
-    def between(self, table: Array, knot: Any) -> Array:
+    def between(self, knots: Array, table: Array, knot: Any) -> Array:
         """Exact for one range, except close to the knee. Beyond the knots it errs on the high side.
 
-        The steps between two knots are spread evenly, with the mean and variance of their positions.
+        The ranges that count at the lower knot give one power of the factor for each slope, and two knots
+        fix both. The steps between them are spread evenly, with the mean and variance of their positions.
         """
-        damage, *steps = np.split(table, len(table) // len(self.knots))
+        damage, *steps = np.split(table, len(table) // len(knots))
         stepping, first, second = steps or np.zeros((3, *damage.shape))
         mean, square = (part / np.maximum(stepping, 1e-300) for part in (first, second))
         mean = np.minimum(mean, 1)
         reach = np.sqrt(3 * np.maximum(square - mean**2, 0))
         start = np.clip(mean - reach, 0, 1 - _SHARPEST)
         width = np.clip(mean + reach, start + _SHARPEST, 1) - start
-        smooth = np.maximum(damage[1:] - stepping[:-1], 0) * np.exp(-self._upper * _SPACING)
-        position, below, above, stepping, start, width = self.bracket(
-            knot, damage, smooth, stepping, start, width
+        smooth = np.maximum(damage[1:] - stepping[:-1], 0)
+        way, gap, below, above, stepping, start, width = bracket(
+            knots, knot, damage, smooth, stepping, start, width
         )
-        inside = np.clip(position, 0, 1)
-        level = (below + inside * (above - below)) * np.exp(self._upper * _SPACING * inside)
-        passed = np.clip((inside - start) / width, 0, 1)
-        level += stepping * passed * np.exp(self._cutoff_slope * _SPACING * (inside - 1))
-        beyond = np.where(position < 0, self._upper, self._lower) * (position - inside)
-        return np.asarray(level * np.exp(_SPACING * beyond))
+        level = below
+        if bend := self._lower - self._upper:
+            gain = np.maximum(above * np.exp(-self._upper * gap) - below, 0)
+            level = np.maximum(below + gain * np.expm1(bend * way) / np.expm1(bend * gap), 0)
+        passed = np.clip((way / gap - start) / width, 0, 1)
+        stepped = stepping * passed * np.exp(self._cutoff_slope * (way - gap))
+        return np.asarray(level * np.exp(self._upper * way) + stepped)
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {
@@ -130,5 +137,5 @@ class Fatigue(Cyclic[FatigueSettings]):
     def estimates(self) -> Mapping[str, Estimate]:
         if not self.settings.cycles:
             return {}
-        damage = float(self.loading.counted[len(self.knots) // 2])
+        damage = float(self.loading.counted[np.searchsorted(self.knots, 0)])
         return {"counted_damage": Estimate(damage, 0.0, damage, damage, damage)}

@@ -60,6 +60,21 @@ class _Traffic:
         return rate
 
 
+def _widened(state: State, widen: Callable[[Array], Array]) -> State:
+    def wide(loads: Array) -> Array:
+        rows = np.atleast_2d(loads)
+        rows = np.hstack([rows[:, : _KNOTS.start], widen(rows[:, _KNOTS])])
+        return rows if loads.ndim > 1 else rows[0]
+
+    traffic, totals = dict(state["traffic"]), state["totals"]
+    for key in ("counted", "recent") if len(totals) else ("counted",):
+        traffic[key] = wide(traffic[key])
+    # Stretch by stretch, or the load before a repair would shape the load after it.
+    totals = np.cumsum(wide(np.diff(totals, axis=0, prepend=0)), axis=0)
+    loads = {"window": wide(state["window"]), "open": wide(state["open"]), "totals": totals}
+    return {**state, **loads, "traffic": traffic}
+
+
 class Loading:
     def __init__(
         self, worth: Callable[[float], Array], memory: float, growth: float, least_cov: float
@@ -200,7 +215,10 @@ class Loading:
             "repairs": self.repairs,
         }
 
-    def restore(self, state: State) -> None:
+    def restore(self, state: State, widen: Callable[[Array], Array]) -> None:
+        """`widen` takes (loads, knots) from a state with fewer knots to the present ones."""
+        if len(state["window"]) < len(self._window):
+            state = _widened(state, widen)
         self._window, self._open, self._traffic = state["window"], state["open"], _Traffic(**state["traffic"])
         self._ages, self._totals, self._rates = state["ages"], state["totals"], None
         self.repairs = list(state["repairs"])
