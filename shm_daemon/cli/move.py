@@ -18,9 +18,12 @@ def move(
 ) -> None:
     """Copy a structure's history to another daemon's data folder."""
     from shm_daemon.service.folder import exclusive, is_in_use
+    from shm_daemon.storage.formats import refuse_newer
     from shm_daemon.storage.handover import hand_over
     from shm_daemon.storage.journal import Journal
 
+    refuse_newer(source)
+    refuse_newer(target)
     with closing(Journal(source)) as old:
         if structure not in (names := old.configurations()):
             raise InputError(f"{source} holds no structure '{structure}'. {suggest(structure, names)}")

@@ -26,7 +26,9 @@ from shm_daemon.service.workers import Message, WorkerHandle
 from shm_daemon.sources.mqtt import Subscriber
 from shm_daemon.sources.routing import Router
 from shm_daemon.storage.entries import Configuration, encode
+from shm_daemon.storage.formats import refuse_newer
 from shm_daemon.storage.journal import FILE_NAME, Addition, Journal
+from shm_daemon.storage.migration import migrate
 from shm_daemon.storage.outbox import Outbox
 
 logger = logging.getLogger(__name__)
@@ -57,10 +59,12 @@ class Daemon:
         loaded = load_all(self.settings, self._earlier(), starting=True)
         with ExitStack() as stack:
             lock = stack.enter_context(exclusive(folder))
+            refuse_newer(folder)
             start_worker = partial(WorkerHandle, folder, lock, self._on_message, self._on_poison)
             self.pool = Pool(start_worker, self.settings.workers)
             journal = stack.enter_context(closing(Journal(folder, writable=True)))
             Outbox(folder).close()
+            migrate(folder)
             self.intake = Intake(journal, Router([]), self.settings.clock, self._on_commit)
             self.intake.thread.start()
             stack.callback(self._shut_down)

@@ -15,6 +15,7 @@ from shm_daemon.arrays import State
 from shm_daemon.monitor.results import DATASETS, Results
 from shm_daemon.monitor.status import Status
 from shm_daemon.storage.files import file_stem, replacing
+from shm_daemon.storage.formats import COLUMNS_FILE, in_present_format
 from shm_daemon.storage.tables import schema, to_table
 
 SEGMENT_ROWS = 50_000
@@ -24,7 +25,7 @@ STATUS_FOLDER = "structures"
 def create_datasets(folder: Path) -> None:
     """Gives each data set a file with its columns and no rows, so that an empty one still opens."""
     for dataset in DATASETS:
-        if not (path := folder / dataset / "columns.parquet").exists():
+        if not (path := folder / dataset / COLUMNS_FILE).exists():
             write_segment(path, schema(dataset).empty_table(), shared=True)
 
 
@@ -60,7 +61,8 @@ class ParquetWriter:
             if held and (len(table) >= SEGMENT_ROWS or not self._path(dataset, number).exists()):
                 number += 1
             elif held:
-                table = pa.concat_tables([read_segment(self._path(dataset, number)).slice(0, held), table])
+                earlier = read_segment(self._path(dataset, number)).slice(0, held)
+                table = pa.concat_tables([in_present_format(dataset, earlier), table])
             write_segment(self._path(dataset, number), table)
             self._ends[dataset] = (number + 1, 0) if len(table) >= SEGMENT_ROWS else (number, len(table))
             rows.clear()

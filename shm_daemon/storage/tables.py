@@ -12,7 +12,7 @@ import pyarrow as pa
 from shm_daemon.monitor.results import DATASETS, ReadingBlock, Time
 from shm_daemon.plugin import SECOND
 
-VERSION = 1
+VERSION = 2
 VERSION_KEY = "shm_daemon.format"
 _TYPES = {
     Time: pa.timestamp("us", "UTC"),

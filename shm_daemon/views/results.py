@@ -9,6 +9,7 @@ from typing import Any
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import SECOND
+from shm_daemon.storage.formats import refuse_newer
 from shm_daemon.storage.journal import FILE_NAME
 from shm_daemon.storage.parquet import STATUS_FOLDER
 from shm_daemon.views.history import BUCKETS, History
@@ -25,6 +26,7 @@ class ResultsFolder:
     def __init__(self, path: Path, names: Sequence[str] = ()) -> None:
         if not path.is_dir():
             raise InputError(f"{path} is not a folder. Give a replay's --out or a daemon's --data.")
+        refuse_newer(path)
         found = {
             status["name"]: status for status in map(_read, sorted((path / STATUS_FOLDER).glob("*.json")))
         }

@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 
 from shm_daemon.arrays import State
 from shm_daemon.storage.files import file_stem
+from shm_daemon.storage.formats import WIDENED, in_present_format
 from shm_daemon.storage.parquet import segment_paths
 from shm_daemon.storage.retention import absorbed_through
 from shm_daemon.storage.tables import schema
@@ -87,7 +88,10 @@ class Summary:
         columns = self._columns + (["horizon_years"] if self._dataset == "reliability" else [])
         with pq.ParquetFile(segment) as file:
             for batch in file.iter_batches(_ROWS_AT_ONCE, columns=columns, use_threads=False):
-                rows = pa.Table.from_batches([self._drawable(batch)]).select(self._columns)
+                rows = pa.Table.from_batches([self._drawable(batch)])
+                if self._dataset in WIDENED and rows.num_columns < len(columns):
+                    rows = in_present_format(self._dataset, rows)
+                rows = rows.select(self._columns)
                 table = pa.concat_tables([table, rows.replace_schema_metadata()])
                 if len(rows) and len(table) > _ROWS_AT_ONCE:
                     table = thin_by_age(table, self._shape)

@@ -32,7 +32,7 @@ class Shape:
 
 
 SHAPES = {
-    "reliability": Shape(("model", "limit_state"), ("beta", "probability"), "beta"),
+    "reliability": Shape(("model", "limit_state"), ("beta", "probability", "doubt"), "beta", ("doubt",)),
     "parameters": Shape(("model", "name"), ("q05", "q50", "q95"), "q50"),
     "readings": Shape(
         ("channel",),

@@ -32,7 +32,7 @@ def test_any_record_comes_back_from_the_journal_as_it_was(values, action, note):
 
 def test_everything_stored_is_stamped_and_a_later_format_is_refused(tmp_path, monkeypatch):
     parquet.create_datasets(tmp_path)
-    assert pq.read_schema(tmp_path / "readings/columns.parquet").metadata[b"shm_daemon.format"] == b"1"
+    assert pq.read_schema(tmp_path / "readings/columns.parquet").metadata[b"shm_daemon.format"] == b"2"
     Journal(tmp_path, writable=True).close()
     with closing(sqlite3.connect(tmp_path / "journal.sqlite")) as database:
         assert database.execute("PRAGMA user_version").fetchone() == (1,)

@@ -1,0 +1,43 @@
+"""Brings a data folder's Parquet files to the present format.
+
+Each file is replaced whole and carries its own version, so a migration that was cut short just runs again.
+Rows keep their files and places, so what a checkpoint says about them stays true. Summaries notice that a
+segment has changed, and are made again.
+"""
+
+import logging
+from pathlib import Path
+
+from shm_daemon.monitor.results import DATASETS
+from shm_daemon.storage.formats import COLUMNS_FILE, WIDENED, in_present_format, version_of
+from shm_daemon.storage.parquet import read_segment, write_segment
+from shm_daemon.storage.tables import VERSION
+
+logger = logging.getLogger(__name__)
+
+
+def migrate(folder: Path) -> None:
+    """Call it with the folder's lock held. A folder with any file of a later format is left untouched."""
+    # Readers go by the file that sorts first. With that one last, they never expect a column too early.
+    files = [
+        (dataset, path)
+        for dataset in WIDENED
+        for path in sorted((folder / dataset).glob("part-*.parquet"), reverse=True)
+    ]
+    files += [(dataset, folder / dataset / COLUMNS_FILE) for dataset in DATASETS]
+    older = [(dataset, path) for dataset, path in files if (version_of(path) or VERSION) < VERSION]
+    if older:
+        logger.info("Bringing %d file(s) of results in %s to format %d.", len(older), folder, VERSION)
+    for dataset, path in older:
+        try:
+            table = read_segment(path)
+        except (OSError, ValueError) as error:
+            logger.warning("%s cannot be read, so it keeps its format: %s", path, error)
+            continue
+        try:
+            write_segment(path, in_present_format(dataset, table))
+        except OSError as error:
+            raise OSError(
+                f"{path}: cannot bring it to format {VERSION}: {error.strerror or error}. "
+                "Nothing is lost. Mend that, and start again."
+            ) from None
