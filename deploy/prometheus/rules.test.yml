@@ -101,6 +101,25 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'shm_result_in_doubt{instance="a", model="m", limit_state="yield", period="annual", horizon_years="0", structure="pier"}'
+        values: 0x60
+      - series: 'shm_result_in_doubt{instance="a", model="m", limit_state="yield", period="annual", horizon_years="10", structure="pier"}'
+        values: 0x9 1x20 0x30
+      - series: 'shm_result_in_doubt{instance="a", model="m", limit_state="yield", period="annual", horizon_years="50", structure="pier"}'
+        values: 0x19 1x40
+      - series: 'shm_result_in_doubt{instance="a", model="m", limit_state="passing", period="annual", horizon_years="0", structure="pier"}'
+        values: 0x9 1x20 0x30
+    alert_rule_test:
+      - { eval_time: 35m, alertname: ShmResultInDoubt }
+      - eval_time: 45m
+        alertname: ShmResultInDoubt
+        exp_alerts:
+          - exp_labels: { instance: a, structure: pier, model: m, limit_state: yield, severity: warning }
+            exp_annotations:
+              summary: "A number of pier for yield cannot be relied on. Its status page says why."
+
+  - interval: 1m
+    input_series:
       - series: 'shm_records_total{instance="a", outcome="accepted", structure="pier"}'
         values: 0+10x200
       - series: 'shm_records_total{instance="a", outcome="rejected", structure="pier"}'

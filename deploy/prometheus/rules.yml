@@ -54,6 +54,14 @@ groups:
         annotations:
           summary: "{{ $labels.structure }} has no number for {{ $labels.limit_state }}, so its alert cannot fire."
 
+      # One alert for a limit, whichever of its horizons are in doubt.
+      - alert: ShmResultInDoubt
+        expr: max without (horizon_years, period) (shm_result_in_doubt) == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "A number of {{ $labels.structure }} for {{ $labels.limit_state }} cannot be relied on. Its status page says why."
+
       - alert: ShmRejecting
         expr: >-
           sum without (outcome) (increase(shm_records_total{outcome="rejected"}[1h]))

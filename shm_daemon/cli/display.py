@@ -73,6 +73,10 @@ def probability(row: Mapping[str, Any]) -> str:
     return "< 1e-12" if row["below_floor"] else f"1 - {1 - value:.2g}" if value > 0.9995 else f"{value:.4g}"
 
 
+def marked(text: str, doubt: object) -> str:
+    return f"{text} ?" if doubt else text
+
+
 def _alert_date(life: Mapping[str, Any]) -> str:
     if (time := life["alert_time"]) is None:
         return ""
@@ -81,18 +85,25 @@ def _alert_date(life: Mapping[str, Any]) -> str:
 
 def print_status(status: dict[str, Any]) -> None:
     """One structure's latest assessment, life and alerts, and how far they can be believed."""
+    from shm_daemon.views.doubts import with_doubts
     from shm_daemon.views.verdict import verdict
 
     found = status.get("verdict") or verdict(status, None)
     if "counts" in status:
-        _print_numbers(status, found["as_of"])
+        _print_numbers(with_doubts(status), found["as_of"])
     # The numbers end by saying that no alert is firing, which these labels would repeat.
     label = "" if found["level"] in ("ok", "unjudged") else f"{found['label']}: "
     console.print(plain(label + found["reason"]), style=STYLES.get(found["level"]))
-    doubts = [doubt for limit in found["limits"] for doubt in limit["doubts"]]
-    for doubt in dict.fromkeys([found["stale"], *doubts]):
-        if doubt and doubt not in found["reason"]:
-            console.print(plain(f"Treat these numbers with care. {doubt}"), style="yellow")
+    doubted: dict[str, list[str]] = {}
+    for limit in found["limits"]:
+        for doubt in limit["doubts"]:
+            doubted.setdefault(doubt, []).append(limit["name"])
+    for doubt, names in doubted.items():
+        if doubt not in found["reason"] or len(names) < len(found["limits"]):
+            line = f"Treat the numbers of {', '.join(dict.fromkeys(names))} with care. {doubt}"
+            console.print(plain(line), style="yellow")
+    if found["stale"] and found["stale"] not in found["reason"]:
+        console.print(plain(f"Treat these numbers with care. {found['stale']}"), style="yellow")
 
 
 def _print_numbers(status: Mapping[str, Any], now: int | None) -> None:
@@ -112,9 +123,9 @@ def _print_numbers(status: Mapping[str, Any], now: int | None) -> None:
             [
                 *(row[key] for key in ("model", "limit_state", "period")),
                 horizon(row["horizon_years"]),
-                probability(row),
+                marked(probability(row), row["doubt"]),
                 "" if row["below_floor"] else f"{row['cov']:.1%}",
-                f"{row['beta']:.2f}",
+                marked(f"{row['beta']:.2f}", row["doubt"]),
             ]
             for row in status["reliability"]
         ),
@@ -126,12 +137,13 @@ def _print_numbers(status: Mapping[str, Any], now: int | None) -> None:
             for row in status["parameters"]
         ),
     )
+    doubted = {(row["model"], row["limit_state"]) for row in status["forecasts"] if row["doubt"]}
     print_table(
         ["model", "limit", "at alert level", "years to the limit: 5 %", "50 %", "95 %"],
         (
             [
                 row["model"],
-                row["limit_state"],
+                marked(row["limit_state"], (row["model"], row["limit_state"]) in doubted),
                 _alert_date(row),
                 *(
                     "> 200" if (years := row[f"q{level}_years"]) is None else f"{years:.1f}"

@@ -66,6 +66,12 @@ def _from_daemon(address: str, names: list[str]) -> tuple[Document, Document | N
     return overview, client.ask(f"/page/structures/{quote(names[0], safe='')}") if len(names) == 1 else None
 
 
+def _why(line: Document) -> str:
+    """Under an alert too, the doubts of the number that is shown."""
+    doubts = line["worst"]["doubts"] if line["worst"] else []
+    return " ".join([line["reason"], *(doubt for doubt in doubts if doubt not in line["reason"])])
+
+
 def _show_fleet(overview: Document) -> None:
     from rich.text import Text
 
@@ -92,8 +98,6 @@ def _show_fleet(overview: Document) -> None:
     print_table(headers, rows)
     for line in overview["structures"]:
         if line["level"] != "ok":
-            console.print(
-                Text(f"{plain(line['name'])}:", STYLES.get(line["level"], "")), plain(line["reason"])
-            )
+            console.print(Text(f"{plain(line['name'])}:", STYLES.get(line["level"], "")), plain(_why(line)))
     if any(str(row[4]).endswith("?") for row in rows):
-        console.print("? marks a number that is out of date or in doubt. Name the structure to see why.")
+        console.print("? marks a number that is out of date or in doubt.")

@@ -19,6 +19,7 @@ from shm_daemon.sources.documents import to_document
 from shm_daemon.sources.publishing import Publish, publisher
 from shm_daemon.sources.routing import decode
 from shm_daemon.storage.journal import Addition
+from shm_daemon.views.doubts import with_doubts
 from shm_daemon.views.verdict import judged
 
 _LINE_EVERY = 2.0
@@ -96,7 +97,7 @@ class Story:
             daemon.intake.submit([Addition(self._structure.name, *item) for item in items])
 
     def _narrate(self, status: Status) -> None:
-        present = [row for row in status["reliability"] if row["horizon_years"] == 0]
+        present = [row for row in with_doubts(status)["reliability"] if row["horizon_years"] == 0]
         fresh = present and status["counts"]["records"] != self._said_for
         if fresh and time.monotonic() - self._said_at > _LINE_EVERY:
             self._said_at, self._said_for = time.monotonic(), status["counts"]["records"]
@@ -104,6 +105,7 @@ class Story:
             age = (worst["time"] - status["built"]) / YEAR
             bar = "█" * max(round(4 * worst["beta"]), 0)
             line = f"{worst['limit_state']}: β {worst['beta']:5.2f}  p {probability(worst):<10} {bar}"
+            line += f" In doubt: {worst['doubt']}" if worst["doubt"] else ""
             console.print(plain(f"{moment(worst['time'])}  age {age:4.1f}  {line}"), soft_wrap=True)
         firing = {(row["name"], row["model"], row["channel"]): row for row in status["alerts"]}
         for key in firing.keys() - self._firing:

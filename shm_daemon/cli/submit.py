@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any
@@ -141,22 +142,31 @@ def _from_file(file: Path, status: Document, argument: str, time: str | None) ->
 
 
 def _show_change(answer: Document) -> None:
-    from shm_daemon.cli.display import console, horizon, plain, print_table, probability
+    from shm_daemon.cli.display import console, horizon, marked, plain, print_table, probability
+    from shm_daemon.views.doubts import reasons
 
     key = itemgetter("model", "limit_state", "horizon_years")
     before = {key(row): row for row in answer["before"]["reliability"]}
+
+    def both(row: Document) -> tuple[Document | None, Document]:
+        return before.get(key(row)), row
+
     print_table(
         ["model", "limit", "when", "index before", "after", "probability before", "after"],
         (
             [
                 *key(row)[:2],
                 horizon(row["horizon_years"]),
-                *(f"{each['beta']:.2f}" if each else "" for each in (before.get(key(row)), row)),
-                *(probability(each) if each else "" for each in (before.get(key(row)), row)),
+                *(marked(f"{each['beta']:.2f}", each.get("doubt")) if each else "" for each in both(row)),
+                *(marked(probability(each), each.get("doubt")) if each else "" for each in both(row)),
             ]
             for row in answer["after"]["reliability"]
         ),
     )
+    for side in "before", "after":
+        for (_, limit), rows in groupby(answer[side]["reliability"], itemgetter("model", "limit_state")):
+            for reason in reasons(rows):
+                console.print(plain(f"? {limit} is in doubt {side}. {reason}"), style="yellow")
     raised = _only_in(answer, "after", "before")
     for alert in answer["after"]["alerts"]:
         # An older alert's summary holds the numbers of its own day.

@@ -5,6 +5,7 @@ import time
 from shm_daemon.monitor.status import Status
 from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.member import Member
+from shm_daemon.views.doubts import with_doubts
 
 _STUCK_SECONDS = 60.0
 _BEHIND_SECONDS = 60.0
@@ -51,4 +52,4 @@ def live_status(member: Member) -> Status:
         "problem": trouble_of(member),
         "caught_up": member.position >= member.end,
     }
-    return member.status | own
+    return with_doubts(member.status) | own

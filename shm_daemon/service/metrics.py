@@ -10,6 +10,7 @@ from itertools import chain
 from shm_daemon.plugin import SECOND
 from shm_daemon.service import condition
 from shm_daemon.service.daemon import Daemon
+from shm_daemon.views.doubts import with_doubts
 
 _LIMIT = ("structure", "model", "limit_state")
 _HORIZON = (*_LIMIT, "period", "horizon_years")
@@ -19,6 +20,7 @@ METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
     "shm_failure_probability": ("Probability of failure, from 1e-12 to 1 - 1e-12.", _HORIZON),
     "shm_reliability_index": ("Reliability index, beta.", _HORIZON),
     "shm_failure_probability_cov": ("Monte Carlo coefficient of variation of the probability.", _HORIZON),
+    "shm_result_in_doubt": ("1 if the probability cannot be relied on, else 0.", _HORIZON),
     "shm_alert_reliability_index": ("The index under which a limit's alert fires.", _LIMIT),
     "shm_effective_sample_size": ("Effective number of particles.", ("structure", "model")),
     "shm_parameter_mean": ("Posterior mean of a parameter.", _PARAMETER),
@@ -86,7 +88,7 @@ class DaemonMetrics:
 
     def _of_structures(self) -> Iterator[Sample]:
         for name, member in self._daemon.members.items():
-            status = member.status
+            status = with_doubts(member.status)
             yield "shm_structure_up", (name,), bool(status) and not (member.failure or member.problem)
             yield "shm_backlog_seconds", (name,), member.lag
             for outcome in "accepted", "repeated", "rejected":
@@ -111,6 +113,7 @@ class DaemonMetrics:
                 yield "shm_failure_probability", labels, row["probability"]
                 yield "shm_reliability_index", labels, row["beta"]
                 yield "shm_failure_probability_cov", labels, row["cov"]
+                yield "shm_result_in_doubt", labels, bool(row["doubt"])
             for row in status["filter"][:1]:
                 yield "shm_last_assessment_timestamp_seconds", (name,), row["time"] / SECOND
             for row in status["filter"]:

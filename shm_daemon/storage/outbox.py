@@ -55,6 +55,8 @@ class Standing(NamedTuple):
     position: int
     now: int
     firing: Sequence[AlertRow]
+    doubted: Collection[tuple[str, str]] = ()
+    """The model and name of each limit that has a number in doubt, which cannot end its alert."""
 
 
 def _key(row: AlertRow) -> str:
@@ -133,7 +135,7 @@ class Outbox(Database):
                 changes = [row for key, row in new.items() if key not in old] + [
                     row._replace(time=Time(standing.now), state="resolved", summary=summary)
                     for key, row in old.items()
-                    if key not in new
+                    if key not in new and (row.model, row.name) not in standing.doubted
                 ]
                 if changes or moved_in:
                     self._advance(name, standing.position)

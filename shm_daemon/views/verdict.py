@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import DAY, SECOND, YEAR
-
-Row = dict[str, Any]
+from shm_daemon.views.doubts import reasons, with_doubts
+from shm_daemon.views.titles import Row, sentences, title
 
 LEVELS = {
     "alert": (0, "Alert"),
@@ -23,19 +22,16 @@ LEVELS = {
 }
 """Each level's place in the fleet, and its label."""
 
-_HARMLESS = ("late_record", "forecast_error", "new_behaviour")
-"""A model's other alerts, those of strangers' plugins included, put its numbers in doubt."""
 _BLINDING = ("sensor_silent", "sensor_stuck", "feature_error")
 _USUAL_LEVEL = 3.8
 """Places a limit that has no alert level among those that have one."""
 _LIVES = ("q05_years", "q50_years", "q95_years")
-_ROUGH = 0.5
 _LONG_VIEW_STRAYS = 0.25
 
 
 def verdict(status: Status, clock: int | None) -> Row:
     """`clock` is the present time, or None for a replay, which cannot be late."""
-    alerts = status.get("alerts", [])
+    status, alerts = with_doubts(status), status.get("alerts", [])
     limits = [
         _limit(status, model, name)
         for model, about in status.get("models", {}).items()
@@ -50,7 +46,7 @@ def verdict(status: Status, clock: int | None) -> Row:
         ],
         "stale": [stale] if stale else [],
         "distrusted": [doubt for limit in limits for doubt in limit["doubts"]],
-        "check": _sentences(alert for alert in alerts if not _is_limit_alert(status, alert)),
+        "check": sentences(alert for alert in alerts if not _is_limit_alert(status, alert)),
         "unjudged": _unjudged(limits),
         "ok": ["Every limit is clear of its alert level."] if limits else [],
         "unrated": ["It is recorded, but has no limit to assess."],
@@ -80,11 +76,11 @@ def judged(status: Status, clock: int | None) -> Status:
         if (row["model"], row["limit_state"]) in holding
     ]
     alerts = [
-        alert | {"title": _title([alert]), "of_limit": _is_limit_alert(status, alert)}
+        alert | {"title": title([alert]), "of_limit": _is_limit_alert(status, alert)}
         for alert in status.get("alerts", [])
     ]
     alerts.sort(key=lambda alert: not alert["of_limit"])
-    return status | {"alerts": alerts, "life": life, "verdict": found}
+    return with_doubts(status) | {"alerts": alerts, "life": life, "verdict": found}
 
 
 def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
@@ -126,12 +122,11 @@ def _limit(status: Status, model: str, name: str) -> Row:
     present = next((row for row in rows if row["horizon_years"] == 0), {})
     feeding = _feeding(status, model)
     heard = max((row["time"] for row in status["readings"] if row["channel"] in feeding), default=None)
-    doubts = _doubts(status, model)
+    holds = _long_view_holds(status, rows, own("forecasts"))
+    shown = rows + own("forecasts") * holds
+    doubts = [*reasons(shown), *_blind_spots(status, feeding)]
     if present and heard is None:
         doubts.append(f"The model '{model}' has had no reading yet, so it rests on its assumptions alone.")
-    if present and present["cov"] > _ROUGH and not present["below_floor"]:
-        doubts.append(f"The chance for '{name}' is only a rough estimate.")
-    holds = _long_view_holds(status, rows, own("forecasts"))
     return {
         "model": model,
         "name": name,
@@ -145,7 +140,7 @@ def _limit(status: Status, model: str, name: str) -> Row:
         "heard": heard,
         "doubts": doubts,
         "long_view_holds": holds,
-        "ahead": _lowest_ahead(present, rows + own("forecasts") * holds, settings["alert_ahead_years"]),
+        "ahead": _lowest_ahead(present, shown, settings["alert_ahead_years"]),
     }
 
 
@@ -169,18 +164,15 @@ def _feeding(status: Status, model: str) -> set[str]:
     return set(about.get("channels", listed))
 
 
-def _doubts(status: Status, model: str) -> list[str]:
-    limits, feeding = status["models"][model]["limits"], _feeding(status, model)
+def _blind_spots(status: Status, feeding: set[str]) -> list[str]:
+    """The sensors that no longer tell a model anything. Its rows cannot know of those."""
     # A status does not tell which sensors lie behind a derived channel, so any of them may.
     derived = any(status["channels"][name]["topic"] is None for name in feeding)
-
-    def undermines(alert: Row) -> bool:
-        if alert["model"] == model:
-            return alert["name"] not in _HARMLESS and alert["name"] not in limits
-        return alert["name"] in _BLINDING and (alert["channel"] in feeding or derived)
-
-    caveat = status.get("caveats", {}).get(model)
-    return _sentences(filter(undermines, status["alerts"])) + ([caveat] if caveat else [])
+    return sentences(
+        alert
+        for alert in status["alerts"]
+        if alert["name"] in _BLINDING and (alert["channel"] in feeding or derived)
+    )
 
 
 def _long_view_holds(status: Status, present: list[Row], long_view: list[Row]) -> bool:
@@ -236,38 +228,3 @@ def _unjudged(limits: list[Row]) -> list[str]:
         return []
     others = ["The other limits are clear."] if len(names) < len(limits) else []
     return [f"Nothing is set to alert on {', '.join(names)}.", *others]
-
-
-_TITLES = {
-    "model_mismatch": "The readings disagree with the model",
-    "held_reading": "An odd reading is held back, and would raise an alert if true",
-    "missing_input": "The model lacks an input",
-    "model_undefined": "The model often gives no number",
-    "limit_undefined": "A limit often gives no number",
-    "model_error": "The model failed on a record",
-    "assessment_error": "The assessment failed",
-    "forecast_error": "The long view failed",
-    "feature_error": "A feature failed on a record",
-    "unusable_reading": "A reading could not be used",
-    "unusable_evidence": "Evidence could not be used",
-    "late_record": "A reading came late",
-    "data_gap": "Data may have been missed",
-    "sensor_silent": "A sensor is silent",
-    "sensor_stuck": "A sensor is stuck",
-}
-
-
-def _title(alerts: list[Row]) -> str:
-    """For alerts of one kind."""
-    kind: str = alerts[0]["name"]
-    title = _TITLES.get(kind) or kind.replace("_", " ").capitalize()
-    channels = list(dict.fromkeys(alert["channel"] for alert in alerts if alert["channel"]))
-    named = ", ".join(channels) if len(channels) <= 5 else f"{len(channels)} channels"
-    return f"{title} ({named})" if channels else title
-
-
-def _sentences(alerts: Iterable[Row]) -> list[str]:
-    kinds: dict[str, list[Row]] = {}
-    for alert in alerts:
-        kinds.setdefault(alert["name"], []).append(alert)
-    return [f"{_title(same)}." for same in kinds.values()]

@@ -16,6 +16,7 @@ from shm_daemon.service.notifications.receiver import Receiver
 from shm_daemon.service.notifications.retained import RetainedTopics
 from shm_daemon.service.notifications.web import Alertmanager, Webhook
 from shm_daemon.storage.outbox import Alert, Outbox, Standing
+from shm_daemon.views.doubts import with_doubts
 
 logger = logging.getLogger(__name__)
 
@@ -118,7 +119,12 @@ class Notifier:
             position, status = member.position, member.status
             if status and not member.problem and not member.failure:
                 firing = [AlertRow(**row) for row in status["alerts"]]
-                yield name, Standing(position, status["now"] or self._daemon.settings.clock(), firing)
+                rows = with_doubts(status)["reliability"]
+                doubted = {(row["model"], row["limit_state"]) for row in rows if row["doubt"]}
+                yield (
+                    name,
+                    Standing(position, status["now"] or self._daemon.settings.clock(), firing, doubted),
+                )
 
     def _severity(self, alert: Alert) -> str:
         member = self._daemon.members.get(alert.structure)

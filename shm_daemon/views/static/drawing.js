@@ -57,6 +57,7 @@ const SHAPES = {
   strip: ([{ low, high }], { left, right, y }) => box(left, right, y(high), y(low)),
   rule: ([point], { left, right, y }) => `M${pixel(left, y(point.y))}H${right}`,
   dots: stamps("h0"),
+  rings: stamps("m-5 0a5 5 0 1 0 10 0a5 5 0 1 0-10 0"),
   diamonds: stamps("m0-7l7 7-7 7-7-7z"),
   squares: stamps("m-5-5h10v10h-10z"),
   triangles: stamps("m-7-5h14l-7 11z"),

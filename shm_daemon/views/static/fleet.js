@@ -55,9 +55,10 @@ function fleetRow(line, clock) {
   const known = worst?.beta != null;
   const caveat = line.stale ? "out of date" : worst?.doubts.length ? "in doubt" : null;
   const figure = (text) => h(caveat ? "span.figure.doubted" : "span.figure", text);
+  const unsaid = (worst?.doubts ?? []).filter((doubt) => !line.reason.includes(doubt));
   return [
     [h("a", { href: addressOf(line.name) }, line.name), line.description && h("small", line.description)],
-    [badge(line.level, line.label), line.level !== "ok" && h("small", line.reason)],
+    [badge(line.level, line.label), line.level !== "ok" && h("small", [line.reason, ...unsaid].join(" "))],
     worst?.name,
     known && [
       figure(chance(worst)),

@@ -181,7 +181,14 @@ function onlyIn(one, other) {
 }
 
 function comparison(answer) {
-  const says = (row) => (row ? [chance(row), h("small", `index ${index(row.beta)}`)] : "–");
+  const says = (row) =>
+    row
+      ? [
+          h(row.doubt ? "span.doubted" : "span", chance(row)),
+          h("small", `index ${index(row.beta)}`),
+          row.doubt && h("small.query", doubtWords(row)),
+        ]
+      : "–";
   const rows = answer.after.reliability.map((row) => {
     const old = answer.before.reliability.find((each) =>
       ["model", "limit_state", "horizon_years"].every((key) => each[key] === row[key]),

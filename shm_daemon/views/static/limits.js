@@ -83,7 +83,8 @@ function basisWords({ time, heard }) {
 
 function horizonRow(row, limit) {
   const style = limit.level != null && row.beta < limit.level ? "span.under" : "span";
-  return [horizon(row.horizon_years), h(style, chance(row)), h(style, index(row.beta))];
+  const mark = row.doubt && h("b.query", { title: row.doubt }, "\u00a0?");
+  return [horizon(row.horizon_years), h(style, chance(row)), [h(style, index(row.beta)), mark]];
 }
 
 function levelWords({ level, level_probability: probability, ahead_years: years }) {
@@ -156,9 +157,10 @@ function whatMoved(status, past, alert) {
   const model = status.models[alert.model];
   const course = past.rows("reliability", alert.model, alert.name);
   const before = course.findLast((row) => row.time < alert.time);
+  const said = (row) => `${index(row.beta)}${row.doubt ? " (in doubt)" : ""}`;
   if (before)
     words.push(
-      `The index was ${index(before.beta)} on ${moment(before.time)}, before the alert, and ${index(course.at(-1).beta)} when last assessed.`,
+      `The index was ${said(before)} on ${moment(before.time)}, before the alert, and ${said(course.at(-1))} when last assessed.`,
     );
   const inspection = past.inspections(status, Object.keys(model.observes)).at(-1);
   if (inspection)

@@ -40,7 +40,8 @@ class Past {
     const rows = this.#series.get(name) ?? [];
     const last = rows.at(-1);
     // An inspection is assessed without moving the clock, so a new row can share the last one's time.
-    const differs = (row) => ["beta", "q50"].some((column) => row[column] !== last[column]);
+    const differs = (row) =>
+      ["beta", "q50", "doubt"].some((column) => (row[column] ?? null) !== (last[column] ?? null));
     const isNew = (row) => (last ? row.time > last.time || (row.time === last.time && differs(row)) : true);
     const since = this.saved?.since ?? -Infinity;
     return [...rows, ...(this.#tails.get(name) ?? []).filter((row) => isNew(row) && row.time >= since)];

@@ -58,7 +58,8 @@ function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions }
   if (years) times[1] = rows.at(-1).time; // where the forecast joins on
   const range = padded([...rows, ...forecast].map((row) => row.beta).concat(level), 2);
   const indexAt = ({ time }) => (rows.findLast((row) => row.time <= time) ?? rows[0]).beta;
-  const says = (row) => [`Index ${index(row.beta)}`, `Chance ${chance(row)}`];
+  const says = (row) => [`Index ${index(row.beta)}`, `Chance ${chance(row)}`, doubtWords(row)];
+  const doubted = (part) => part.filter((row) => row.doubt);
   const future = (part) =>
     part.map((row) => ({
       years: row.horizon_years,
@@ -76,6 +77,10 @@ function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions }
     // Without the long view there is no line: the index falls fastest at first, so a straight one would flatter.
     years && curve && layer("line", "forecast", future(curve)),
     years && layer("dots", "forecast", future(ahead)),
+    layer("rings", "doubt", [
+      ...pointsOf(doubted(rows), (row) => row.beta, says),
+      ...future(doubted(years ? forecast : [])),
+    ]),
     layer(
       "diamonds",
       "inspection",
@@ -186,6 +191,7 @@ const KEY_WORDS = {
   worded: "Result in words, such as nothing found",
   unused: "Not used",
   forecast: "Forecast",
+  doubt: "In doubt",
   level: "Alert level",
   action: "Repair or other action",
   fired: "Alert fired",

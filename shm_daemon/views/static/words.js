@@ -67,6 +67,13 @@ function duration(length) {
   return plural(Math.max(Math.floor(length / size), 0), unit);
 }
 
+/** Exactly, as a structure file would give it. */
+function spacing(length) {
+  const units = Object.entries({ y: YEAR, d: DAY, h: 3600e6, min: 60e6 });
+  const [unit, size] = units.find(([, size]) => length && length % size === 0) ?? ["s", 1e6];
+  return `${length / size} ${unit}`;
+}
+
 function when(time, clock) {
   if (time == null) return "never";
   return clock == null || time > clock + 60e6 ? moment(time) : `${duration(clock - time)} ago`;
@@ -96,5 +103,7 @@ const periodWords = (limit) =>
   hasOwnMeaning(limit)
     ? { long: "chance that the limit's formula gives, for the structure as it is now", short: "by its formula" }
     : PERIODS[limit.period];
+
+const doubtWords = (row) => row.doubt && `In doubt: ${row.doubt}`;
 
 const badge = (level, label) => h(`span.badge.${level}`, label);
