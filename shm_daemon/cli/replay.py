@@ -1,5 +1,6 @@
 """The `replay` command."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +30,9 @@ def replay(
     scheduler: Annotated[
         str | None, typer.Option(help="A Dask scheduler's address, to use its workers.")
     ] = None,
+    assess_every: Annotated[
+        str | None, typer.Option(metavar="DURATION", help='Overrides the structure file\'s, as in "1 d".')
+    ] = None,
 ) -> None:
     """Process recorded files, or a daemon's data folder, as fast as possible."""
     from shm_daemon.cli.display import console, print_status
@@ -38,8 +42,10 @@ def replay(
     from shm_daemon.replay.fleet import replay_all
     from shm_daemon.replay.folder import results_folder
     from shm_daemon.replay.ownership import inputs_by_structure
+    from shm_daemon.replay.stopwatch import Stopwatch
     from shm_daemon.sources.pacing import paced
 
+    every = None if assess_every is None else _interval(assess_every)
     structures = load_structures([structure])
     if (speed or broker) and (len(structures) > 1 or run.data_folder(inputs)):
         raise InputError("--speed and --broker take one structure and its recorded files.")
@@ -52,6 +58,8 @@ def replay(
             raise InputError(
                 "with --broker the recording is published, and the daemon writes the results. Drop --out."
             )
+        if every is not None:
+            raise InputError("with --broker the daemon assesses, by its own file. Drop --assess-every.")
         items = read_files(structures[0], inputs, start=starts[0])
         console.print(f"Published {publish_all(broker, structures[0], paced(items, speed))} records.")
         return
@@ -60,19 +68,33 @@ def replay(
     own = inputs_by_structure([each.name for each in structures], inputs) if structure.is_dir() else {}
     with results_folder(out, overwrite) as staging, _progress_bar() as progress:
         jobs = [
-            run.Job(each.path, own.get(each.name, inputs), staging, seed, origin)
+            run.Job(each.path, own.get(each.name, inputs), staging, seed, origin, every)
             for each, origin in zip(structures, starts, strict=True)
         ]
         if len(jobs) == 1 and not scheduler:
-            statuses = [run.replay(jobs[0], progress, lambda items: paced(items, speed))]
+            stopwatch = None if speed else Stopwatch(_warn)  # a paced replay is slow on purpose
+            statuses = [run.replay(jobs[0], progress, lambda items: paced(items, speed), stopwatch)]
         else:
-            statuses = replay_all(jobs, progress, workers, scheduler)
+            statuses = replay_all(jobs, progress, workers, scheduler, _warn)
     for status in statuses:
         print_status(status)
     rejected = sum(status["counts"]["rejected"] for status in statuses)
     console.print(
         f"Results are in {out}" + (f"; see {out / 'rejected'} for what was rejected." if rejected else ".")
     )
+
+
+def _interval(text: str) -> int:
+    from shm_daemon.plugin.times import parse_duration
+
+    try:
+        return parse_duration(text)
+    except InputError as error:
+        raise InputError(f"--assess-every: {error}") from None
+
+
+def _warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr, flush=True)
 
 
 @contextmanager

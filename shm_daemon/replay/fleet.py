@@ -1,36 +1,56 @@
 """Replays a folder of structures over processes or a Dask cluster."""
 
+import math
 import multiprocessing
-from collections.abc import Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.status import Status
 from shm_daemon.process import usable_cores
+from shm_daemon.replay.advice import leave_advice, take_advice
 from shm_daemon.replay.run import Job, Progress, replay
+from shm_daemon.replay.stopwatch import Stopwatch
+
+_LOOK_SECONDS = 0.5
 
 
 def replay_all(
-    jobs: Sequence[Job], progress: Progress, workers: int | None, scheduler: str | None
+    jobs: Sequence[Job],
+    progress: Progress,
+    workers: int | None,
+    scheduler: str | None,
+    warn: Callable[[str], None],
 ) -> list[Status]:
-    """Dask's workers must see the same files at the same paths."""
+    """Dask's workers must see the same files at the same paths. `warn` is called at most once."""
     with ExitStack() as stack:
         if scheduler:
-            executor = _cluster(scheduler, stack)
+            executor, count = _cluster(scheduler, stack)
         else:
             count = min(workers or usable_cores(), len(jobs))
             executor = stack.enter_context(ProcessPoolExecutor(count, multiprocessing.get_context("spawn")))
-        futures = [executor.submit(replay, _absolute(job)) for job in jobs]
+        futures = [executor.submit(_timed, _absolute(job), math.ceil(len(jobs) / count)) for job in jobs]
+        waiting, warned = set(futures), False
         try:
-            for done, future in enumerate(as_completed(futures), 1):
-                future.result()
-                progress(done / len(jobs))
+            while waiting:
+                finished, waiting = wait(waiting, _LOOK_SECONDS, FIRST_COMPLETED)
+                for future in finished:
+                    future.result()
+                progress(1 - len(waiting) / len(jobs))
+                if (advice := take_advice(jobs[0].out)) and not warned:
+                    warned = True
+                    warn(advice)
         finally:
             for future in futures:
                 future.cancel()
         return [future.result() for future in futures]
+
+
+def _timed(job: Job, rounds: int) -> Status:
+    return replay(job, stopwatch=Stopwatch(partial(leave_advice, job.out), rounds))
 
 
 def _absolute(job: Job) -> Job:
@@ -38,7 +58,8 @@ def _absolute(job: Job) -> Job:
     return replace(job, structure=job.structure.absolute(), inputs=inputs, out=job.out.absolute())
 
 
-def _cluster(address: str, stack: ExitStack) -> Executor:
+def _cluster(address: str, stack: ExitStack) -> tuple[Executor, int]:
+    """With the number of jobs that it runs at once."""
     try:
         from distributed import Client
 
@@ -48,4 +69,4 @@ def _cluster(address: str, stack: ExitStack) -> Executor:
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
     executor: Executor = client.get_executor(pure=False)
-    return executor
+    return executor, max(sum(client.nthreads().values()), 1)

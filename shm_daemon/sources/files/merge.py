@@ -50,13 +50,15 @@ def merged(
     total = sum(stream.file.size for _, stream in streams)
     items = iter(streams[0][1]) if len(streams) == 1 else _interleaved(cursors, [time for time, _ in streams])
     reported, work = 0.0, 0
-    for item in items:
+    for count, item in enumerate(items):
         yield item
         if progress:
             is_block = isinstance(item, Record) and not isinstance(
                 next(iter(item.values.values()), 0.0), float
             )
-            if (work := work + (_REPORT_EVERY if is_block else 20)) >= _REPORT_EVERY + 5 * len(streams):
+            # The first reports come sooner, since a few slow rows may be all that there is time for.
+            due = min(count, _REPORT_EVERY) + 5 * len(streams)
+            if (work := work + (_REPORT_EVERY if is_block else 20)) >= due:
                 done = sum(stream.done * stream.file.size for _, stream in streams) / max(total, 1)
                 progress(reported := max(reported, done))
                 work = 0

@@ -129,13 +129,18 @@ class Stream:
         headers = LaterHeaders(self.table.columns, self.time_places, readers, self.file.knows, self._doubt)
         with blaming(self.label):
             for batch in batches(self.table, places, numeric, self.selection):
-                self.done = self.file.done if batch.done is None else batch.done
+                start, end = self.done, self.file.done if batch.done is None else batch.done
                 if self.reports_rows:
                     for row, reason, payload in batch.faults:
                         yield Rejection(f"{self.label}:{row}", reason, payload[:_MAX_PAYLOAD])
                 if len(batch.rows):
                     cells = dict(zip(places, batch.cells, strict=True))
-                    yield from self._batch(cells, batch.rows, blocks, headers)
+                    # A batch can be a whole file, and its rows can take minutes to assess.
+                    self.done, step = end if blocks else start, (end - start) / len(batch.rows)
+                    for item in self._batch(cells, batch.rows, blocks, headers):
+                        self.done = min(self.done + step, end)
+                        yield item
+                self.done = end
             if blocks:
                 yield from blocks.take(0)
         self.done = 1.0

@@ -218,7 +218,7 @@ function assumptionsSection(status, open) {
   return section(
     "assumptions",
     "Assumptions",
-    `shm-daemon ${status.version}, seed ${status.seed}. ${plural(records, "record")} taken, ${rejected} rejected, ${plural(assessments, "assessment")}.`,
+    `shm-daemon ${status.version}, seed ${status.seed}. ${plural(records, "record")} taken, ${rejected} rejected, ${plural(assessments, "assessment")} with assess_every at ${spacing(status.assess_every)}.`,
     h(".card", models, h("details", { open }, h("summary", "The structure file"), h("pre", status.text))),
   );
 }
