@@ -18,7 +18,7 @@ def test_a_threshold_at_or_under_zero_is_passed_for_certain(threshold, deviation
 @pytest.mark.parametrize("duration", [0, 0.1, 100])
 def test_the_chance_falls_from_one_without_a_step(duration):
     chances = first_passage(1, 1, np.linspace(-1, 8, 9001), duration)
-    assert -1e-3 < np.diff(chances).min() and np.diff(chances).max() <= 1e-15
+    assert np.diff(chances).min() > -1e-3 and np.diff(chances).max() <= 1e-15
 
 
 def test_it_starts_outside_the_band_or_crosses_out_of_it():
