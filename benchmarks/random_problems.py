@@ -7,6 +7,7 @@ python benchmarks/random_problems.py --show SEED
 
 import argparse
 import json
+import logging
 import multiprocessing
 import sys
 import time
@@ -29,6 +30,8 @@ from problems.catalogue import (
 )
 from problems.judge import FAR_OFF, OFF, judge
 from problems.oracles import index_of
+
+logging.disable(logging.WARNING)  # of channels that a temporary file has no column for
 
 RECORDS_SHOWN = 12
 MOST_OFF, MOST_IN_DOUBT, LEAST_WITHIN = 0.005, 0.03, 0.97

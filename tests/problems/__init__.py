@@ -8,6 +8,7 @@ exact probability at every assessment. Only `judge` imports the product, and onl
     judge       feeds a problem to the product, and compares
     oracles     grids, Kalman filters and the distribution of a demand
     ingredients priors and measurement errors, as the manual defines them
+    brute_force a second opinion on the oracles, for their own tests
 
 The families are in `linear`, `conditional`, `wandering`, `inspected` and `built_in`.
 """

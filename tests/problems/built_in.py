@@ -7,7 +7,7 @@ from scipy.special import erfc
 
 from problems.conditional import OffsetCurve
 from problems.ingredients import Scatter, Search, correlated, lognormal, normal, tidy
-from problems.oracles import CutDemand, Demand, Line, Plane, normalised
+from problems.oracles import CutDemand, Demand, Line, Plane, normalised, passes_between
 
 
 def corrosion(draft):
@@ -108,7 +108,7 @@ def chloride(draft):
 
 def crack_growth(draft):
     """Paris' law with searches for the crack, and perhaps a repair, which keeps what was learned of C."""
-    initial, log_c = lognormal(draft.between(0.15, 0.4), 0.66), normal(-29.1, draft.between(0.3, 0.5))
+    initial, log_c = lognormal(draft.between(0.15, 0.35), 0.5), normal(-29.1, draft.between(0.3, 0.5))
     critical, stress_range, cycle_rate = 20, draft.between(34, 45), 1e6
     draft.model |= {"type": "crack-growth", "critical_size": critical, "path_sd": 0}
     draft.parameters(initial_size=initial, log_c=log_c, stress_range=stress_range, cycle_rate=cycle_rate)
@@ -119,6 +119,7 @@ def crack_growth(draft):
         draft.own_limit(lambda name, level: {"limits.fracture": {"period": draft.period}}, level=0.0)
     else:
         draft.limit("life_used", logarithm=True)
+        draft.least_level = np.log(0.1)  # or a member just repaired might set the level
     draft.forecast(2, 10, chance=0.8)
 
     def crack(outer, inner, years):
@@ -182,10 +183,20 @@ def fatigue(draft):
         line = Line(lambda nodes: error.log_likelihood_of_all(readings, factor(nodes)), 8000 * draft.fineness)
         ratios = factor(line.nodes) * stress_range / (category * (2 / 5) ** (1 / 3))
         lives = 5e6 / ratios ** np.where(ratios < 1, slopes[-1], slopes[0])
-        harmless = (lives > 1e8) & (len(slopes) == 2)
-        logs = np.where(harmless, -30, np.log(cycle_rate / lives) - endurance.moments[0])
+        logs = np.log(cycle_rate / lives) - endurance.moments[0]
+        cut = np.where((lives > 1e8) & (len(slopes) == 2), -np.inf, logs)
         sd = np.hypot(capacity_sd, endurance.moments[1])
-        draft.assess(now, lambda age: Demand(logs + np.log(age), sd, line.weights))
+
+        def damage(logs, age):
+            return Demand(logs + np.log(age), sd, line.weights)
+
+        def exact(age, level):
+            if draft.period == "annual":
+                return passes_between(damage(cut, age), damage(cut, age + 1), level)
+            return damage(cut, age).above(level)
+
+        # The level is chosen without the cut-off, under which no level would give a failure.
+        draft.assess(now, partial(damage, logs), exact=exact)
 
     for visit, now in enumerate(draft.ages(3, draft.between(5, 20), draft.between(5, 25))):
         if visit or draft.chance(0.5):
