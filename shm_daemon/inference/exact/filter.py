@@ -33,7 +33,7 @@ KEPT = 10_000
 """Of the rows that a summary stands for, at least this many are also kept, to be reordered or withdrawn."""
 _BLOCK = 256
 """Rows between extensions of the summary."""
-_MOST_KNOTS = 24
+_MOST_KNOTS = 12
 """Each is one more coordinate to sample. With more, the folding filter takes over."""
 _LONG_WAY = 3
 """Tempering steps after which the particles may have passed a better explanation by."""

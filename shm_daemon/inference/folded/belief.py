@@ -17,6 +17,7 @@ from shm_daemon.inference.densities.weights import moments, resample
 from shm_daemon.inference.evidence import Kind, Likelihood, Model, Term, Terms, UnusableError, possible
 from shm_daemon.inference.filter import Setting
 from shm_daemon.inference.folded.folding import fold, refit
+from shm_daemon.inference.folded.gaussian_sum import fold_in_slices
 from shm_daemon.inference.folded.unfolding import Fold, Past, examined
 from shm_daemon.inference.posterior import Gaussians, Scored
 from shm_daemon.inference.sampling.population import Population
@@ -180,7 +181,10 @@ class Belief:
                 values: Array = own.log_density[chosen] - FoldedDensity(model, anchor, spared, 0)(points)
             else:
                 values = likelihood(points)
-            if folded := fold(anchor, likelihood, points, values, generator):
+            folded = None
+            if terms[0].kind is not Kind.COSTLY and len(model.walk.moving) and not len(model.walk.jumping):
+                folded = fold_in_slices(anchor, likelihood, points, values, model.walk.drift == 0, generator)
+            if folded := folded or fold(anchor, likelihood, points, values, generator):
                 anchor = folded
             else:
                 awkward += terms

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from shm_daemon.arrays import Array
+from shm_daemon.arrays import Array, Mask
+from shm_daemon.inference.evidence import LogFunction
 from shm_daemon.inference.densities.mixture import cholesky
 from shm_daemon.inference.densities.weights import moments, resample
-from shm_daemon.inference.evidence import LogFunction
 
 _PROBES = 64
 _NUDGE = 1e-5
@@ -33,6 +33,18 @@ def active_directions(
         if np.sqrt(np.mean(changes**2)) < 2 * tolerance:
             return np.asarray(axes[:, :rank].T @ whitening)
     return None
+
+
+def steepest_direction(likelihood: LogFunction, points: Array, among: Mask) -> tuple[Array, float]:
+    """The combination of some coordinates that it depends on most, and the root mean square of its slope.
+
+    The combination has a deviation of one over the points.
+    """
+    root = np.eye(len(points))[:, among] @ cholesky(np.atleast_2d(np.cov(points[among])))
+    axes, strengths, _ = np.linalg.svd(
+        _slopes(likelihood, points[:, :: points.shape[1] // _PROBES + 1], root)[1]
+    )
+    return np.linalg.pinv(root).T @ axes[:, 0], float(strengths[0])
 
 
 def _slopes(likelihood: LogFunction, points: Array, steps: Array) -> tuple[Array, Array]:

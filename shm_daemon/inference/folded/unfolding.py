@@ -26,7 +26,7 @@ from shm_daemon.inference.densities.weights import moments, normalise, relative
 from shm_daemon.inference.evidence import Kind, Likelihood, Model, Term, Terms
 from shm_daemon.inference.folded.directions import active_directions
 
-_MOST_FOLDS, _MOST_COMPONENTS = 256, 4000
+_MOST_FOLDS, _MOST_COMPONENTS = 256, 8000
 """Kept to be walked through, which bounds the time of an assessment."""
 _ORDINARY = 0.5
 """An excess of squared distance from the bulk's centre, in deviations."""

@@ -1,0 +1,86 @@
+"""Folds readings that confound a fixed parameter with a drifting one, along a curved ridge.
+
+One Gaussian cannot follow the ridge. Each new reading would cut off its ends, and the fixed parameter,
+which never forgets, would grow sure for no reason. So the density is cut into thin slices across the
+ridge, and each takes the likelihood on its own: a Gaussian-sum filter.
+"""
+
+import numpy as np
+
+from shm_daemon.arrays import Array, Mask
+from shm_daemon.inference.folded.cubature import times
+from shm_daemon.inference.folded.directions import active_directions, steepest_direction
+from shm_daemon.inference.evidence import LogFunction
+from shm_daemon.inference.densities.merging import MOST_COMPONENTS, merge
+from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.quadratic import fit_quadratic
+
+_PLACES = np.linspace(-7, 7, 29)
+_WIDTH, _WIDEST = 0.36, 0.55
+"""Of a slice when it is cut, and when it must be cut again. Like `_PLACES`, in posterior deviations."""
+_UNCUT_SHARE = 1e-4
+"""Left whole, so that the density still reaches beyond the last slice."""
+_MOST_COORDINATES = 10
+_SLIGHT = 1e-3
+_MISFIT = 0.4
+
+
+def fold_in_slices(
+    density: Mixture,
+    likelihood: LogFunction,
+    points: Array,
+    values: Array,
+    fixed: Mask,
+    generator: np.random.Generator,
+) -> Mixture | None:
+    """The normalised product, given the log-likelihood's `values` at posterior `points`.
+
+    None if slices are not needed, or if the points show that they do not fit.
+    """
+    if not fixed.any() or len(points) > _MOST_COORDINATES:
+        return None
+    uncut = len(density) <= MOST_COMPONENTS
+    if uncut and _is_straight(likelihood, points, values, generator):
+        return None
+    direction, slope = steepest_direction(likelihood, points, fixed)
+    if uncut and slope < _SLIGHT:
+        return None
+    try:
+        slices = (
+            density if slope < _SLIGHT else _sliced(density, direction, float(np.mean(direction @ points)))
+        )
+        if (product := times(slices, likelihood)) is None:
+            return None
+        misfit = np.std(density.log_density(points) + values - product.log_density(points))
+    except np.linalg.LinAlgError:  # the model overflows in the far slices
+        return None
+    return product if misfit < _MISFIT else None
+
+
+def _is_straight(
+    likelihood: LogFunction, points: Array, values: Array, generator: np.random.Generator
+) -> bool:
+    """Whether it is Gaussian, or depends on just one combination of the coordinates."""
+    quadratic = fit_quadratic(points, values)
+    if quadratic is None or quadratic.misfit < _SLIGHT:
+        return True
+    seen = active_directions(likelihood, points, np.full(len(values), 1 / len(values)), _SLIGHT, generator)
+    return seen is not None and len(seen) == 1
+
+
+def _sliced(density: Mixture, direction: Array, centre: float) -> Mixture:
+    """The same density, in components that are thin along `direction`.
+
+    Over the posterior, direction · point has the mean `centre` and a deviation of one.
+    """
+    reach = density.covariances @ direction
+    variances = reach @ direction
+    if np.exp(density.log_weights) @ variances < _WIDEST**2:
+        return density
+    # Each component is a thin one whose place scatters. Its pieces at each place join the others' there.
+    scatter = np.maximum(variances - _WIDTH**2, np.minimum(variances / 2, _WIDTH**2))
+    offsets, gains = (centre + _PLACES)[:, None] - density.means @ direction, reach / variances[:, None]
+    log_masses = density.log_weights - 0.5 * (offsets**2 / scatter + np.log(scatter))
+    thin = density.covariances - scatter[:, None, None] * gains[:, :, None] * gains[:, None, :]
+    slices = Mixture.of(*merge(log_masses, density.means + offsets[:, :, None] * gains, thin[None]))
+    return Mixture.blend([(1, slices), (_UNCUT_SHARE, Mixture.gaussian(*density.moments()))])
