@@ -37,6 +37,8 @@ class Belief:
     log_likelihood: Callable[[Array], Array]
     points: Callable[[Array], Array]
     """The model's coordinates, as limits take them."""
+    prior_terms: Callable[[Array], Array] = lambda latent: np.zeros(latent.shape[1])
+    """The part of the likelihood that belongs to the prior."""
 
     def log_density(self, latent: Array) -> Array:
         """Rows beyond `size` are an event's noise, of which the data say nothing."""
@@ -57,7 +59,7 @@ class Belief:
         return np.nan_to_num(self.value(event, latent), nan=-1e300, posinf=1e300, neginf=-1e300)
 
     def without_data(self) -> "Belief":
-        return replace(self, log_likelihood=lambda latent: np.zeros(latent.shape[1]))
+        return replace(self, log_likelihood=self.prior_terms)
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Problem:
         """The terms, by the age of the parameters that they see. The last is the filter's present."""
         present = self.model.learner.filter.posterior().age
         moves = {source: self.binding.moves(source) for source in {term.source for term in self.terms}}
-        stages: dict[float, list[Term]] = {present: []}
+        stages: dict[float, list[Term]] = {present: self.binding.prior_terms()}
         for term in self.terms:
             age = min(term.age, present) if moves[term.source] and not self.held_still else present
             stages.setdefault(age, []).append(term)
@@ -149,7 +151,8 @@ class Problem:
             parts = [score(points) for score, points in zip(likelihoods, path(latent), strict=True)]
             return np.asarray(np.sum(parts, axis=0))
 
-        return Belief(len(walk) + steps, log_likelihood, lambda latent: path(latent)[-1])
+        prior = Likelihood(self.binding, self.binding.prior_terms())
+        return Belief(len(walk) + steps, log_likelihood, lambda at: path(at)[-1], lambda at: prior(path(at)[-1]))
 
     def designed(self, values: Mapping[str, float]) -> "Problem":
         return replace(self, design={**self.design, **values})

@@ -1,9 +1,11 @@
 """Which filter a model gets: the exact one, for as long as it can be had."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from shm_daemon.inference.densities.fitting import fit_mixture
-from shm_daemon.inference.evidence import Terms
+from shm_daemon.inference.evidence import Term, Terms
 from shm_daemon.inference.exact.filter import ExactFilter, ExactState
 from shm_daemon.inference.filter import Filter, Setting
 from shm_daemon.inference.folded.belief import Formula
@@ -12,10 +14,10 @@ from shm_daemon.inference.folded.filter import FoldedFilter, FoldedState
 FilterState = ExactState | FoldedState
 
 
-def start(setting: Setting, costly: bool) -> Filter:
-    """`costly` says that some evidence will be too slow to score again."""
-    if costly or len(setting.model.walk.jumping):
-        return FoldedFilter.begun(setting)
+def start(setting: Setting, costly: bool, prior_terms: Sequence[Term]) -> Filter:
+    """`costly` says that some evidence will be too slow to score again. Only folds call for `prior_terms`."""
+    if costly or prior_terms or len(setting.model.walk.jumping):
+        return FoldedFilter.begun(setting, Formula(0.0, setting.model.walk.prior(), Terms(prior_terms), 0.0))
     return ExactFilter(setting, _folded)
 
 

@@ -105,6 +105,8 @@ class Posterior:
     size: int
     """The number of particles asked for, which sets the effort spent on a probability."""
     trail: Trail | None = None
+    rivals: Mixture | None = None
+    """Where the explanations lie that came second, which may be too faint for any particle."""
     density_error: LogRatio | None = None
     """Present where `density` is a cheap stand-in for the one that the particles follow."""
     fold_error: LogRatio | None = None

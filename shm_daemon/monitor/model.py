@@ -18,7 +18,7 @@ from shm_daemon.monitor.judging.judge import Case, Judge, JudgeState, Rows
 from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
 from shm_daemon.monitor.learning.format_one import upgraded
 from shm_daemon.monitor.learning.learner import Hooks, Learner, LearnerState
-from shm_daemon.monitor.learning.linearity import require_linear_gaussian
+from shm_daemon.monitor.learning.linearity import by_value, require_linear_gaussian
 from shm_daemon.monitor.records.inputs import KnownInputs
 from shm_daemon.monitor.results import FilterRow, ParameterRow, Time
 from shm_daemon.plugin import Model, Notice, Value
@@ -41,7 +41,7 @@ class RunningModel:
         self.name, self.spec, self._alerts = name, structure.models[name], alerts
         self.notify, own = partial(alerts.notify, name), (seed, zlib.crc32(name.encode()))
         self.plugin: Model[Any] = self.spec.plugin.create()
-        binding = Binding(self.spec, self.plugin)
+        binding = by_value(Binding(self.spec, self.plugin))
         if self.spec.filter == "kalman":
             require_linear_gaussian(binding)
         self.judge = Judge(

@@ -1,51 +1,79 @@
-"""Puts right an estimate that was made under a stand-in density, by trying the true one at some draws."""
+"""Puts right an estimate that was made under a stand-in density, by trying the true one at some draws.
 
-from collections.abc import Sequence
-from dataclasses import replace
+The true probability is the estimate times the mean of true / stand-in over failing draws, divided by that
+mean over all draws.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.densities.weights import normalise, resample
-from shm_daemon.inference.posterior import LogRatio
-from shm_daemon.reliability.probability import Probability
-
-Draws = tuple[Array, Array]
-"""Points and their weights."""
+from shm_daemon.inference.densities.weights import effective_size, normalise, resample
+from shm_daemon.inference.posterior import Posterior
+from shm_daemon.reliability.probability import FLOOR, Probability
 
 _CHECKS = (256, 4096)
 _QUIET = 0.05
 """The error of the correction, as a share, beyond which it is made again from many draws."""
 _FEWEST_EFFECTIVE = 40
 """With fewer, the draws that matter most may not have been made, and their error is unknown."""
+_WELL_UNDER = FLOOR / 1000
+"""A result this small is still under the floor if its correction is a thousand times out."""
 _UNRELIABLE = "The summary of older readings could not be checked against the readings themselves."
 
 
+@dataclass(frozen=True)
+class Edge:
+    """Where a search stopped, because what lay beyond was under the floor already."""
+
+    probability: float
+    left: float
+    """The margin there, as a share of its usual size."""
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """The draws behind an estimate."""
+
+    points: Array
+    weights: Array
+    failing: Array
+    """Each one's part of the probability, or of that beyond the `edge`."""
+    follow_density: bool = False
+    """They are weighted by the posterior's `density`, and are not its particles."""
+    edge: Edge | None = None
+
+
 def corrected(
-    found: Probability,
-    failing: Draws,
-    whole: Draws,
-    errors: Sequence[LogRatio],
-    generator: np.random.Generator,
+    found: Probability, witnesses: Witnesses, posterior: Posterior, generator: np.random.Generator
 ) -> Probability:
-    if not errors or not failing[1].any():
+    errors = [posterior.fold_error, posterior.density_error if witnesses.follow_density else None]
+    if not any(errors) or not witnesses.failing.any():
         return found
     for count in _CHECKS:
-        chosen = np.hstack(
-            [points[:, resample(weights, count, generator)] for points, weights in (failing, whole)]
-        )
-        halves = np.sum([error(chosen, generator) for error in errors], axis=0).reshape(2, -1)
-        (first, first_total), (second, second_total) = (
-            normalise(np.nan_to_num(half, nan=-np.inf)) for half in halves
-        )
-        noise, effective = (
-            float(np.linalg.norm(first - second)),
-            1 / max(first @ first, second @ second, 1 / count),
-        )
-        if not np.isfinite(first_total - second_total):
+        chosen = np.concatenate([resample(part, count, generator) for part in (witnesses.failing, witnesses.weights)])
+        log_ratios = np.sum([error(witnesses.points[:, chosen], generator) for error in errors if error], axis=0)
+        (first, above), (second, below) = map(normalise, np.nan_to_num(log_ratios, nan=-np.inf).reshape(2, -1))
+        if not np.isfinite(above - below):
             return found.doubted(_UNRELIABLE)
-        if noise <= max(_QUIET, found.cov):
+        factor, noise = float(np.exp(min(above - below, 700))), float(np.linalg.norm(first - second))
+        if _far_off(found, witnesses.edge, factor):
+            return found
+        if noise <= max(_QUIET, min(found.cov, 2 * _QUIET)):
             break
-    value = min(found.value * float(np.exp(first_total - second_total)), 1.0)
-    result = replace(found, value=value, error=value * float(np.hypot(found.cov, noise)))
-    return result.doubted(_UNRELIABLE if effective < _FEWEST_EFFECTIVE else None)
+    value = min(found.value * factor, 1.0)
+    result = replace(found, value=value, error=value * float(np.hypot(min(found.cov, 1), noise)))
+    sure = min(effective_size(first), effective_size(second)) >= _FEWEST_EFFECTIVE
+    beyond = witnesses.edge is not None and witnesses.edge.probability * factor > FLOOR
+    return result.doubted(None if sure and not beyond else _UNRELIABLE)
+
+
+def _far_off(found: Probability, edge: Edge | None, factor: float) -> bool:
+    """Whether failure stays well under the floor. From an edge, its index grows as the margin is used up."""
+    if edge is None:
+        return found.value * factor < _WELL_UNDER
+    at_edge = Probability(min(edge.probability * factor, 0.5))
+    index = -float(ndtri(max(at_edge.value, 1e-300))) / max(1 - edge.left, 1e-9)
+    return bool(ndtr(-index) < _WELL_UNDER)

@@ -13,10 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shm_daemon.arrays import Array
+from shm_daemon.arrays import Array, Indices
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.densities.weights import effective_size
-from shm_daemon.reliability.correction import Draws, corrected
+from shm_daemon.reliability.correction import Edge, Witnesses, corrected
+from shm_daemon.inference.posterior import Posterior
 from shm_daemon.reliability.exploration import NEGLIGIBLE, Descent, descend, scout
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.importance import Sample, Weighed, aim_again, aim_at, draw
@@ -31,6 +32,8 @@ _FEWEST_FAILING = 10
 """Particles' worth. With fewer, a region that matters as much may be unseen."""
 _USELESS_COV = 0.4
 """Beyond this a handful of draws make the estimate, and its error is itself a guess."""
+_MOST_AIMS, _USUAL_AIMS = 7, 3
+"""Samples after the first. The further ones are for a region that the earlier ones were still finding."""
 _FLAT = "No failure was found, but the margin is flat, so the search could not show that there is none."
 _UNREACHED = "The search did not reach the failure region, so this is only an upper bound."
 _CONTRADICTED = "Two ways of working out this probability disagree."
@@ -54,8 +57,11 @@ class Kept:
 @dataclass(frozen=True)
 class _Found:
     probability: Probability
-    failing: Draws | None = None
+    evidence: Witnesses
     kept: Kept | None = None
+
+    def doubted(self, reason: str | None) -> "_Found":
+        return _Found(self.probability.doubted(reason), self.evidence) if reason else self
 
 
 def estimate(
@@ -67,40 +73,42 @@ def estimate(
     """
     posterior, generator = shape.posterior, shape.generator
     if not shape.size and not failure.noise_size:
-        margins = failure.function(posterior.particles, np.empty((0, 1)))
-        return Probability(failure.chances(margins).item(), 0.0, float(np.isnan(margins).item())), None
+        return evaluated(failure, posterior), None
     scored, weights, families = posterior.cloud
     margins = failure.function(scored, generator.standard_normal((failure.noise_size, len(weights))))
     undefined, chances = float(weights @ np.isnan(margins)), failure.chances(margins)
     if opposite := bool(weights @ chances > 0.5):
         failure, margins = failure.opposite(), survival_margin(margins)
         chances = failure.chances(margins)
-    direct, whole = _average(chances, weights, families), (scored.points, weights)
+    direct = _average(chances, weights, families)
+    if opposite and rough:
+        return replace(direct.complement(), undefined=undefined), None
+    found = _Found(direct, Witnesses(scored.points, weights, weights * chances))
     search = _Search(Space(shape, failure), age, opposite)
-    errors = [posterior.fold_error] if posterior.fold_error else []
     counted = direct.value * effective_size(weights) >= _FEWEST_FAILING
-    found = _Found(direct, (scored.points, weights * chances))
     # Near certainty, a rougher complement will do.
-    if not (opposite and rough) and not (counted and direct.cov <= search.slack * _GOOD_COV * (1 + opposite)):
+    if not (counted and direct.cov <= search.slack * _GOOD_COV * (1 + opposite)):
         sought = search.reuse(kept, margins, weights)
         if sought is None or _contradicts(direct, sought.probability, weights):
             sought = search.explore()
         if _contradicts(direct, sought.probability, weights):
-            found = found if counted and direct.value > sought.probability.value else sought
-            found = _Found(found.probability.doubted(_CONTRADICTED), found.failing)
+            found = (found if counted and direct.value > sought.probability.value else sought).doubted(_CONTRADICTED)
         elif counted and direct.cov < sought.probability.cov:
             found = replace(found, kept=sought.kept)
         else:
-            found, errors = sought, errors + ([posterior.density_error] if posterior.density_error else [])
-    result = found.probability
-    if found.failing and result.value > NEGLIGIBLE and not (opposite and rough):
-        result = corrected(result, found.failing, whole, errors, generator)
-    if opposite:
-        result = result.complement()
+            found = sought
+    result = corrected(found.probability, found.evidence, posterior, generator)
+    result = result.complement() if opposite else result
     return replace(result, undefined=max(result.undefined, undefined)), found.kept
 
 
-def _average(chances: Array, weights: Array, families: Array) -> Probability:
+def evaluated(failure: Failure, posterior: Posterior) -> Probability:
+    """For an event that depends on nothing that is sampled."""
+    margin = failure.function(posterior.particles.take(np.zeros(1, dtype=int)), np.empty((0, 1)))
+    return Probability(failure.chances(margin).item(), 0.0, float(np.isnan(margin).item()))
+
+
+def _average(chances: Array, weights: Array, families: Indices) -> Probability:
     """The error sums over families, since relatives of one resampled particle err together."""
     value = min(float(weights @ chances), 1.0)
     by_family = np.bincount(families, weights * (chances - value))
@@ -142,7 +150,7 @@ class _Search:
             # Failure lies beyond the sample, so it is rarer than the sample's own edge.
             beyond = weights @ space.failure.chances(margins, level) < 0.1 / len(weights)
             shown = beyond and _shows_floor(weighed.probability(level))
-            return self._found(weighed, replace(kept, sample=weighed.sample)) if shown else None
+            return _of_sample(weighed, replace(kept, sample=weighed.sample), level) if shown else None
         tolerable = max(self.slack * _TOLERABLE_COV, 1.5 * min(kept.cov, _POOR_COV))
         if weighed.found.cov > tolerable and not _shows_floor(weighed.found):
             if (aim := aim_again(space, weighed)) is None:
@@ -157,7 +165,7 @@ class _Search:
             < max(kept.value, NEGLIGIBLE) * 100
         ):
             return None
-        return self._found(weighed, replace(kept, sample=weighed.sample))
+        return _of_sample(weighed, replace(kept, sample=weighed.sample))
 
     def explore(self) -> _Found:
         space, resume = self.space, None
@@ -177,43 +185,57 @@ class _Search:
             if reached or _shows_floor(edge):
                 break
             if descent.stalled:
-                return _Found(weighed.found.doubted(_FLAT))
+                return _of_sample(weighed).doubted(_FLAT)
             resume = (points, float(np.clip(edge.value, FLOOR, 1.0)))
         else:
-            return _Found(replace(edge, error=edge.value).doubted(_UNREACHED))
+            return replace(_of_sample(weighed), probability=replace(edge, error=edge.value)).doubted(_UNREACHED)
         if reached:
             return self._refined(weighed, first_aim, descent)
-        return self._found(weighed, self._kept(weighed, weighed.middle - level))
+        return _of_sample(weighed, self._kept(weighed, weighed.middle - level), level)
 
     def _refined(self, weighed: Weighed, first_aim: Mixture, descent: Descent) -> _Found:
         """The first sample only aims the second: stopping as soon as one looked good would bias it."""
         space, rough, covs = self.space, descent.probability, list[float]()
-        while len(covs) < 3 and max(weighed.found.value, rough.value) >= NEGLIGIBLE:
+        while len(covs) < _MOST_AIMS and max(weighed.found.value, rough.value) >= NEGLIGIBLE:
             if covs and (weighed.found.cov <= self.slack * _GOOD_COV or weighed.found.value < FLOOR / 10):
+                break
+            if len(covs) >= _USUAL_AIMS and weighed.found.cov <= self.slack * _POOR_COV:
                 break
             if (aim := aim_again(space, weighed)) is None:
                 break
             # The first aim stays in, so that a region which drew few samples is not forgotten.
             weighed = draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]), self.count)
             covs.append(weighed.found.cov)
-        found = self._found(weighed, self._kept(weighed, np.inf))
+        found = _of_sample(weighed, self._kept(weighed, np.inf))
         own = found.probability
-        erratic = np.mean(covs or [own.cov]) > self.slack * _POOR_COV or not weighed.covers_the_bulk
-        suspect = erratic or rough.value > own.value * np.exp(1 + 4 * rough.cov)
-        if not suspect or max(own.value, rough.value) < FLOOR / 10:
+        erratic = np.mean(covs[-2:] or [own.cov]) > self.slack * _POOR_COV or not weighed.covers_the_bulk
+        if max(own.value + 3 * own.error, rough.value) < FLOOR / 10:
             return found
+        if not erratic and rough.value <= own.value * np.exp(1 + 4 * rough.cov):
+            return found
+        return self._arbitrated(found, bool(erratic))
+
+    def _arbitrated(self, sampled: _Found, erratic: bool) -> _Found:
+        """A sample that is suspect stands only if long subset simulation bears it out, or finds less.
+
+        Subset simulation, in turn, stands only if the sample or a second run of it agrees.
+        """
+        own, first = sampled.probability, self._subset()
+        other = first.probability
+        if other.value and own.agrees_with(other):
+            best = first if erratic and other.cov < max(own.cov, self.slack * _POOR_COV) else sampled
+            return best.doubted(_ERRATIC if best.probability.cov > _USELESS_COV else None)
+        if other.value <= own.value:  # a sample may fall short of a region, but it cannot make one up
+            return sampled.doubted(_ERRATIC if erratic and not _shows_floor(own) else None)
+        sure = other.cov < _USELESS_COV and other.agrees_with(self._subset().probability)
+        return first.doubted(None if sure else _ERRATIC)
+
+    def _subset(self) -> _Found:
+        space, own = self.space, self.space.shape.posterior
         long = descend(space, self.count + 80 * space.dimension, 0.2, 4 + space.dimension // 12, adapt=False)
-        other = long.probability
-        if other.cov < max([own.cov, *covs]) or other.value > own.value * np.exp(3 * other.cov):
-            points = space.shape.score(long.chains.points[: space.shape.size]).points
-            found = _Found(other, (points, np.ones(points.shape[1])))
-        doubt = _ERRATIC if found.probability.cov > _USELESS_COV else None
-        # A sample may fall short of a region, but it cannot make one up.
-        if own.cov < _USELESS_COV and own.value > other.value > 0 and not own.agrees_with(other):
-            found, doubt = self._found(weighed, None), _CONTRADICTED if erratic else None
-        return replace(
-            found, probability=found.probability.doubted(doubt), kept=None if doubt else found.kept
-        )
+        failing = space.shape.score(long.chains.points[: space.shape.size]).points
+        weights, ones = np.pad(own.weights, (0, len(failing.T))), np.pad(np.ones(len(failing.T)), (len(own.weights), 0))
+        return _Found(long.probability, Witnesses(np.hstack([own.particles.points, failing]), weights, ones))
 
     def _kept(self, weighed: Weighed, offset: float) -> Kept:
         found = weighed.found
@@ -227,8 +249,13 @@ class _Search:
             offset,
         )
 
-    def _found(self, weighed: Weighed, kept: Kept | None) -> _Found:
-        return _Found(weighed.found, (weighed.sample.scored.points, weighed.failing()), kept)
+
+def _of_sample(weighed: Weighed, kept: Kept | None = None, level: float = 0.0) -> _Found:
+    """`level` is the margin that the sample was aimed at, if failure lies far beyond it."""
+    points, edge = weighed.sample.scored.points, None
+    if level > 0:
+        edge = Edge(weighed.probability(level).value, level / max(weighed.typical, level))
+    return _Found(weighed.found, Witnesses(points, weighed.weights, weighed.failing(level), True, edge), kept)
 
 
 def _shows_floor(found: Probability) -> bool:

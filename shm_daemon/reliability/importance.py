@@ -79,6 +79,11 @@ class Weighed:
         return int(np.count_nonzero(~(self.margins[-self.sample.wide :] >= 0)))
 
     @property
+    def typical(self) -> float:
+        """The median margin of the draws from the bulk."""
+        return float(np.median(self.margins[self.sample.aimed : -self.sample.wide]))
+
+    @property
     def middle(self) -> float:
         """The median margin of the aimed draws."""
         half = self.sample.aimed // 2

@@ -39,12 +39,12 @@ class Shape:
             return self.posterior.particles.take(np.zeros(white.shape[1], dtype=int))
         return self.posterior.density.score(np.dot(self._chart[1], white) + self._chart[0])
 
-    def _whitened(self, mixture: Mixture) -> Mixture:
+    def whitened(self, mixture: Mixture) -> Mixture:
         return Mixture(mixture.log_weights, self.whiten(mixture.means.T).T, self._chart[2] @ mixture.factors)
 
     @cached_property
     def prior(self) -> Mixture:
-        return self._whitened(self.posterior.density.prior)
+        return self.whitened(self.posterior.density.prior)
 
     @cached_property
     def reference(self) -> Mixture:
@@ -54,7 +54,7 @@ class Shape:
             return standard
         points = own.particles.points[:, np.unique(resample(own.weights, 1000, self.generator))]
         terms = fit_quadratic(points, own.density.score(points).log_density - prior.log_density(points))
-        parts = self._whitened(terms.times(prior) if terms else prior)
+        parts = self.whitened(terms.times(prior) if terms else prior)
         return standard if np.linalg.eigvalsh(parts.covariances).max() < _FAR_WIDER else parts
 
     @cached_property
@@ -110,6 +110,8 @@ class Space:
         near = Mixture(np.full(len(parts), -np.log(len(parts))), parts.means, parts.factors)
         prior = self._extended(Mixture.gaussian(*self.shape.prior.moments()))
         scales = [(1.0, near.widened(scale)) for scale in _WIDE_SCALES]
+        if rivals := self.shape.posterior.rivals:
+            scales.append((1.0, self._extended(self.shape.whitened(rivals.evened()))))
         return Mixture.blend([*scales, (0.3, prior), (0.3, prior.widened(_WIDE_SCALES[1]))])
 
 

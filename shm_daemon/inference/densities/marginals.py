@@ -81,6 +81,28 @@ def _from_tails(from_below: Callable[[Array], Array], from_above: Callable[[Arra
     return Marginal(value)
 
 
+_TABLE = np.linspace(-8, 8, 3201)
+_REACH, _SPANNED = 6.0, 4.0
+"""A stand-in is so wide that a value at the first of these deviations lies at the second of its own."""
+
+
+def linearised(marginal: Marginal) -> tuple[Marginal, Callable[[Array], Array]]:
+    """A wide normal stand-in for a prior, and the log-likelihood that turns it into that prior again."""
+    low, middle, high = marginal.value(np.array([-_REACH, 0, _REACH])).tolist()
+    scale = max(high - middle, middle - low) / _SPANNED
+    table = (marginal.value(_TABLE) - middle) / scale
+    steps = np.diff(table)
+    sound = steps > 1e-10 * np.abs(table[1:])  # near a bound, neighbours round to one value
+    places, normals = ((each[1:] + each[:-1])[sound] / 2 for each in (table, _TABLE))
+    log_densities = -0.5 * normals**2 - np.log(steps[sound] / (_TABLE[1] - _TABLE[0]))
+
+    def log_ratio(points: Array) -> Array:
+        inside = (table[0] <= points) & (points <= table[-1])
+        return np.where(inside, np.interp(points, places, log_densities) + 0.5 * points**2, -np.inf)
+
+    return normal(middle, scale), log_ratio
+
+
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 QUANTILES = np.array([0.05, 0.5, 0.95])

@@ -25,7 +25,7 @@ from shm_daemon.inference.exact.summary import Summary
 from shm_daemon.inference.filter import TOO_LATE, Absorbed, Filter, Foresight, Setting
 from shm_daemon.inference.posterior import Diagnostics, Gaussians, Posterior, Scored
 from shm_daemon.inference.sampling.population import Population
-from shm_daemon.inference.sampling.rejuvenation import defended
+from shm_daemon.inference.sampling.rejuvenation import approximate, defended
 from shm_daemon.inference.sampling.second_opinion import second_opinion
 from shm_daemon.inference.sampling.tempering import Tempered, temper, temper_from
 
@@ -288,7 +288,7 @@ class ExactFilter:
         )
         record = replace(record, covered=self._density_of(record, frame).complete)
         density, generator = self._density_of(record, frame), self.setting.generator(state.search.draws)
-        scorer, search = _Scorer(density), replace(state.search, draws=state.search.draws + 1, lost=False)
+        scorer, search = _Scorer(density), replace(state.search, draws=state.search.draws + 1, lost=False, rivals=None)
         if not frame.prior.dimension:
             scored = density.score(np.empty((0, 1)))
             population = Population.drawn(scored.points, scored.log_density, np.zeros(1))
@@ -300,7 +300,7 @@ class ExactFilter:
             defended(frame.prior, fallback), scorer.log_density, self.setting.particles, fallback, generator
         )
         population, scored = scorer.arrived(tempered)
-        search = replace(search, lost=tempered.power < 1)
+        search = replace(search, lost=tempered.power < 1, rivals=approximate(tempered.rivals, generator))
         return self._with(record, density, population.after(state.population), scored, search)
 
     def remembered(self, source: str, age: float | None = None) -> list[Term]:
@@ -350,6 +350,7 @@ class ExactFilter:
             families=population.families,
             size=self.setting.particles,
             trail=trail,
+            rivals=state.search.rivals,
             settled=population.settled,
             doubt=_LOST if state.search.lost else None,
         )

@@ -106,6 +106,11 @@ class Belief:
     def moments(self) -> tuple[Array, Array]:
         return moments(self.population.points, self.population.weights)
 
+    @property
+    def errors(self) -> tuple[float, float]:
+        """As `Past.errors`."""
+        return self.past.errors(np.diag(self.moments[1]))
+
     def density(self, model: Model) -> FoldedDensity:
         return FoldedDensity(model, self.formula.anchor, self.formula.terms, self.revision)
 

@@ -27,10 +27,11 @@ _MOST_NUMBERS = 150_000
 _WIDEST_GAP, _NARROWEST_GAP = 512, 8
 """In terms, between bookmarks."""
 _MOST_BOOKMARKS = 18
-_MOST_FORGOTTEN = 0.25
-"""A variance of the log density. Half a unit of error can move an index of 1 by a quarter."""
+_MOST_ERROR, _MOST_FORGOTTEN = 0.5, 0.12
+"""Deviations of the log density in its bulk. Beyond the first, the folded tails are too thin for any draw to
+reach the true ones. The second is what cannot be corrected, and far in a tail it is some ten times as much."""
 _UNCHECKED = (
-    "The readings tie a fixed parameter to a drifting one along a curve, for longer than can be checked."
+    "The readings tie a fixed parameter to a drifting one along a curve, further than can be checked."
 )
 
 
@@ -198,7 +199,7 @@ class FoldedFilter:
 
     def posterior(self, looking_back: bool = False) -> Posterior:
         belief, walk, stand_in = self.state.belief, self._model.walk, self._stand_in
-        true = belief.density(self._model)
+        true, (whole, forgotten) = belief.density(self._model), belief.errors
         own = belief.population
         return Posterior(
             age=belief.age,
@@ -213,7 +214,7 @@ class FoldedFilter:
             density_error=stand_in and (lambda points, _: true(points) - stand_in(points)),
             fold_error=partial(belief.past.log_ratios, self._model) if len(belief.past.folds) > 1 else None,
             settled=own.settled,
-            doubt=_UNCHECKED if belief.past.forgotten > _MOST_FORGOTTEN else None,
+            doubt=_UNCHECKED if whole > _MOST_ERROR or forgotten > _MOST_FORGOTTEN else None,
         )
 
     def _trail(self) -> Trail:
@@ -230,5 +231,5 @@ class FoldedFilter:
         belief = self.state.belief
         own = belief.population
         return Diagnostics(
-            effective_size(own.weights), own.resamples, own.acceptance, belief.log_evidence, belief.past.error
+            effective_size(own.weights), own.resamples, own.acceptance, belief.log_evidence, belief.errors[0]
         )

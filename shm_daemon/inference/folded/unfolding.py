@@ -12,7 +12,7 @@ ordinary ones. A fixed parameter does not, and a fold that bends around one is a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -45,8 +45,9 @@ class Fold:
     density: Mixture
     terms: Terms | None = None
     """None if the fold was exact, or its terms are too costly to score again."""
-    lasting: float = 0.0
-    """The variance of its error in log density, if that may stay in a fixed parameter."""
+    lasting: Array | None = None
+    """By fixed coordinate that it bends around, the variance of its error in log density over that
+    coordinate's own. So the error matters less as later readings narrow the coordinate."""
 
     @cached_property
     def spread(self) -> tuple[Mixture, Array]:
@@ -66,12 +67,16 @@ class Fold:
 class Past:
     folds: tuple[Fold, ...] = ()
     """The first only gives the anchor of the second."""
-    forgotten: float = 0.0
-    """The `lasting` errors of those that can no longer be walked through."""
+    forgotten: Array = field(default_factory=lambda: np.zeros(0))
+    """The sum of the `lasting` errors of those that can no longer be walked through."""
 
-    @property
-    def error(self) -> float:
-        return float(np.sqrt(self.forgotten + sum(fold.lasting for fold in self.folds[1:])))
+    def errors(self, variances: Array) -> tuple[float, float]:
+        """The deviation that all the folds leave in today's log density, and that the forgotten ones do."""
+        whole, forgotten = (
+            float(np.sqrt(np.max(total * variances[: len(total)], initial=0.0)))
+            for total in (_summed(self.forgotten, self.folds[1:]), self.forgotten)
+        )
+        return whole, forgotten
 
     def with_fold(self, fold: Fold, anchor: Mixture) -> "Past":
         """It keeps the recent inexact folds and all after them. `anchor` is what `fold` started from."""
@@ -79,19 +84,19 @@ class Past:
         components = np.cumsum([len(each.spread[0]) for each in reversed(folds)])
         oldest = len(folds) - min(max(int(np.searchsorted(components, _MOST_COMPONENTS)), 1), _MOST_FOLDS)
         first = next((i for i in range(oldest + 1, len(folds)) if folds[i].terms), len(folds))
-        return Past(tuple(folds[first - 1 :]), self.forgotten + sum(each.lasting for each in folds[1:first]))
+        return Past(tuple(folds[first - 1 :]), _summed(self.forgotten, folds[1:first]))
 
     def until(self, age: float, walk: Walk) -> "Past":
         """For a filter that starts again at an age, perhaps with more coordinates."""
         folds = tuple(fold for fold in self.folds if fold.end <= age)
         if folds and len(folds[0].walk) != len(walk):
-            return Past((), self.forgotten + sum(fold.lasting for fold in folds[1:]))
+            return Past((), _summed(self.forgotten, folds[1:]))
         return Past(folds, self.forgotten)
 
     def log_ratios(self, model: Model, points: Array, generator: np.random.Generator) -> Array:
         """An estimate of log r, up to a constant. The first half of the points fail; the rest are ordinary."""
         folds = self.folds
-        needed = len(folds) - next((i for i, fold in enumerate(folds) if i and fold.lasting), len(folds))
+        needed = len(folds) - next((i for i, fold in enumerate(folds) if i and fold.lasting is not None), len(folds))
         log_ratios, joint = np.zeros(points.shape[1]), folds[-1].spread[0].log_joint(points)
         for steps, (fold, earlier) in enumerate(pairwise(reversed(folds))):
             if steps >= needed and steps % 3 == 0 and _ordinary(points, fold.walk):
@@ -119,16 +124,25 @@ def examined(
         return fold
     near, equal = probes[:, :_PROBES], np.full(_PROBES, 1 / _PROBES)
 
-    def bends(term: Term) -> bool:
-        """Whether it reads a fixed coordinate, and more than one combination of the coordinates."""
-        if set(model.coordinates(term.source, term.age)) <= set(fold.walk.moving.tolist()):
-            return False
+    def bent_around(term: Term) -> list[int]:
+        """The fixed coordinates that it reads, unless it depends on just one combination of them all."""
+        fixed = sorted(set(model.coordinates(term.source, term.age)) - set(fold.walk.moving.tolist()))
+        if not fixed or len(near) == 1:
+            return []
         seen = active_directions(Likelihood(model, [term]), near, equal, _EXACT / 10, generator)
-        return len(near) > 1 and (seen is None or len(seen) > 1)
+        return fixed if seen is None or len(seen) > 1 else []
 
-    shares = normalise(errors[:_PROBES])[0]
-    lasting = any(map(bends, {term.source: term for term in terms}.values()))
-    return replace(fold, terms=Terms(terms), lasting=float(np.log(_PROBES * shares @ shares)) * lasting)
+    bent = [j for term in {term.source: term for term in terms}.values() for j in bent_around(term)]
+    shares, lasting = normalise(errors[:_PROBES])[0], np.zeros(len(near))
+    lasting[bent] = np.log(max(_PROBES * shares @ shares, 1)) / np.diag(whole.covariances[0])[bent]
+    return replace(fold, terms=Terms(terms), lasting=lasting if bent else None)
+
+
+def _summed(errors: Array, folds: Sequence[Fold]) -> Array:
+    for fold in folds:
+        if fold.lasting is not None:
+            errors = np.pad(errors, (0, len(fold.lasting) - len(errors))) + fold.lasting
+    return errors
 
 
 def _step_back(fold: Fold, points: Array, joint: Array, generator: np.random.Generator) -> Array:

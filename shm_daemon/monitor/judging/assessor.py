@@ -12,7 +12,7 @@ from shm_daemon.inference.sampling.second_opinion import from_scratch
 from shm_daemon.monitor.judging.limits import LimitEvents, Series, Snapshot
 from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.records.inputs import KnownInputs
-from shm_daemon.reliability.estimator import Kept, estimate
+from shm_daemon.reliability.estimator import Kept, estimate, evaluated
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import FLOOR, Probability
 from shm_daemon.reliability.space import Shape
@@ -152,10 +152,7 @@ class Assessor:
         self, limit: LimitEvents, failure: Failure, horizon: float, key: str, rough: bool = False
     ) -> Probability:
         if limit.is_known and not failure.noise_size:
-            margin = failure.function(
-                limit.posterior.particles.take(np.zeros(1, dtype=int)), np.empty((0, 1))
-            )
-            return Probability(failure.chances(margin).item(), 0.0, float(np.isnan(margin).item()))
+            return evaluated(failure, limit.posterior)
         shape = self._shapes.setdefault(limit.looks_back, Shape(limit.posterior, self.generator))
         parts = []
         for number, (chance, case) in enumerate(failure.cases()):

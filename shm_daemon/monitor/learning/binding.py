@@ -23,7 +23,7 @@ from shm_daemon.monitor.learning.scope import LazyScope, Reads, Vocabulary
 from shm_daemon.plugin import Comparison, ErrorKind, Model, Scatter
 from shm_daemon.reliability.periods import grid
 
-EVIDENCE, SURVIVAL = "evidence/", "survival/"
+EVIDENCE, SURVIVAL, PRIOR = "evidence/", "survival/", "prior/"
 """Prefixes of the sources that are not channels; no channel's name holds a slash."""
 
 
@@ -46,7 +46,8 @@ class Binding:
                 self.reads[SURVIVAL + name] = self.vocabulary.trace(limit.expression.evaluate)
         self._latest: tuple[Coordinates | None, dict[str, Any]] = (None, {})
         self._linear: dict[tuple[str, tuple[int, ...], tuple[int, ...]], tuple[int, ...]] = {}
-        self._normal = {name for name, each in spec.observations.items() if _is_normal(each.error)}
+        self.normal = {name for name, each in spec.observations.items() if _is_normal(each.error)}
+        self.reads |= {PRIOR + name: Reads((name,), (), (), False, False) for name in spec.priors}
 
     def arranged(self, layout: Layout) -> "Binding":
         twin = copy(self)
@@ -60,6 +61,9 @@ class Binding:
     @property
     def costly(self) -> bool:
         return bool(self._likelihoods)
+
+    def prior_terms(self) -> list[Term]:
+        return [Term(PRIOR + name, np.zeros(1), Kind.INSPECTION) for name in self.layout.prior_terms]
 
     def repairs(self) -> list[float]:
         return self.layout.starts
@@ -158,7 +162,7 @@ class Binding:
         return Comparison(value, rows[:, -1:], observation.of.evaluate(scope), terms)
 
     def is_normal(self, term: Term) -> bool:
-        return term.source in self._normal and not term.row[-1]
+        return term.source in self.normal and not term.row[-1]
 
     def normal_error(
         self, source: str, rows: Array, points: Coordinates, column: Callable[[Array], Any] | None = None
@@ -184,6 +188,8 @@ class Binding:
         if observation := self.spec.observations.get(source):
             table = observation.error.log_likelihood(self.compare(source, rows, points))
             return table if table.shape[:-1] == (len(rows),) else table + np.zeros((len(rows), 1))
+        if source.startswith(PRIOR):
+            return self.layout.prior_terms[source.removeprefix(PRIOR)](points[self.coordinates(source)[0]])[None]
         score = self._survival if source.startswith(SURVIVAL) else self._evidence
         scores = [np.ravel(score(source, row, _for_row(points, index))) for index, row in enumerate(rows)]
         return np.array(np.broadcast_arrays(*scores))

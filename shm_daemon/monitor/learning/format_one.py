@@ -9,6 +9,7 @@ import numpy as np
 from shm_daemon.arrays import State
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.densities.trail import Waypoint
+from shm_daemon.inference.densities.weights import moments
 from shm_daemon.inference.evidence import Terms
 from shm_daemon.inference.filter import Setting
 from shm_daemon.inference.folded.belief import Belief, Formula
@@ -61,7 +62,7 @@ def _belief(state: State, binding: Binding) -> Belief:
         )
         for own in state["folds"]
     )
-    past = Past(folds, forgotten=state["history_variance"])
-    return Belief(
-        _formula(state, state["anchor_evidence"]), Population(**state["population"]), past, state["revision"]
-    )
+    population = Population(**state["population"])
+    variances = np.diag(moments(population.points, population.weights)[1])
+    past = Past(folds, state["history_variance"] / variances)  # what compression left cannot be checked now
+    return Belief(_formula(state, state["anchor_evidence"]), population, past, state["revision"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.config.model import ModelSpec
-from shm_daemon.inference.densities.marginals import summarise
+from shm_daemon.inference.densities.marginals import linearised, summarise
 from shm_daemon.inference.densities.mixture import cholesky
 from shm_daemon.inference.densities.walk import Walk
 from shm_daemon.inference.evidence import Coordinates
@@ -24,6 +24,8 @@ class Columns:
     """Ages, in order of arrival; None for one that was withdrawn."""
     tracked: tuple[int, ...] = ()
     """In the filter's order, which only grows."""
+    by_value: tuple[str, ...] = ()
+    """The parameters whose coordinate is their value, scaled. Their prior enters as a term."""
 
 
 class Layout:
@@ -37,6 +39,9 @@ class Layout:
         self._spec, self.repairs = spec, columns.repairs
         self.marginals = {name: prior.marginal() for name, prior in spec.priors.items()}
         self.prior_summaries = {name: summarise(marginal) for name, marginal in self.marginals.items()}
+        self.prior_terms = {}
+        for name in columns.by_value:
+            self.marginals[name], self.prior_terms[name] = linearised(self.marginals[name])
         self._arrange()
         reached = self._related([i for i, name in enumerate(self.names) if name in columns.observed])
         self.tracked = [*columns.tracked, *(column for column in reached if column not in columns.tracked)]

@@ -56,7 +56,7 @@ class LearnerState:
 class Learner:
     def __init__(self, binding: Binding, seed: tuple[int, ...], hooks: Hooks) -> None:
         self.binding, self._seed, self._hooks, self._spec = binding, seed, hooks, binding.spec
-        self.filter: Filter = choice.start(self._setting(binding), binding.costly)
+        self.filter: Filter = choice.start(self._setting(binding), binding.costly, binding.prior_terms())
         self.screening = Screening({channel: Watch() for channel in self._spec.observations})
         self.survived: tuple[str, ...] = ()
         """The limits whose survival has been evidence, and which are so a part of the model."""

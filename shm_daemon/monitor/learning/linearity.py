@@ -1,10 +1,51 @@
-"""Says why a model is not one that the Kalman filter solves exactly."""
+"""Where a model is linear: in all that the Kalman filter needs, or in the values of its parameters."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.config.priors import Prior
+from shm_daemon.inference.exact.algebra import Affine, FormError, has_form
+from shm_daemon.monitor.learning.layout import Layout
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.monitor.learning.binding import Binding, per_point
+
+
+def by_value(binding: Binding) -> Binding:
+    """With some parameters' values as their coordinates, if that makes the folds of a sensor straight.
+
+    A sum such as level + rate × age is linear in a lognormal rate's value, and curved in its logarithm.
+    The exact filter needs no such help; it is for a model with jumps, or with errors that are not normal.
+    """
+    spec, layout, channels = binding.spec, binding.layout, binding.spec.plugin.context.channels
+    moving = [name for name in spec.observations if binding.moves(name)]
+    sensors = [name for name in moving if not channels[name].inspection and name not in binding.normal]
+    if binding.costly or not (sensors or len(binding.walk.jumping)):
+        return binding
+    free = {name for name, row in zip(spec.priors, spec.correlation, strict=True) if np.count_nonzero(row) == 1}
+    names = tuple(
+        name
+        for name, prior in spec.priors.items()
+        if name in free
+        and not (prior.drift or prior.jumps or prior.renewed or _is_normal(prior))
+        and any(name in binding.reads[channel].parameters for channel in moving)
+    )
+    chosen = binding.arranged(Layout(spec, replace(layout.columns, by_value=names)))
+    symbols = [Affine.unit(coordinate) for coordinate in range(len(binding.walk))]
+
+    def check() -> None:
+        for channel in moving:
+            seen = chosen.compare(channel, np.ones((1, 3 + len(binding.reads[channel].known))), symbols)
+            Affine.of(seen.predicted)
+            if any(Affine.of(term).slopes for term in seen.terms.values()):
+                raise FormError
+
+    return chosen if names and has_form(check) else binding
+
+
+def _is_normal(prior: Prior) -> bool:
+    return prior.dist == "normal" and prior.lower is None and prior.upper is None
 
 
 def require_linear_gaussian(binding: Binding) -> None:
@@ -14,7 +55,7 @@ def require_linear_gaussian(binding: Binding) -> None:
         )
 
     for name, prior in binding.spec.priors.items():
-        if prior.dist != "normal" or prior.lower is not None or prior.upper is not None:
+        if not _is_normal(prior):
             raise refuse(f"parameters.{name}", "this prior is not an unbounded normal")
         if prior.jumps:
             raise refuse(f"parameters.{name}", "jumps are not Gaussian")
