@@ -4,6 +4,7 @@ The true probability is the estimate times the mean of true / stand-in over fail
 mean over all draws.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,7 +44,7 @@ class Witnesses:
     """Each one's part of the probability, or of that beyond the `edge`."""
     follow_density: bool = False
     """They are weighted by the posterior's `density`, and are not its particles."""
-    edge: Edge | None = None
+    edge: Callable[[], Edge] | None = None
 
 
 def corrected(
@@ -52,6 +53,7 @@ def corrected(
     errors = [posterior.fold_error, posterior.density_error if witnesses.follow_density else None]
     if not any(errors) or not witnesses.failing.any():
         return found
+    edge = witnesses.edge() if witnesses.edge else None
     for count in _CHECKS:
         chosen = np.concatenate([resample(part, count, generator) for part in (witnesses.failing, witnesses.weights)])
         log_ratios = np.sum([error(witnesses.points[:, chosen], generator) for error in errors if error], axis=0)
@@ -59,14 +61,14 @@ def corrected(
         if not np.isfinite(above - below):
             return found.doubted(_UNRELIABLE)
         factor, noise = float(np.exp(min(above - below, 700))), float(np.linalg.norm(first - second))
-        if _far_off(found, witnesses.edge, factor):
+        if _far_off(found, edge, factor):
             return found
         if noise <= max(_QUIET, min(found.cov, 2 * _QUIET)):
             break
     value = min(found.value * factor, 1.0)
     result = replace(found, value=value, error=value * float(np.hypot(min(found.cov, 1), noise)))
     sure = min(effective_size(first), effective_size(second)) >= _FEWEST_EFFECTIVE
-    beyond = witnesses.edge is not None and witnesses.edge.probability * factor > FLOOR
+    beyond = edge is not None and edge.probability * factor > FLOOR
     return result.doubted(None if sure and not beyond else _UNRELIABLE)
 
 

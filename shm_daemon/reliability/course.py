@@ -1,7 +1,5 @@
 """The path of drifting parameters through several ages, as a function of standard normal noise."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from shm_daemon.arrays import Array
@@ -18,9 +16,15 @@ class Course:
 
     def __init__(self, walk: Walk, age: float, ages: Array, trail: Trail | None = None) -> None:
         self._walk, self._age, self._ages, self._trail = walk, age, ages, trail
-        self._past = int(np.searchsorted(ages, age)) if len(walk.moving) else 0
-        self._steps = [pair for pair in pairwise([age, *ages[self._past :].tolist()]) if len(walk.moving)]
-        self._ahead = sum(end > start for start, end in self._steps) * walk.noise_size
+        self.noise_size = 0
+        if not len(walk.moving) or not len(ages):
+            return
+        self._past = int(np.searchsorted(ages, age))
+        stops = np.unique([age, *ages[self._past :]])
+        self._spans = np.column_stack([stops[:-1], stops[1:]])
+        self._first = int(np.searchsorted(ages, age, side="right"))
+        self._taken = np.searchsorted(stops, ages[self._first :]) - 1
+        self._ahead = len(self._spans) * walk.noise_size
         self.noise_size = self._ahead
         if self._past:
             assert trail is not None
@@ -30,8 +34,7 @@ class Course:
     def jumps(self, first_row: int) -> dict[int, float]:
         """By row of the noise, counted from `first_row`, the chance that it makes a jump."""
         walk, chances = self._walk, dict[int, float]()
-        steps = [(start, end) for start, end in self._steps if end > start and len(walk.jumping)]
-        for step, (start, end) in enumerate(steps):
+        for step, (start, end) in enumerate(self._spans.tolist() if len(walk.jumping) and self.noise_size else []):
             expected = (walk.jump_rate * walk.elapsed(start, end))[walk.jumping]
             row = first_row + step * walk.noise_size + len(walk.moving)
             chances |= {row + j: chance for j, chance in enumerate((-np.expm1(-expected)).tolist()) if chance}
@@ -41,14 +44,14 @@ class Course:
         """For each coordinate, (points,) if it stays put and (ages, points) if it moves."""
         walk, moving = self._walk, self._walk.moving
         states = list(points[: len(walk)])
-        if not len(moving):
+        if not len(moving) or not len(self._ages):
             return states
         paths = np.empty((len(self._ages), len(moving), points.shape[1]))
-        here, row = points[moving], 0
-        for index, (start, end) in enumerate(self._steps, self._past):
-            if end > start:
-                here = here + walk.increment(start, end, noise[row : (row := row + walk.noise_size)])
-            paths[index] = here
+        steps = noise[: self._ahead].reshape(len(self._spans), walk.noise_size, points.shape[1])
+        paths[self._past :] = points[moving]
+        if len(self._spans):
+            changes = np.cumsum(walk.increment(self._spans[:, :1], self._spans[:, 1:], steps), axis=0)
+            paths[self._first :] += changes[self._taken]
         if trail := self._past and self._trail:
             own, between = np.split(noise[self._ahead :], [trail.root.shape[1]])
             waypoints = np.vstack([trail.offset + trail.gain @ points + trail.root @ own, points[moving]])

@@ -93,8 +93,8 @@ def estimate(
             sought = search.explore()
         if _contradicts(direct, sought.probability, weights):
             found = (found if counted and direct.value > sought.probability.value else sought).doubted(_CONTRADICTED)
-        elif counted and direct.cov < sought.probability.cov:
-            found = replace(found, kept=sought.kept)
+        elif (counted or failure.soft) and _adds_nothing(sought.probability, direct):
+            found = replace(found, kept=sought.kept).doubted(None if counted else sought.probability.doubt)
         else:
             found = sought
     result = corrected(found.probability, found.evidence, posterior, generator)
@@ -115,9 +115,14 @@ def _average(chances: Array, weights: Array, families: Indices) -> Probability:
     return Probability(value, float(np.sqrt(by_family @ by_family)), method="particles")
 
 
+def _adds_nothing(sought: Probability, direct: Probability) -> bool:
+    """A search can only add to what the particles show, so if it does not, the closer estimate stands."""
+    return direct.cov < sought.cov and sought.value < direct.value + 2 * sought.error
+
+
 def _contradicts(direct: Probability, found: Probability, weights: Array) -> bool:
     """Whether far more of the particles fail than `found` allows, or far fewer."""
-    expected = np.sqrt(min(found.value, 0.5) / effective_size(weights))
+    expected = np.sqrt(min(found.value, 0.5) / effective_size(weights)) * (direct.value < found.value)
     apart = abs(direct.value - found.value) / np.hypot(max(direct.error, expected), found.error + FLOOR)
     return bool(apart > 5) and not direct.agrees_with(found)
 
@@ -252,10 +257,12 @@ class _Search:
 
 def _of_sample(weighed: Weighed, kept: Kept | None = None, level: float = 0.0) -> _Found:
     """`level` is the margin that the sample was aimed at, if failure lies far beyond it."""
-    points, edge = weighed.sample.scored.points, None
-    if level > 0:
-        edge = Edge(weighed.probability(level).value, level / max(weighed.typical, level))
-    return _Found(weighed.found, Witnesses(points, weighed.weights, weighed.failing(level), True, edge), kept)
+
+    def edge() -> Edge:
+        return Edge(weighed.probability(level).value, level / max(weighed.typical, level))
+
+    points, failing = weighed.sample.scored.points, weighed.failing(level)
+    return _Found(weighed.found, Witnesses(points, weighed.weights, failing, True, edge if level > 0 else None), kept)
 
 
 def _shows_floor(found: Probability) -> bool:

@@ -46,8 +46,8 @@ class Weighed:
     def __init__(self, sample: Sample, failure: Failure) -> None:
         self.sample, self._failure = sample, failure
         self.margins = failure.function(sample.scored, sample.noise)
-        self.log_weights = sample.scored.log_density + sample.log_correction
-        self.weights = normalise(self.log_weights)[0]
+        self.weights = normalise(sample.scored.log_density + sample.log_correction)[0]
+        self._failing: dict[float, Array] = {}
 
     @cached_property
     def found(self) -> Probability:
@@ -65,7 +65,9 @@ class Weighed:
 
     def failing(self, level: float = 0.0) -> Array:
         """Each draw's part of the probability."""
-        return self.weights * self._failure.chances(self.margins, level)
+        if level not in self._failing:
+            self._failing[level] = self.weights * self._failure.chances(self.margins, level)
+        return self._failing[level]
 
     @property
     def covers_the_bulk(self) -> bool:

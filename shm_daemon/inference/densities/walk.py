@@ -59,7 +59,7 @@ class Walk:
             return density
         return density.extended((self.correlation + np.diag(self.variance(0, age)))[known:, known:])
 
-    def elapsed(self, start: float, end: float) -> Array:
+    def elapsed(self, start: float | Array, end: float | Array) -> Array:
         return np.maximum(end - np.maximum(start, self.birth), 0)
 
     def variance(self, start: float, end: float) -> Array:
@@ -72,16 +72,22 @@ class Walk:
         whitening = np.linalg.inv(cholesky(covariance))
         return bool((whitening**2).sum(axis=0) @ self.variance(start, end) < _NEGLIGIBLE_SHARE)
 
-    def increment(self, start: float, end: float, noise: Array) -> Array:
-        """The exact change of the `moving` coordinates, from (noise_size, particles) standard normals."""
-        years = self.elapsed(start, end)
-        variance = np.repeat((self.drift * years)[self.moving, None], noise.shape[1], axis=1)
-        for coordinate, normal in zip(self.jumping, noise[len(self.moving) :], strict=True):
-            expected = self.jump_rate[coordinate] * years[coordinate]
-            counts = np.arange(int(expected + 10 * math.sqrt(expected)) + 20)
-            jumps = np.searchsorted(-special.ndtri(special.pdtrc(counts, expected)), normal)
-            variance[np.searchsorted(self.moving, coordinate)] += jumps * self.jump_variance[coordinate]
-        return np.asarray(np.sqrt(variance) * noise[: len(self.moving)])
+    def increment(self, start: float | Array, end: float | Array, noise: Array) -> Array:
+        """The exact change of the `moving` coordinates, from (noise_size, particles) standard normals.
+
+        With (steps, 1) arrays of ages, the noise and the result have a first axis of steps.
+        """
+        years, count = self.elapsed(start, end), len(self.moving)
+        variance = (self.drift * years)[..., self.moving, None]
+        if len(self.jumping):
+            variance = np.repeat(variance, noise.shape[-1], axis=-1)
+        for step in np.ndindex(years.shape[:-1]) if len(self.jumping) else ():
+            for coordinate, normal in zip(self.jumping, noise[step][count:], strict=True):
+                expected = self.jump_rate[coordinate] * years[step][coordinate]
+                counts = np.arange(int(expected + 10 * math.sqrt(expected)) + 20)
+                jumps = np.searchsorted(-special.ndtri(special.pdtrc(counts, expected)), normal)
+                variance[step][np.searchsorted(self.moving, coordinate)] += jumps * self.jump_variance[coordinate]
+        return np.asarray(np.sqrt(variance) * noise[..., :count, :])
 
     def spread(self, density: Mixture, start: float, end: float) -> tuple[Mixture, Array]:
         """The density convolved with the drift and the jumps between two ages.

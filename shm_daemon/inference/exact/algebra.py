@@ -104,14 +104,24 @@ class Affine(_Symbol):
             slopes[j] = self.slopes[j] + other.slopes[j]
         return Affine(self.constant + other.constant, slopes)
 
+    # These two come with every reading, so they skip NumPy's dispatch where they can.
+    def __add__(self, other: Any) -> Any:
+        return np.add(self, other) if isinstance(other, Exponential | Separable) else self.plus(other)
+
+    def __mul__(self, other: Any) -> Any:
+        return np.multiply(self, other) if isinstance(other, _Symbol) else self.scaled(other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def apply(self, ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
         first, last = operands[0], operands[-1]
         other = last if first is self else first
         if ufunc is np.add:
             return self.plus(other)
+        if ufunc is np.subtract and first is self:
+            return self.plus(last.scaled(-1.0) if isinstance(last, Affine) else -1.0 * last)
         if ufunc is np.subtract:
-            negated = last.scaled(-1.0) if isinstance(last, Affine) else -1.0 * last
-            return self.plus(negated) if first is self else negated.plus(first)
+            return Affine(first - self.constant, {j: -slope for j, slope in self.slopes.items()})
         if ufunc is np.multiply and not isinstance(other, Affine):
             return self.scaled(other)
         if ufunc is np.divide and not isinstance(last, Affine):

@@ -48,7 +48,7 @@ class ExactDensity:
     def prior(self) -> Mixture:
         return self.frame.prior
 
-    @cached_property
+    @property
     def mark(self) -> tuple[int, ...]:
         return (self.revision, *self.history.counts)
 
@@ -153,15 +153,16 @@ class ExactDensity:
         """The rows as a Kalman filter takes them, and what their likelihood lacks in that form."""
         error = self.model.normal_error(source, rows, self.symbols(points))
         difference, sd, count = Affine.of(error.difference), error.sd, points.shape[1]
-        wide = any(_is_wide(each) for each in (sd, *difference.slopes.values()))
-        lanes = count if wide else 1
+        lanes = count if any(map(_is_wide, (sd, *difference.slopes.values()))) else 1
         constants, noise = np.empty((len(rows), count)), np.empty((len(rows), lanes))
         loadings = np.empty((len(rows), len(self.frame.owners), lanes))
-        constants[:], noise[:] = difference.constant, np.where(sd > 0, sd, np.nan)
+        constants[:], noise[:] = difference.constant, sd
+        if not (isinstance(sd, float) and sd > 0):
+            noise[noise <= 0] = np.nan
         for state, coordinate in enumerate(self.frame.owners):
             loadings[:, state] = difference.slopes.get(coordinate, 0.0)
         slope = error.log_slope
-        return Rows(constants, loadings, noise), float(slope.sum() if np.ndim(slope) else slope * len(rows))
+        return Rows(constants, loadings, noise), slope * len(rows) if isinstance(slope, float) else float(np.sum(slope + np.zeros((len(rows), 1))))
 
     def pinned(self, knot: Knot, points: Array) -> Rows:
         frame = self.frame

@@ -106,16 +106,10 @@ class ExactFilter:
     def _density_of(self, record: Record, frame: Frame) -> ExactDensity:
         return ExactDensity(self.setting.model, frame, record.history, record.covered, record.revision)
 
-    @cached_property
+    @property
     def _particles(self) -> Scored:
-        state = self.state
-        return Scored(
-            state.population.points,
-            state.population.log_density,
-            state.gaussians,
-            self._density.mark,
-            state.age,
-        )
+        own = self.state.population
+        return Scored(own.points, own.log_density, self.state.gaussians, self._density.mark, self.state.age)
 
     def _with(
         self, record: Record, density: ExactDensity, population: Population, scored: Scored, search: Search

@@ -97,11 +97,10 @@ class Frame:
 
     def transitions(self, age: float, ages: Array) -> Transitions:
         """From `age` through `ages`, which are in order. Any before `age` count as made then."""
-        size = len(self.stretches)
-        ages = np.maximum(ages, age)
-        before = age if len(ages) == 1 else np.concatenate([[age], ages[:-1]])[:, None]
-        shocks = np.zeros((len(ages), size * size))
-        shocks[:, :: size + 1] = np.sqrt(self.variances(before, ages[:, None]))
+        later = np.maximum(ages, age)[:, None]
+        before = age if len(ages) == 1 else np.vstack([[age], later[:-1]])
+        shocks = np.zeros((len(ages), (size := len(self.stretches)) * size))
+        np.sqrt(self.variances(before, later), out=shocks[:, :: size + 1])
         return Transitions(shocks.reshape(len(ages), size, size, 1))
 
     @cached_property
@@ -119,15 +118,15 @@ class Frame:
         return Mixture.gaussian(np.zeros(len(coordinates)), covariance)
 
     @cached_property
-    def _root(self) -> Array:
-        order = [*self.sampled, *self.linear]
-        return cholesky(self.walk.correlation[np.ix_(order, order)])
+    def _regression(self) -> tuple[Array, Array]:
+        order, fixed = [*self.sampled, *self.linear], len(self.sampled)
+        root = cholesky(self.walk.correlation[np.ix_(order, order)])
+        return np.linalg.solve(root[:fixed, :fixed].T, root[fixed:, :fixed].T).T, root[fixed:, fixed:, None]
 
     def first_values(self, points: Array) -> Gaussians:
         """The prior of the linear coordinates, given the sampled ones that they are correlated with."""
-        fixed, root = len(self.sampled), self._root
-        gain = np.linalg.solve(root[:fixed, :fixed].T, root[fixed:, :fixed].T).T
-        return Gaussians(gain @ points[:fixed], root[fixed:, fixed:, None])
+        gain, roots = self._regression
+        return Gaussians(np.dot(gain, points[: len(self.sampled)]), roots)
 
     @cached_property
     def readout(self) -> Readout:

@@ -6,7 +6,9 @@ points, so is the covariance, and a reading costs each point one vector update.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -48,11 +50,11 @@ class Innovations(NamedTuple):
     """(rows, points or 1): the deviation of that."""
 
     def log_likelihood(self) -> Array:
-        standard = self.errors / self.spreads
-        total: Array = np.einsum("ij,ij->j", standard, standard)
-        total *= -0.5
-        total -= np.log(self.spreads).sum(axis=0) + len(standard) * HALF_LOG_TWO_PI
-        return total
+        standard: Array = self.errors / self.spreads
+        standard *= standard
+        standard *= -0.5
+        standard -= np.log(self.spreads) + HALF_LOG_TWO_PI
+        return standard[0] if len(standard) == 1 else standard.sum(axis=0)
 
 
 def condition(
@@ -61,15 +63,20 @@ def condition(
     """The Gaussians given the rows, whose arrays are used up."""
     if not len(gaussians.means):
         return gaussians, Innovations(rows.constants, rows.noise)
-    from shm_daemon.inference.exact.kalman_loop import run  # numba is slow to import
-
     shocks = _NONE if transitions is None else transitions.shocks
     carries = _NONE if transitions is None or transitions.carries is None else transitions.carries
     lanes = max(gaussians.roots.shape[2], rows.noise.shape[1], shocks.shape[3], carries.shape[3])
     means, roots = gaussians.means.copy(), _widened(gaussians.roots.copy(), lanes)
     spreads = _widened(rows.noise, lanes)
-    run(means, roots, carries, shocks, rows.constants, _widened(rows.loadings, lanes), spreads)
+    _loop()(means, roots, carries, shocks, rows.constants, _widened(rows.loadings, lanes), spreads)
     return Gaussians(means, roots), Innovations(rows.constants, spreads)
+
+
+@cache
+def _loop() -> Callable[..., None]:
+    from shm_daemon.inference.exact.kalman_loop import run  # numba is slow to import
+
+    return run
 
 
 def _widened(array: Array, lanes: int) -> Array:

@@ -186,10 +186,8 @@ class Assessor:
 
     def _likely_peak(self, limit: LimitEvents, ahead: float) -> float:
         """A cheap scan for where the probability peaks, so that only that horizon is worked out in full."""
-        turn = min(ahead, 1.0)
-        parts = (np.linspace(0, ahead, 25), np.linspace(0, turn, 13), ahead - np.linspace(0, turn, 13))
-        horizons = np.unique(np.round(np.concatenate(parts), 9))
-        moments = [limit.moment(limit.age + horizon) for horizon in horizons]
+        horizons = _scanned_horizons(ahead)
+        moments = [limit.moment(limit.age + horizon) for horizon in horizons.tolist()]
         values = self.sample(limit, limit.series(moments, span=False), _SCANNED)
         if not limit.limit.is_margin:
             danger = np.nan_to_num(values, nan=1).mean(axis=1)
@@ -199,7 +197,8 @@ class Assessor:
                 standing = 1 - np.maximum.accumulate(failed, axis=0).mean(axis=1)
                 danger = 1 - np.interp(horizons + 1, horizons, standing) / np.maximum(standing, 1e-9)
         else:
-            low, middle = np.quantile(np.nan_to_num(values, nan=-1e300), [0.05, 0.5], axis=1)
+            ranked = np.sort(np.fmin(np.fmax(values, -1e300), 1e300), axis=1)
+            low, middle = ranked[:, _SCANNED // 20], ranked[:, _SCANNED // 2]
             danger = -middle / np.maximum(middle - low, 1e-300)
         best = len(danger) - 1 - int(np.argmax(danger[::-1]))
         return ahead if best == len(danger) - 1 else float(horizons[best])
@@ -210,6 +209,14 @@ class Assessor:
         scored = posterior.particles.take(resample(posterior.weights, count, generator))
         points = posterior.coordinates(scored, generator.standard_normal((posterior.states, count)))
         return series.function(points, generator.standard_normal((series.noise_size, count)))
+
+
+@cache
+def _scanned_horizons(ahead: float) -> Array:
+    """Across the span, and closely through its first and last years for seasons."""
+    turn = min(ahead, 1.0)
+    parts = (np.linspace(0, ahead, 25), np.linspace(0, turn, 13), ahead - np.linspace(0, turn, 13))
+    return np.unique(np.round(np.concatenate(parts), 9))
 
 
 def _remade(posterior: Posterior, generator: np.random.Generator) -> Posterior:

@@ -125,10 +125,9 @@ class Judge:
             concerns = self._concerns(assessor, limit, [*found.values()])
             for alert in concerns:
                 concerned[alert].append(name)
-            doubt = _joined(case.doubt, *(_CONCERNS[alert][0].capitalize() for alert in concerns))
-            rows += [_row(case, limit, horizon, each, doubt) for horizon, each in found.items()]
+            rows += [_row(case, limit, horizon, each, concerns) for horizon, each in found.items()]
             if change is not None:
-                self._change_alert(assessor, limit, change, doubt, cause)
+                self._change_alert(assessor, limit, change, _doubt(case, concerns), cause)
         self._notify(
             Notice("missing_input", bool(missing), " ".join(missing) or "The inputs are known again.")
         )
@@ -206,16 +205,17 @@ class Judge:
             concerns = self._concerns(
                 assessor, limit, [assessor.probability(limit, each) for each in self._horizons]
             )
-            doubt = _joined(case.doubt, *(_CONCERNS[alert][0].capitalize() for alert in concerns))
-            rows["forecasts"] += [_row(case, limit, *point, doubt) for point in outlook.curve.items()]
+            rows["forecasts"] += [_row(case, limit, *point, concerns) for point in outlook.curve.items()]
             alert_time = None if outlook.alert_time is None else Time(outlook.alert_time)
             rows["life"].append(LifeRow(Time(case.now), self._spec.name, name, alert_time, *outlook.life))
         return rows
 
 
 def _row(
-    case: Case, limit: LimitEvents, horizon: float, found: Probability, doubt: str | None
-) -> ReliabilityRow:
+    case: Case, limit: LimitEvents, horizon: float, found: Probability, concerns: list[str]) -> ReliabilityRow:
+    """A number that is conditional on an unlikely survival is right, and misleads only if it reassures."""
+    reassures = limit.limit.alert_beta is not None and found.beta >= limit.limit.alert_beta
+    doubt = _doubt(case, [alert for alert in concerns if reassures or alert != "limit_passed"])
     return ReliabilityRow(
         time=Time(case.now),
         model=case.binding.spec.name,
@@ -229,6 +229,10 @@ def _row(
         method=found.method,
         doubt=_joined(doubt, found.doubt),
     )
+
+
+def _doubt(case: Case, concerns: list[str]) -> str | None:
+    return _joined(case.doubt, *(text[0].upper() + text[1:] for text in (_CONCERNS[alert][0] for alert in concerns)))
 
 
 def _joined(*sentences: str | None) -> str | None:
