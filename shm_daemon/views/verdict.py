@@ -220,6 +220,8 @@ def _breach(limit: Row) -> str:
     if limit["ahead_years"]:
         years = f"{limit['ahead_years']:g} year{'' if limit['ahead_years'] == 1 else 's'}"
         return f"{subject} was forecast to pass its alert level within {years}."
+    if limit["doubts"]:
+        return f"{subject} passed its alert level, and its later numbers are in doubt."
     return f"{subject} passed its alert level and is not yet well clear of it."
 
 

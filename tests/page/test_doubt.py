@@ -176,7 +176,7 @@ def folder(tmp_path_factory):
 
 def test_the_fleet_in_a_terminal_gives_the_reason_even_under_an_alert(folder):
     shown = " ".join(command("status", folder).stdout.split())
-    assert REASON in shown and " ? " in shown
+    assert REASON in shown and " ? " in shown and "its later numbers are in doubt" in shown
     rows = json.loads(command("status", folder, "deck", "--json").stdout)["reliability"]
     assert [row["doubt"] for row in rows] == [None, REASON]
 
