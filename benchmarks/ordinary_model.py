@@ -52,7 +52,9 @@ def replay(folder, source, count, years, every):
     more = {"PYTHONPATH": os.pathsep.join(map(str, paths))} if paths else {}
     command = [Path(sys.executable).with_name("shm-daemon"), "replay", "crack.toml", "crack.csv"]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen([*command, "--out", "out", "--overwrite"], cwd=folder, env=os.environ | more, **quiet)
+    process = subprocess.Popen(
+        [*command, "--out", "out", "--overwrite"], cwd=folder, env=os.environ | more, **quiet
+    )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
     assert not status and isinstance(usage, resource.struct_rusage)
@@ -66,7 +68,9 @@ def measure(folder, source, years):
     daily, memory = replay(folder, source, round(years * HOURS), years, "1 d")
     reading, assessment = (bare - idle) / (years * HOURS), (daily - bare) / (years * 365.25)
     name = source.name if source else "this version"
-    print(f"| {name} | {years:g} | {1e3 * reading:.3f} ms | {1e3 * assessment:.2f} ms | {daily:.1f} s | {memory:.0f} MB |")
+    print(
+        f"| {name} | {years:g} | {1e3 * reading:.3f} ms | {1e3 * assessment:.2f} ms | {daily:.1f} s | {memory:.0f} MB |"
+    )
 
 
 def main():
@@ -75,7 +79,9 @@ def main():
     parser.add_argument("--years", type=float, nargs="+", default=[1, 10])
     parser.add_argument("--million", action="store_true", help="also a million readings in ten years")
     options = parser.parse_args()
-    print("| Version | Years | A reading | An assessment | Assessed daily | Memory |\n|---|---|---|---|---|---|")
+    print(
+        "| Version | Years | A reading | An assessment | Assessed daily | Memory |\n|---|---|---|---|---|---|"
+    )
     with TemporaryDirectory() as folder:
         if options.beside:
             measure(Path(folder), options.beside.resolve(), options.years[0])

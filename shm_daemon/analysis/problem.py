@@ -152,7 +152,9 @@ class Problem:
             return np.asarray(np.sum(parts, axis=0))
 
         prior = Likelihood(self.binding, self.binding.prior_terms())
-        return Belief(len(walk) + steps, log_likelihood, lambda at: path(at)[-1], lambda at: prior(path(at)[-1]))
+        return Belief(
+            len(walk) + steps, log_likelihood, lambda at: path(at)[-1], lambda at: prior(path(at)[-1])
+        )
 
     def designed(self, values: Mapping[str, float]) -> "Problem":
         return replace(self, design={**self.design, **values})

@@ -5,7 +5,7 @@ anywhere, which is how a probability of 1e-10 is found far from every particle. 
 coordinates are Gaussian given those, and their mean and covariance come with each evaluation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -58,7 +58,7 @@ class Scored:
     """Of the Gaussians."""
 
     def __len__(self) -> int:
-        return self.points.shape[1]
+        return len(self.log_density)
 
     def take(self, indices: Indices) -> "Scored":
         points = self.points.take(indices, axis=1)
@@ -132,7 +132,7 @@ class Posterior:
         return repeated, np.full(self.size, 1 / self.size), np.arange(self.size)
 
     def coordinates(self, scored: Scored, noise: Array | None = None) -> Array:
-        """The model's coordinates, given (states, points) standard normals, or else at the Gaussians' means."""
+        """The model's coordinates, from (states, points) standard normals or at the Gaussians' means."""
         if not self.states:
             return scored.points
         states = scored.gaussians.means if noise is None else scored.gaussians.draw(noise)
@@ -140,7 +140,7 @@ class Posterior:
         points[self.readout.sampled] = scored.points[: len(self.readout.sampled)]
         return points
 
-    def variance(self, scored: Scored, slopes: dict[int, Array]) -> Array:
+    def variance(self, scored: Scored, slopes: Mapping[int, Array]) -> Array:
         """Given each point, that of the sum of some integrated coordinates times their `slopes`."""
         roots, total = scored.gaussians.roots, np.zeros((self.states, 1))
         flat = roots.reshape(self.states, self.states * roots.shape[2])

@@ -79,9 +79,12 @@ class RunningModel:
             for channel in self.binding.reads[source].inputs
         }
 
+    def doubt(self) -> str | None:
+        """What undermines all its numbers at present."""
+        return model_doubt(self._alerts.concerning(self.name), self.plugin.caveat())
+
     def _case(self, filter: Filter, now: int, inputs: KnownInputs) -> Case:
-        doubt = model_doubt(self._alerts.concerning(self.name), self.plugin.caveat())
-        return Case(self.binding, filter.posterior, inputs, now, doubt)
+        return Case(self.binding, filter.posterior, inputs, now, self.doubt())
 
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
         if reason := self.plugin.waiting():

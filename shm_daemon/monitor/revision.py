@@ -65,13 +65,13 @@ def needing_raw(old: Monitor, new: Monitor) -> list[str]:
     return [name for name in reading_raw(new) if before.get(name) != after[name]]
 
 
-def reading_raw(new: Monitor) -> list[str]:
+def reading_raw(monitor: Monitor) -> list[str]:
     """The features and models that depend on raw samples, directly or through others."""
-    tainted, found = set(new.structure.raw_channels), []
-    stages = [(_FEATURE + name, each, each.consumes()) for name, each in new.pipeline.features.items()]
+    tainted, found = set(monitor.structure.raw_channels), []
+    stages = [(_FEATURE + name, each, each.consumes()) for name, each in monitor.pipeline.features.items()]
     for name, plugin, channels in [
         *stages,
-        *((n, m.plugin, m.channels) for n, m in new.pipeline.models.items()),
+        *((n, m.plugin, m.channels) for n, m in monitor.pipeline.models.items()),
     ]:
         if not tainted.isdisjoint(channels):
             tainted |= set(plugin.produces())

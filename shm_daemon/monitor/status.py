@@ -10,12 +10,17 @@ Status = dict[str, Any]
 
 def status(monitor: Monitor) -> Status:
     """The part that changes with the records."""
+    latest = {dataset: [row._asdict() for row in rows] for dataset, rows in monitor.latest.items()}
+    # A doubt that has arisen since the last assessment does not wait for the next.
+    doubts = {name: model.doubt() for name, model in monitor.pipeline.models.items()}
+    for row in *latest["reliability"], *latest["forecasts"]:
+        row["doubt"] = row["doubt"] or doubts.get(row["model"])
     return {
         "name": monitor.structure.name,
         "now": monitor.now,
         "assessed_at": monitor.assessed_at,
         "counts": dict(monitor.counts),
-        **{dataset: [row._asdict() for row in rows] for dataset, rows in monitor.latest.items()},
+        **latest,
         "caveats": {name: model.plugin.caveat() for name, model in monitor.pipeline.models.items()},
         "alerts": [row._asdict() for row in monitor.alerts.active.values()],
         "readings": [row._asdict() for row in monitor.log.latest.values()],

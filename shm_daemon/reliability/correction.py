@@ -55,9 +55,15 @@ def corrected(
         return found
     edge = witnesses.edge() if witnesses.edge else None
     for count in _CHECKS:
-        chosen = np.concatenate([resample(part, count, generator) for part in (witnesses.failing, witnesses.weights)])
-        log_ratios = np.sum([error(witnesses.points[:, chosen], generator) for error in errors if error], axis=0)
-        (first, above), (second, below) = map(normalise, np.nan_to_num(log_ratios, nan=-np.inf).reshape(2, -1))
+        chosen = np.concatenate(
+            [resample(part, count, generator) for part in (witnesses.failing, witnesses.weights)]
+        )
+        log_ratios = np.sum(
+            [error(witnesses.points[:, chosen], generator) for error in errors if error], axis=0
+        )
+        (first, above), (second, below) = map(
+            normalise, np.nan_to_num(log_ratios, nan=-np.inf).reshape(2, -1)
+        )
         if not np.isfinite(above - below):
             return found.doubted(_UNRELIABLE)
         factor, noise = float(np.exp(min(above - below, 700))), float(np.linalg.norm(first - second))

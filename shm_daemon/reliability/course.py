@@ -34,7 +34,9 @@ class Course:
     def jumps(self, first_row: int) -> dict[int, float]:
         """By row of the noise, counted from `first_row`, the chance that it makes a jump."""
         walk, chances = self._walk, dict[int, float]()
-        for step, (start, end) in enumerate(self._spans.tolist() if len(walk.jumping) and self.noise_size else []):
+        for step, (start, end) in enumerate(
+            self._spans.tolist() if len(walk.jumping) and self.noise_size else []
+        ):
             expected = (walk.jump_rate * walk.elapsed(start, end))[walk.jumping]
             row = first_row + step * walk.noise_size + len(walk.moving)
             chances |= {row + j: chance for j, chance in enumerate((-np.expm1(-expected)).tolist()) if chance}

@@ -16,8 +16,8 @@ import numpy as np
 from shm_daemon.arrays import Array, Indices
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.densities.weights import effective_size
-from shm_daemon.reliability.correction import Edge, Witnesses, corrected
 from shm_daemon.inference.posterior import Posterior
+from shm_daemon.reliability.correction import Edge, Witnesses, corrected
 from shm_daemon.reliability.exploration import NEGLIGIBLE, Descent, descend, scout
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.importance import Sample, Weighed, aim_again, aim_at, draw
@@ -92,7 +92,9 @@ def estimate(
         if sought is None or _contradicts(direct, sought.probability, weights):
             sought = search.explore()
         if _contradicts(direct, sought.probability, weights):
-            found = (found if counted and direct.value > sought.probability.value else sought).doubted(_CONTRADICTED)
+            found = (found if counted and direct.value > sought.probability.value else sought).doubted(
+                _CONTRADICTED
+            )
         elif (counted or failure.soft) and _adds_nothing(sought.probability, direct):
             found = replace(found, kept=sought.kept).doubted(None if counted else sought.probability.doubt)
         else:
@@ -184,8 +186,12 @@ class _Search:
             )
             weighed = draw(space, first_aim, self.count)
             # A descent that lags behind a long tail gives up too soon, and the sample shows that it did.
-            level = max(float(np.median(descent.chains.scores[1])), 0.0)
-            edge = weighed.probability(float(np.nextafter(level, np.inf)))
+            level = float(np.nextafter(max(np.median(descent.chains.scores[1]), 0.0), np.inf))
+            edge = weighed.probability(level)
+            unclear = not arrived and edge.value < FLOOR and not _shows_floor(edge)
+            if unclear and (aim := aim_again(space, weighed, level)):
+                weighed = draw(space, Mixture.blend([(0.7, aim), (0.3, first_aim)]), self.count)
+                edge = weighed.probability(level)
             reached = arrived or weighed.found.value > (0 if descent.stalled else edge.value / 1000)
             if reached or _shows_floor(edge):
                 break
@@ -193,7 +199,9 @@ class _Search:
                 return _of_sample(weighed).doubted(_FLAT)
             resume = (points, float(np.clip(edge.value, FLOOR, 1.0)))
         else:
-            return replace(_of_sample(weighed), probability=replace(edge, error=edge.value)).doubted(_UNREACHED)
+            return replace(_of_sample(weighed), probability=replace(edge, error=edge.value)).doubted(
+                _UNREACHED
+            )
         if reached:
             return self._refined(weighed, first_aim, descent)
         return _of_sample(weighed, self._kept(weighed, weighed.middle - level), level)
@@ -239,7 +247,10 @@ class _Search:
         space, own = self.space, self.space.shape.posterior
         long = descend(space, self.count + 80 * space.dimension, 0.2, 4 + space.dimension // 12, adapt=False)
         failing = space.shape.score(long.chains.points[: space.shape.size]).points
-        weights, ones = np.pad(own.weights, (0, len(failing.T))), np.pad(np.ones(len(failing.T)), (len(own.weights), 0))
+        weights, ones = (
+            np.pad(own.weights, (0, len(failing.T))),
+            np.pad(np.ones(len(failing.T)), (len(own.weights), 0)),
+        )
         return _Found(long.probability, Witnesses(np.hstack([own.particles.points, failing]), weights, ones))
 
     def _kept(self, weighed: Weighed, offset: float) -> Kept:
@@ -262,7 +273,9 @@ def _of_sample(weighed: Weighed, kept: Kept | None = None, level: float = 0.0) -
         return Edge(weighed.probability(level).value, level / max(weighed.typical, level))
 
     points, failing = weighed.sample.scored.points, weighed.failing(level)
-    return _Found(weighed.found, Witnesses(points, weighed.weights, failing, True, edge if level > 0 else None), kept)
+    return _Found(
+        weighed.found, Witnesses(points, weighed.weights, failing, True, edge if level > 0 else None), kept
+    )
 
 
 def _shows_floor(found: Probability) -> bool:

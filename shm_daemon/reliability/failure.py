@@ -43,7 +43,7 @@ class Failure:
         """For each point, that of failing if failure began at `level`."""
         if not self.soft:
             return (~(margins >= level)).astype(float)
-        return np.fmin(ndtr(level - margins), 1.0)
+        return np.asarray(np.fmin(ndtr(level - margins), 1.0))
 
     def opposite(self) -> "Failure":
         return replace(self, function=lambda scored, noise: survival_margin(self.function(scored, noise)))

@@ -25,12 +25,12 @@ _MOST_REGIONS = 128
 _LEAST_BULK_SHARE = 0.15
 """Of the draws aimed at the bulk, as an effective size."""
 _SLIGHT = 1e-4
-"""Of the heaviest draw: under this, a draw with a soft margin says nothing of where failure lies."""
+"""Of the heaviest draw."""
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The first `aimed` draws were aimed at failure, the last `wide` far and wide, and the rest at the bulk."""
+    """The first `aimed` draws are aimed at failure, the last `wide` are wide, and the rest are the bulk."""
 
     scored: Scored
     noise: Array
@@ -111,8 +111,10 @@ def aim_at(space: Space, white: Array, most: int = _MOST_REGIONS) -> Mixture:
 def aim_again(space: Space, weighed: Weighed, level: float = 0.0) -> Mixture | None:
     """A better proposal from a sample's own failures (the cross-entropy method), if it has enough."""
     true, sample = weighed.failing(level), weighed.sample
-    failing = true > (_SLIGHT * true.max() if space.failure.soft else 0.0)
-    if failing.sum() < 60 + 8 * space.size:
+    fewest = 60 + 8 * space.size
+    # With a soft margin every draw fails a little, and only the heavier ones say where failure lies.
+    slight = min(_SLIGHT * true.max(), np.partition(true, -2 * fewest)[-2 * fewest]) * space.failure.soft
+    if (failing := true > slight).sum() < fewest:
         return None
     white = np.vstack([space.shape.whiten(sample.scored.points[:, failing]), sample.noise[:, failing]])
     true = true[failing] / true[failing].sum()

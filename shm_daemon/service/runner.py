@@ -64,7 +64,7 @@ class Runner:
                 state = checkpoint.load(path)
                 if not expired <= state["playback"]["position"] <= journal.end(self.name):
                     raise ValueError("it does not fit the journal")
-                self._playback.restore(state["playback"])
+                self._playback.restore(state["playback"], bool(expired))
                 if path != self._path:
                     self._path.unlink(missing_ok=True)
                 self._writer.restore(state["writer"])

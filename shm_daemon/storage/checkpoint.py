@@ -10,7 +10,7 @@ import numpy as np
 from shm_daemon.arrays import State
 from shm_daemon.storage.files import NewerFormatError, file_stem, replacing
 
-VERSION = 1
+VERSION = 2
 _ARRAY = "$array"
 
 

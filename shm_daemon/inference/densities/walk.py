@@ -86,7 +86,9 @@ class Walk:
                 expected = self.jump_rate[coordinate] * years[step][coordinate]
                 counts = np.arange(int(expected + 10 * math.sqrt(expected)) + 20)
                 jumps = np.searchsorted(-special.ndtri(special.pdtrc(counts, expected)), normal)
-                variance[step][np.searchsorted(self.moving, coordinate)] += jumps * self.jump_variance[coordinate]
+                variance[step][np.searchsorted(self.moving, coordinate)] += (
+                    jumps * self.jump_variance[coordinate]
+                )
         return np.asarray(np.sqrt(variance) * noise[..., :count, :])
 
     def spread(self, density: Mixture, start: float, end: float) -> tuple[Mixture, Array]:

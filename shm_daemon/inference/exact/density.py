@@ -162,7 +162,9 @@ class ExactDensity:
         for state, coordinate in enumerate(self.frame.owners):
             loadings[:, state] = difference.slopes.get(coordinate, 0.0)
         slope = error.log_slope
-        return Rows(constants, loadings, noise), slope * len(rows) if isinstance(slope, float) else float(np.sum(slope + np.zeros((len(rows), 1))))
+        return Rows(constants, loadings, noise), slope * len(rows) if isinstance(slope, float) else float(
+            np.sum(slope + np.zeros((len(rows), 1)))
+        )
 
     def pinned(self, knot: Knot, points: Array) -> Rows:
         frame = self.frame

@@ -8,11 +8,10 @@ is sampled there is one particle, and this is the Kalman filter.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from shm_daemon.arrays import Array
+from shm_daemon.arrays import Array, Mask
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.densities.trail import MOST_WAYPOINTS, Trail
 from shm_daemon.inference.densities.weights import effective_size
@@ -282,7 +281,10 @@ class ExactFilter:
         )
         record = replace(record, covered=self._density_of(record, frame).complete)
         density, generator = self._density_of(record, frame), self.setting.generator(state.search.draws)
-        scorer, search = _Scorer(density), replace(state.search, draws=state.search.draws + 1, lost=False, rivals=None)
+        scorer, search = (
+            _Scorer(density),
+            replace(state.search, draws=state.search.draws + 1, lost=False, rivals=None),
+        )
         if not frame.prior.dimension:
             scored = density.score(np.empty((0, 1)))
             population = Population.drawn(scored.points, scored.log_density, np.zeros(1))
@@ -303,7 +305,7 @@ class ExactFilter:
         return [term for term in self.state.record.history.terms(source, age) if term.age >= earliest]
 
     def without(self, terms: Sequence[Term]) -> "ExactFilter":
-        def stays(_: int, series: Series) -> Array:
+        def stays(_: int, series: Series) -> Mask:
             kept = np.ones(len(series.rows), dtype=bool)
             for term in terms:
                 if term.source == series.source:

@@ -96,7 +96,8 @@ class Summary:
     def score(self, model: Model, frame: Frame, points: Array, symbols: list[Any]) -> tuple[Array, Gaussians]:
         """The log-likelihood of each point, and all the states given it."""
         gaussians, total = frame.first_values(points), np.zeros(points.shape[1])
-        constants, slopes = np.empty((0, len(total))), np.empty((0, len(frame.linear), 1))
+        constants: Array = np.empty((0, len(total)))
+        slopes: Array = np.empty((0, len(frame.linear), 1))
         for reduction in (*self.still, self.moving):
             if not reduction.count:
                 continue
@@ -194,7 +195,7 @@ def _widened(matrix: Array, width: int) -> Array:
 def _features(
     model: Model, frame: Frame, reduction: Reduction, points: Array, symbols: list[Any]
 ) -> tuple[Array, Array, Array]:
-    """Their (columns, points) constants, their (columns, linear, points or 1) slopes, and the noise's size."""
+    """Constants (columns, points), slopes (columns, linear, points or 1), and the size of the noise."""
     features: list[Affine] = []
     scale = np.ones(1)
     for columns in reduction.columns:

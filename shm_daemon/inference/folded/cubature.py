@@ -6,9 +6,9 @@ from itertools import combinations, product
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.evidence import LogFunction
 from shm_daemon.inference.densities.merging import pruned
 from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.evidence import LogFunction
 
 _MOST_ROUNDS = 6
 _SETTLED = 0.03

@@ -3,9 +3,9 @@
 import numpy as np
 
 from shm_daemon.arrays import Array, Mask
-from shm_daemon.inference.evidence import LogFunction
 from shm_daemon.inference.densities.mixture import cholesky
 from shm_daemon.inference.densities.weights import moments, resample
+from shm_daemon.inference.evidence import LogFunction
 
 _PROBES = 64
 _NUDGE = 1e-5

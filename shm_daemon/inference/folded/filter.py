@@ -30,9 +30,7 @@ _MOST_BOOKMARKS = 18
 _MOST_ERROR, _MOST_FORGOTTEN = 0.5, 0.12
 """Deviations of the log density in its bulk. Beyond the first, the folded tails are too thin for any draw to
 reach the true ones. The second is what cannot be corrected, and far in a tail it is some ten times as much."""
-_UNCHECKED = (
-    "The readings tie a fixed parameter to a drifting one along a curve, further than can be checked."
-)
+_UNCHECKED = "Older readings were summarised with an error that is too large to be checked."
 
 
 @dataclass(frozen=True)
@@ -180,8 +178,7 @@ class FoldedFilter:
         return after
 
     def refitted(self, setting: Setting, since: float) -> "FoldedFilter":
-        count, oldest = self.state.bookmarks[0]
-        if since < oldest.age:
+        if since < self.reach:
             raise UnusableError(TOO_LATE)
         after = FoldedFilter(setting, self.state)._replayed(self._before(since), lambda terms: terms).filter
         assert isinstance(after, FoldedFilter)
@@ -211,7 +208,7 @@ class FoldedFilter:
             families=own.families,
             size=self.setting.particles,
             trail=self._trail() if looking_back and belief.age > 0 else None,
-            density_error=stand_in and (lambda points, _: true(points) - stand_in(points)),
+            density_error=(lambda points, _: true(points) - stand_in(points)) if stand_in else None,
             fold_error=partial(belief.past.log_ratios, self._model) if len(belief.past.folds) > 1 else None,
             settled=own.settled,
             doubt=_UNCHECKED if whole > _MOST_ERROR or forgotten > _MOST_FORGOTTEN else None,

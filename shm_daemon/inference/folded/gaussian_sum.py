@@ -8,12 +8,12 @@ ridge, and each takes the likelihood on its own: a Gaussian-sum filter.
 import numpy as np
 
 from shm_daemon.arrays import Array, Mask
-from shm_daemon.inference.folded.cubature import times
-from shm_daemon.inference.folded.directions import active_directions, steepest_direction
-from shm_daemon.inference.evidence import LogFunction
 from shm_daemon.inference.densities.merging import MOST_COMPONENTS, merge
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.densities.quadratic import fit_quadratic
+from shm_daemon.inference.evidence import LogFunction
+from shm_daemon.inference.folded.cubature import times
+from shm_daemon.inference.folded.directions import active_directions, steepest_direction
 
 _PLACES = np.linspace(-7, 7, 29)
 _WIDTH, _WIDEST = 0.36, 0.55

@@ -94,9 +94,11 @@ class Past:
         return Past(folds, self.forgotten)
 
     def log_ratios(self, model: Model, points: Array, generator: np.random.Generator) -> Array:
-        """An estimate of log r, up to a constant. The first half of the points fail; the rest are ordinary."""
+        """An estimate of log r, up to a constant. The first half of the points fail, and not the rest."""
         folds = self.folds
-        needed = len(folds) - next((i for i, fold in enumerate(folds) if i and fold.lasting is not None), len(folds))
+        needed = len(folds) - next(
+            (i for i, fold in enumerate(folds) if i and fold.lasting is not None), len(folds)
+        )
         log_ratios, joint = np.zeros(points.shape[1]), folds[-1].spread[0].log_joint(points)
         for steps, (fold, earlier) in enumerate(pairwise(reversed(folds))):
             if steps >= needed and steps % 3 == 0 and _ordinary(points, fold.walk):

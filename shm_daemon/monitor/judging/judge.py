@@ -212,7 +212,8 @@ class Judge:
 
 
 def _row(
-    case: Case, limit: LimitEvents, horizon: float, found: Probability, concerns: list[str]) -> ReliabilityRow:
+    case: Case, limit: LimitEvents, horizon: float, found: Probability, concerns: list[str]
+) -> ReliabilityRow:
     """A number that is conditional on an unlikely survival is right, and misleads only if it reassures."""
     reassures = limit.limit.alert_beta is not None and found.beta >= limit.limit.alert_beta
     doubt = _doubt(case, [alert for alert in concerns if reassures or alert != "limit_passed"])
@@ -232,7 +233,9 @@ def _row(
 
 
 def _doubt(case: Case, concerns: list[str]) -> str | None:
-    return _joined(case.doubt, *(text[0].upper() + text[1:] for text in (_CONCERNS[alert][0] for alert in concerns)))
+    return _joined(
+        case.doubt, *(text[0].upper() + text[1:] for text in (_CONCERNS[alert][0] for alert in concerns))
+    )
 
 
 def _joined(*sentences: str | None) -> str | None:

@@ -85,9 +85,9 @@ class LimitEvents:
             return closed, None
         reads = not self.posterior.integrated.isdisjoint(self._tracked)
         failure, survival = self.events(horizon)
-        return Failure.of(failure, self.posterior, reads), survival and Failure.of(
+        return Failure.of(failure, self.posterior, reads), Failure.of(
             survival, self.posterior, reads
-        )
+        ) if survival else None
 
     @property
     def _is_one_moment(self) -> bool:

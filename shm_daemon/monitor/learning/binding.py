@@ -189,7 +189,9 @@ class Binding:
             table = observation.error.log_likelihood(self.compare(source, rows, points))
             return table if table.shape[:-1] == (len(rows),) else table + np.zeros((len(rows), 1))
         if source.startswith(PRIOR):
-            return self.layout.prior_terms[source.removeprefix(PRIOR)](points[self.coordinates(source)[0]])[None]
+            return self.layout.prior_terms[source.removeprefix(PRIOR)](points[self.coordinates(source)[0]])[
+                None
+            ]
         score = self._survival if source.startswith(SURVIVAL) else self._evidence
         scores = [np.ravel(score(source, row, _for_row(points, index))) for index, row in enumerate(rows)]
         return np.array(np.broadcast_arrays(*scores))

@@ -6,10 +6,10 @@ import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.config.priors import Prior
-from shm_daemon.inference.exact.algebra import Affine, FormError, has_form
-from shm_daemon.monitor.learning.layout import Layout
 from shm_daemon.config.validation import KeyedError
+from shm_daemon.inference.exact.algebra import Affine, FormError, has_form
 from shm_daemon.monitor.learning.binding import Binding, per_point
+from shm_daemon.monitor.learning.layout import Layout
 
 
 def by_value(binding: Binding) -> Binding:
@@ -23,7 +23,9 @@ def by_value(binding: Binding) -> Binding:
     sensors = [name for name in moving if not channels[name].inspection and name not in binding.normal]
     if binding.costly or not (sensors or len(binding.walk.jumping)):
         return binding
-    free = {name for name, row in zip(spec.priors, spec.correlation, strict=True) if np.count_nonzero(row) == 1}
+    free = {
+        name for name, row in zip(spec.priors, spec.correlation, strict=True) if np.count_nonzero(row) == 1
+    }
     names = tuple(
         name
         for name, prior in spec.priors.items()

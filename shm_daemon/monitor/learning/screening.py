@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri_exp
+from scipy.special import erfcx, ndtri_exp
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.weights import normalise
@@ -55,14 +55,16 @@ def score_reading(
     noise = sds.item() if sds.size == 1 else math.sqrt(weights @ np.where(weights > 0, sds, 0) ** 2)
     if not error.additive:
         centre, variance = _moments(np.where(weights > 0, expected(), 0), weights)
-        noise /= np.exp(error.log_slope(np.asarray(centre)))
+        noise /= float(np.exp(error.log_slope(np.asarray(centre))))
     elif sds.size == 1:
         centre, variance = value - mean * noise, variance * noise**2
     else:
         centre, variance = _moments(value - differences, weights)
     total_sd = math.sqrt(variance + noise**2)
-    # A bound surprises only by lying far on the wrong side.
-    informative = math.isfinite(surprise) and (not side or side * surprise > _CLOSER_LOOK)
+    if side and side * surprise < _CLOSER_LOOK:
+        # A bound counts as the surprise to be expected beyond it, or the other readings would look shifted.
+        surprise = side * math.sqrt(2 / math.pi) / float(erfcx(side * surprise / math.sqrt(2)))
+    informative = math.isfinite(surprise)
     usable = math.isfinite(centre) and math.isfinite(total_sd)
     return Score(surprise if informative else None, centre if usable else None, total_sd if usable else None)
 

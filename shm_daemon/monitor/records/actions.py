@@ -115,8 +115,8 @@ class Actions:
             found |= self._pipeline.inputs.withdraw(channel, record.time, action.value)
         if not found:
             raise InputError(
-                "nothing at this exact time can be withdrawn. A model can take back its inspections and at least "
-                f"its last {LENGTH} readings; a feature or a baseline cannot."
+                "nothing at this exact time can be withdrawn. A model can take back its inspections and "
+                f"at least its last {LENGTH} readings; a feature or a baseline cannot."
             )
 
 
