@@ -9,7 +9,6 @@ Each run is the installed command on hourly readings, less its time for a single
 
 import argparse
 import os
-import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -57,7 +56,7 @@ def replay(folder, source, count, years, every):
     )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
-    assert not status and isinstance(usage, resource.struct_rusage)
+    assert not status
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
@@ -68,9 +67,8 @@ def measure(folder, source, years):
     daily, memory = replay(folder, source, round(years * HOURS), years, "1 d")
     reading, assessment = (bare - idle) / (years * HOURS), (daily - bare) / (years * 365.25)
     name = source.name if source else "this version"
-    print(
-        f"| {name} | {years:g} | {1e3 * reading:.3f} ms | {1e3 * assessment:.2f} ms | {daily:.1f} s | {memory:.0f} MB |"
-    )
+    times = f"{1e3 * reading:.3f} ms | {1e3 * assessment:.2f} ms | {daily:.1f} s"
+    print(f"| {name} | {years:g} | {times} | {memory:.0f} MB |")
 
 
 def main():

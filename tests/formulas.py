@@ -5,6 +5,8 @@ import numpy as np
 from shm_daemon import api
 from shm_daemon.inference.sampling.population import LEAST_SHARE
 
+ROUNDING = 1e-9
+"""Of an answer in closed form, whose `cov` is zero."""
 RARELY = 'assess_every = "1000 years"'
 
 
@@ -47,10 +49,8 @@ def alerts(run, name=None):
 def assert_probability(row, exact, deviations=4, approximation=0.0):
     """Within the estimator's own error, which must itself be small."""
     assert row.cov < 0.12
-    assert abs(row.probability - exact) <= deviations * row.cov * row.probability + approximation * exact, (
-        row,
-        exact,
-    )
+    allowed = deviations * row.cov * row.probability + (approximation + ROUNDING) * exact
+    assert abs(row.probability - exact) <= allowed, (row, exact)
 
 
 def assert_posterior(row, mean, sd, particles=2000):

@@ -65,7 +65,4 @@ class Filter(Protocol):
     def posterior(self, looking_back: bool = False) -> Posterior:
         """`looking_back` adds the trail."""
 
-    def likeliest(self) -> tuple[Array, float]:
-        """The (coordinates, 1) point of highest density, and the age that it is for."""
-
     def diagnostics(self) -> Diagnostics: ...

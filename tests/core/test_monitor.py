@@ -16,6 +16,7 @@ from scipy import stats
 
 from shm_daemon import api
 from shm_daemon.errors import InputError
+from shm_daemon.inference.exact.record import KEPT
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.plugin import Record
 from shm_daemon.storage import checkpoint
@@ -113,7 +114,9 @@ def test_an_inspection_three_months_late_gives_the_posterior_it_would_have(filte
 
 
 def test_a_record_too_late_to_be_placed_is_used_and_announced():
-    run = play(level("drift = 0.1", 'filter = "kalman"'), [*stream(5000), {"age": 1.01, "core": 10.0}])
+    run = play(
+        level("drift = 0.1", 'filter = "kalman"'), [*stream(2 * KEPT + 300), {"age": 1.01, "core": 10.0}]
+    )
     assert rows(run, "readings")[-1].flag is None
     assert alerts(run) == [("late_record", "firing")]
 

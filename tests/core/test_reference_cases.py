@@ -16,23 +16,16 @@ def linear_gaussian(reading, filter="particle", seed=0):
     return run
 
 
+@pytest.mark.parametrize("filter", ["kalman", "particle"])
 @pytest.mark.parametrize("reading", LINEAR_GAUSSIAN)
-def test_kalman_gives_four_digits(reading):
-    run = linear_gaussian(reading, "kalman")
+def test_either_filter_gives_four_digits(reading, filter):
+    run = linear_gaussian(reading, filter)
     assert (
         tuple(round(latest(run, years).probability, 4) for years in (0, 10, 30)) == LINEAR_GAUSSIAN[reading]
     )
     assert latest(run).cov == 0
     exact_evidence = -0.5 * np.log(2 * np.pi * 20) - (reading - 11) ** 2 / 40
     assert rows(run, "filter")[-1].log_evidence == pytest.approx(exact_evidence)
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("reading", LINEAR_GAUSSIAN)
-def test_particles_agree_within_their_stated_error(reading, seed):
-    run = linear_gaussian(reading, seed=seed)
-    for years, exact in zip((0, 10, 30), LINEAR_GAUSSIAN[reading], strict=True):
-        assert_probability(latest(run, years), exact)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +73,7 @@ def test_the_measured_crack_alerts_at_age_20(tmp_path):
 def test_the_prior_alone():
     run = api.load(shared("cases/linear-gaussian.toml"))
     run.feed(age=0)
-    assert_probability(latest(run), 0.01267)
+    assert round(latest(run).probability, 5) == 0.01267
     run.feed(age=20)
-    assert_probability(latest(run), 0.1829)
+    assert round(latest(run).probability, 4) == 0.1829
     assert parameter(run, "x1").sd == pytest.approx(np.sqrt(3))

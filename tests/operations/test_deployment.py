@@ -41,8 +41,8 @@ class ShippedMosquitto(Mosquitto):
 
 
 def test_an_alert_reaches_people_through_an_outage_and_a_kill(tmp_path):
-    def reading(value):
-        broker.publish("shm/example/opening", *({"time": time.time(), "value": each} for each in value))
+    def reading(value, at=None):
+        broker.publish("shm/example/opening", *({"time": at or time.time(), "value": each} for each in value))
 
     def pending(receiver):
         return daemon.metric("shm_notifications_pending", receiver=receiver)
@@ -64,7 +64,7 @@ def test_an_alert_reaches_people_through_an_outage_and_a_kill(tmp_path):
         ) as daemon,
         Prometheus(tmp_path / "prometheus", daemon, manager) as prometheus,
     ):
-        reading([9.5])
+        reading([9.5], at=(mistaken := int(time.time())))
         wait_for(
             lambda: states(steady) and manager.active() and pending("webhook-1") and not pending("webhook-2")
         )
@@ -83,7 +83,9 @@ def test_an_alert_reaches_people_through_an_outage_and_a_kill(tmp_path):
             "severity": "critical",
         }
         wait_for(lambda: labels in [alert["labels"] for each in people.taken for alert in each["alerts"]])
-        reading([5.0] * 3)  # only now, since Alertmanager forgets an alert that ends before it is delivered
+        # Only now, since Alertmanager forgets an alert that ends before it is delivered.
+        daemon.post("example", {"time": mistaken, "action": "withdraw"})
+        reading([5.0] * 3)
         wait_for(lambda: len(states(late)) >= 2 and len(states(steady)) >= 2)
         assert states(late) == states(steady) == ["firing", "resolved"]
         wait_for(lambda: pending("mqtt-1") == 0)

@@ -49,13 +49,14 @@ def test_submit_says_what_it_read_and_quotes_no_old_number(stored, capsys):
     assert "ALERT worn is still firing" in shown and "has a probability" not in shown
 
 
-def test_a_person_is_asked_before_a_slip_ends_an_alert(stored, capsys, monkeypatch):
+def test_a_person_is_asked_before_a_slip_is_stored_and_it_ends_no_alert(stored, capsys, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.StringIO("n\n"))
     for stream in sys.stdin, sys.stdout:
         monkeypatch.setattr(stream, "isatty", lambda: True)
     with pytest.raises(api.InputError, match="nothing was stored"):
         submit("deck", ["gauge=1.2"])
-    assert not stored and "This ends the alert worn" in capsys.readouterr().out
+    shown = capsys.readouterr().out
+    assert not stored and "ALERT worn is still firing" in shown and "worn is in doubt after" in shown
     submit("deck", ["gauge=12.1"])
     assert stored
 

@@ -9,7 +9,7 @@ import pytest
 from shm_daemon.config.structure import parse_structure
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.monitor.status import description, status
-from shm_daemon.plugin import DAY, SECOND, YEAR, Record
+from shm_daemon.plugin import DAY, SECOND, YEAR, Notice, Record
 from shm_daemon.views.verdict import fleet, judged, verdict
 
 TEXT = """
@@ -48,6 +48,14 @@ def with_alert(name, model=None, channel=None):
     return sound() | {"alerts": [alert]}
 
 
+def since_the_assessment(warning=None, caveat=None):
+    monitor = fed(14.0)
+    monitor.pipeline.models["wear"].plugin.caveat = lambda: caveat
+    if warning:
+        monitor.alerts.notify("wear", Notice(warning, True, ""))
+    return status_of(monitor)
+
+
 def fed_by_its_plugin(found, channel):
     found = copy.deepcopy(found)
     found["models"]["wear"]["channels"].append(channel)
@@ -64,10 +72,10 @@ def fed_by_its_plugin(found, channel):
         (lambda: sound() | {"reliability": []}, "missing"),
         (lambda: {"name": "deck", "problem": "still loading"}, "missing"),
         (lambda: sound() | {"problem": "300 s behind its records"}, "stale"),
-        (lambda: with_alert("a_strangers_warning", "wear"), "distrusted"),
+        (lambda: since_the_assessment(warning="a_strangers_warning"), "distrusted"),
         (lambda: with_alert("sensor_silent", channel="probe"), "distrusted"),
         (lambda: with_alert("sensor_silent", channel="spare"), "check"),
-        (lambda: sound() | {"caveats": {"wear": "It is still learning."}}, "distrusted"),
+        (lambda: since_the_assessment(caveat="It is still learning."), "distrusted"),
         (lambda: fed_by_its_plugin(with_alert("sensor_silent", channel="spare"), "spare"), "distrusted"),
         (lambda: with_alert("late_record", "wear", "probe"), "check"),
         (lambda: status_of(fed(18.0, text=TEXT.replace(", alert_below_beta = 3", ""))), "unjudged"),

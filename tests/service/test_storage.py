@@ -40,7 +40,7 @@ def test_everything_stored_is_stamped_and_a_later_format_is_refused(tmp_path, mo
     with pytest.raises(NewerFormatError):
         Journal(tmp_path, writable=True)
     with monkeypatch.context() as later:
-        later.setattr(checkpoint, "VERSION", 2)
+        later.setattr(checkpoint, "VERSION", checkpoint.VERSION + 1)
         checkpoint.save(tmp_path / "state", {})
     with pytest.raises(NewerFormatError):
         checkpoint.load(tmp_path / "state")

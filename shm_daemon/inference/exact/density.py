@@ -16,32 +16,16 @@ from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.evidence import Model, chunks, possible
 from shm_daemon.inference.exact.algebra import Affine
 from shm_daemon.inference.exact.frame import KNOT_NOISE, Frame, Knot, Role
-from shm_daemon.inference.exact.history import History
 from shm_daemon.inference.exact.kalman import Rows, condition
-from shm_daemon.inference.exact.summary import Summary
+from shm_daemon.inference.exact.record import Record
 from shm_daemon.inference.posterior import Gaussians, Scored
-
-
-@dataclass(frozen=True, slots=True)
-class Covered:
-    """A summary, and what it stands for."""
-
-    summary: Summary
-    counts: tuple[int, ...] = ()
-    """The first rows of each series. Later series have none in it."""
-
-    def count(self, place: int) -> int:
-        return self.counts[place] if place < len(self.counts) else 0
 
 
 @dataclass
 class ExactDensity:
     model: Model
     frame: Frame
-    history: History
-    covered: Covered
-    revision: int
-    """While this stays the same, the history changes only by rows that are appended in order of age."""
+    record: Record
     _latest: tuple[Array, list[Any]] | None = field(default=None, repr=False)
 
     @property
@@ -50,41 +34,40 @@ class ExactDensity:
 
     @property
     def mark(self) -> tuple[int, ...]:
-        return (self.revision, *self.history.counts)
+        return (self.record.revision, *self.record.history.counts)
 
     @cached_property
-    def complete(self) -> Covered:
-        """With all that can be summarised."""
-        frame, covered = self.frame, self.covered
-        tables, counts = [], []
-        for place, series in enumerate(self.history.series):
-            start = covered.count(place)
-            if frame.roles[place] is Role.SUMMARISED and start < len(series.rows):
-                tables.append((series.source, frame.moves[place], series.rows[start:]))
-                start = len(series.rows)
-            counts.append(start)
-        knots = [] if frame.filters_walks else covered.summary.lacks(frame.knots)
-        return Covered(covered.summary.extended(self.model, frame, tables, knots), tuple(counts))
+    def _summarised(self) -> Record:
+        return self.record.summarised(self.model, self.frame)
 
-    def following(self, history: History, covered: Covered, revision: int) -> "ExactDensity":
-        return ExactDensity(self.model, self.frame, history, covered, revision, self._latest)
+    def of(self, record: Record) -> "ExactDensity":
+        """For other evidence in the same frame."""
+        return ExactDensity(self.model, self.frame, record, self._latest)
 
     def score(self, points: Array) -> Scored:
-        frame, summary = self.frame, self.complete.summary
-        total, gaussians = summary.score(self.model, frame, points, self.symbols(points))
+        frame, record = self.frame, self._summarised
+        total, gaussians = record.summary.score(self.model, frame, points, self.symbols(points))
         total += frame.fixed_prior.log_density(points[: len(frame.sampled)])
-        start = Scored(points, total, gaussians, (self.revision, *self.complete.counts), summary.age)
-        return self._carry_on(start, summary.lacks(frame.knots))
+        start = Scored(points, total, gaussians, (record.revision, *record.covered), record.summary.age)
+        return self._carry_on(start, record.summary.lacks(frame.knots))
 
     def update(self, scored: Scored) -> Scored:
         if scored.mark == self.mark:
             return scored
-        counts = list(zip(self.history.counts, self.frame.roles, strict=True))
-        news = sum(self.mark[1:]) - sum(scored.mark[1:])
-        unsummarised = sum(count for count, role in counts if role is not Role.SUMMARISED)
-        if scored.mark[0] != self.revision or news > max(unsummarised, 1):
-            return self.score(scored.points)
-        return self._carry_on(scored, ())
+        return self._carry_on(scored, ()) if self.can_carry_on(scored) else self.score(scored.points)
+
+    def can_carry_on(self, scored: Scored) -> bool:
+        """Whether the rows since come after it in age, and are fewer than a fresh start would take."""
+        if scored.mark[0] != self.record.revision:
+            return False
+        news = unsummarised = 0
+        for place, series in enumerate(self.record.history.series):
+            fresh = series.rows[scored.mark[1 + place] :, 0]
+            if self.frame.sees_walks(place) and len(fresh) and fresh.min() < scored.age:
+                return False
+            news += len(fresh)
+            unsummarised += len(series.rows) * (self.frame.roles[place] is not Role.SUMMARISED)
+        return news <= max(unsummarised, 1)
 
     def symbols(self, points: Array) -> list[Any]:
         """The same list for the same points, so that the model can tell and keep their values."""
@@ -100,11 +83,11 @@ class ExactDensity:
         frame, points, gaussians, age = self.frame, scored.points, scored.gaussians, scored.age
         total, width = scored.log_density.copy(), len(scored) * (1 + len(gaussians.means) // 4)
         moving = []
-        for place, series in enumerate(self.history.series):
+        for place, series in enumerate(self.record.history.series):
             rows = series.rows[scored.mark[1 + place] :]
             if not len(rows):
                 continue
-            if frame.moves[place] and frame.roles[place] is not Role.PLAIN:
+            if frame.sees_walks(place):
                 moving.append((series.source, rows))
                 continue
             for part in chunks(len(rows), width):

@@ -11,16 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shm_daemon.arrays import Array, Mask
+from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.mixture import Mixture
-from shm_daemon.inference.densities.trail import MOST_WAYPOINTS, Trail
 from shm_daemon.inference.densities.weights import effective_size
-from shm_daemon.inference.evidence import Kind, Prediction, Term, UnusableError, possible
-from shm_daemon.inference.exact.density import Covered, ExactDensity
-from shm_daemon.inference.exact.frame import Frame, Knot, Role, find_frame
-from shm_daemon.inference.exact.history import History, Series
+from shm_daemon.inference.evidence import Prediction, Term, UnusableError, possible
+from shm_daemon.inference.exact.density import ExactDensity
+from shm_daemon.inference.exact.frame import Knot, Role
 from shm_daemon.inference.exact.kalman import condition
-from shm_daemon.inference.exact.summary import Summary
+from shm_daemon.inference.exact.record import Record
+from shm_daemon.inference.exact.retrospect import cut_at_waypoints
 from shm_daemon.inference.filter import TOO_LATE, Absorbed, Filter, Foresight, Setting
 from shm_daemon.inference.posterior import Diagnostics, Gaussians, Posterior, Scored
 from shm_daemon.inference.sampling.population import Population
@@ -28,30 +27,15 @@ from shm_daemon.inference.sampling.rejuvenation import approximate, defended
 from shm_daemon.inference.sampling.second_opinion import second_opinion
 from shm_daemon.inference.sampling.tempering import Tempered, temper, temper_from
 
-KEPT = 10_000
-"""Of the rows that a summary stands for, at least this many are also kept, to be reordered or withdrawn."""
 _BLOCK = 256
-"""Rows between extensions of the summary."""
+"""Terms between extensions of the summary."""
+_BOOKMARK_EVERY = 32
+"""Terms. A reading that is late by fewer is put in its place without scoring the whole history again."""
 _MOST_KNOTS = 12
 """Each is one more coordinate to sample. With more, the folding filter takes over."""
 _LONG_WAY = 3
 """Tempering steps after which the particles may have passed a better explanation by."""
 _LOST = "The particles could not be brought to where the readings lead."
-
-
-@dataclass(frozen=True, slots=True)
-class Record:
-    """The evidence. The `origin` stands for rows that are no longer in the history."""
-
-    history: History
-    examples: tuple[Array, ...]
-    """A row of each series."""
-    knots: tuple[Knot, ...]
-    origin: Summary
-    covered: Covered
-    revision: int
-    count: int
-    """Of all the terms ever taken."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +47,8 @@ class Search:
     """The count of terms at the last second opinion."""
     rivals: Mixture | None = None
     lost: bool = False
+    bookmarks: tuple[Scored, ...] = ()
+    """The present particles, as they stood a little earlier."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,98 +71,88 @@ class ExactFilter:
         density: ExactDensity | None = None,
     ) -> None:
         self.setting, self._overflow = setting, overflow
-        record = state.record if state else Record(History(), (), (), Summary(), Covered(Summary()), 0, 0)
-        self._density = density or self._density_of(record, self._frame_for(record))
+        self._density = density or self._density_of(state.record if state else Record())
         if state is None:
             prior = self._density.score(np.empty((0, 1)))
-            population = Population.drawn(prior.points, prior.log_density, np.zeros(1))
-            state = ExactState(record, population, prior.gaussians, 0.0, Search())
+            state = ExactState(Record(), _equal(prior), prior.gaussians, 0.0, Search())
         self.state = state
 
     @property
     def reach(self) -> float:
         return self.state.record.origin.age
 
-    def _frame_for(self, record: Record) -> Frame:
-        pairs = zip(record.history.series, record.examples, strict=True)
-        examples = [(Term(series.source, row), series.normal) for series, row in pairs]
-        return replace(find_frame(self.setting.model, examples), knots=record.knots)
-
-    def _density_of(self, record: Record, frame: Frame) -> ExactDensity:
-        return ExactDensity(self.setting.model, frame, record.history, record.covered, record.revision)
-
     @property
     def _particles(self) -> Scored:
         own = self.state.population
         return Scored(own.points, own.log_density, self.state.gaussians, self._density.mark, self.state.age)
 
+    def _density_of(self, record: Record) -> ExactDensity:
+        return ExactDensity(self.setting.model, record.frame(self.setting.model), record)
+
     def _with(
-        self, record: Record, density: ExactDensity, population: Population, scored: Scored, search: Search
+        self, density: ExactDensity, population: Population, scored: Scored, search: Search
     ) -> "ExactFilter":
-        state = ExactState(record, population, scored.gaussians, scored.age, search)
+        state = ExactState(density.record, population, scored.gaussians, scored.age, search)
         return ExactFilter(self.setting, self._overflow, state, density)
 
+    def _drawing(self) -> tuple[np.random.Generator, Search]:
+        """A generator for new particles, and the search once it has been used."""
+        search = self.state.search
+        return self.setting.generator(search.draws), replace(search, draws=search.draws + 1, bookmarks=())
+
     def foresee(self, term: Term) -> Foresight:
-        model, frame, record = self.setting.model, self._density.frame, self.state.record
+        model, frame, history = self.setting.model, self._density.frame, self.state.record.history
         normal = model.is_normal(term)
-        place = record.history.place(term.source, normal)
-        if place == len(record.history.series):
+        if (place := history.place(term.source, normal)) == len(history.series):
             return self._opened(term, normal).foresee(term)
         particles, points = self._particles, self.state.population.points
-        after: Scored | None = None
+        after: Scored | None = particles
         if frame.roles[place] is Role.PLAIN:
-            if knots := frame.missing_knots(model, term.source, max(term.age, self.reach)):
+            if frame.moves[place] and (
+                knots := frame.missing_knots(model, term.source, max(term.age, self.reach))
+            ):
                 too_many = len(frame.knots) + len(knots) > _MOST_KNOTS
                 return (self._overflow(self) if too_many else self._knotted(knots)).foresee(term)
             prediction = model.predict(
                 term, self._density.seen_by(place, points, term.row[:1]), len(particles)
             )
-            after = particles
         else:
             # For a late reading this is only roughly where the walks were: enough to tell if it is wild.
-            moves, age = frame.moves[place], max(term.age, particles.age)
+            since, age = sorted((term.age, particles.age)) if frame.moves[place] else [particles.age] * 2
             rows, log_slope = self._density.linearised(term.source, term.row[None], points)
-            steps = frame.transitions(min(term.age, particles.age), np.array([age])) if moves else None
+            steps = frame.transitions(since, np.array([age])) if age > since else None
             gaussians, innovations = condition(particles.gaussians, rows, steps)
-            errors, spreads = innovations
-            prediction = Prediction(innovations.log_likelihood() + log_slope, errors[0], spreads[0])
-            if not moves or term.age >= particles.age:
-                after = Scored(points, particles.log_density, gaussians, (), age if moves else particles.age)
+            prediction = Prediction(
+                innovations.log_likelihood() + log_slope, innovations.errors[0], innovations.spreads[0]
+            )
+            after = (
+                None if since < particles.age else Scored(points, particles.log_density, gaussians, (), age)
+            )
         return Foresight(
             self.state.population.weights,
             prediction,
             lambda: self.posterior().coordinates(particles),
-            lambda: self._absorb(place, term, after, prediction.log_likelihood),
+            lambda: Absorbed(self._absorb(place, term, after, prediction.log_likelihood)._maintained(self)),
         )
 
-    def _absorb(self, place: int, term: Term, after: Scored | None, values: Array) -> Absorbed:
+    def _absorb(self, place: int, term: Term, after: Scored | None, values: Array) -> "ExactFilter":
         """`after` has the particles' Gaussians given the term, and is None if it came late."""
-        old, search, before = self.state.record, self.state.search, self.state.population
-        covered = (
-            old.covered if after is not None or term.age >= old.covered.summary.age else Covered(old.origin)
+        before, search = self.state.population, self.state.search
+        density = self._density.of(
+            self.state.record.appended(place, term.row, self._density.frame.sees_walks(place))
         )
-        history, revision = old.history.appended(place, term.row), old.revision + (after is None)
-        record = Record(history, old.examples, old.knots, old.origin, covered, revision, old.count + 1)
-        density = self._density.following(history, covered, revision)
         if after is None:
-            after = density.score(before.points)
+            start = next(filter(density.can_carry_on, reversed(search.bookmarks)), None)
+            after = density.score(before.points) if start is None else density.update(start)
             values = after.log_density - before.log_density
-        population = before.reweighted(possible(values))
-        if not population.healthy:
-            if len(before.weights) == 1:
-                raise UnusableError("the model gives it no chance at all, whatever the parameters")
-            scorer = _Scorer(density, self._density)
-            generator = self.setting.generator(search.draws)
-            tempered = temper(before, scorer.bridge, possible(values), self._fallback(density), generator)
-            population, after = scorer.arrived(tempered)
-            search = replace(search, draws=search.draws + 1, lost=tempered.power < 1)
-        new = self._with(record, density, population, after, search)
-        long_way = population.resamples - before.resamples >= _LONG_WAY
-        if population.resamples and (long_way or record.count >= 2 * search.checked_at):
-            new = new._checked()
-        if record.count % _BLOCK == 0:
-            new = new._tidied()
-        return Absorbed(new)
+        population = before.reweighted(values := possible(values))
+        if population.healthy:
+            return self._with(density, population, after, search)
+        if len(before.weights) == 1:
+            raise UnusableError("the model gives it no chance at all, whatever the parameters")
+        scorer, (generator, search) = _Scorer(density, self._density), self._drawing()
+        tempered = temper(before, scorer.bridge, values, self._fallback(density), generator)
+        return self._with(density, *scorer.arrived(tempered), replace(search, lost=tempered.power < 1))
 
     def _fallback(self, density: ExactDensity) -> Mixture:
         prior, rivals = density.prior, self.state.search.rivals
@@ -185,119 +161,94 @@ class ExactFilter:
             [*parts, (0.5, rivals)] if rivals and rivals.dimension == prior.dimension else parts
         )
 
+    def _maintained(self, before: "ExactFilter") -> "ExactFilter":
+        """With what is due after a term. A second opinion is, if the evidence has doubled or has led far."""
+        new, count, renewals = self, self.state.record.count, self.state.population.resamples
+        far = renewals - before.state.population.resamples >= _LONG_WAY
+        if renewals and (far or count >= 2 * self.state.search.checked_at) and self._density.prior.dimension:
+            new = new._checked()
+        if count % _BOOKMARK_EVERY:
+            return new
+        model, frame, record, search = (
+            self.setting.model,
+            new._density.frame,
+            new.state.record,
+            new.state.search,
+        )
+        if count % _BLOCK == 0:
+            record = record.shed(model, frame).summarised(model, frame)
+        if frame.filters_walks:
+            search = replace(search, bookmarks=(*search.bookmarks[-1:], new._particles))
+        return new._with(new._density.of(record), new.state.population, new._particles, search)
+
     def _checked(self) -> "ExactFilter":
-        """After a second opinion, which comes whenever the evidence has doubled or has led a long way."""
-        state, density, scorer = self.state, self._density, _Scorer(self._density)
-        generator = self.setting.generator(state.search.draws)
+        state, density, scorer, (generator, search) = (
+            self.state,
+            self._density,
+            _Scorer(self._density),
+            self._drawing(),
+        )
         opinion = second_opinion(state.population, scorer.log_density, density.prior, generator)
-        search = Search(state.search.draws + 1, state.record.count, opinion.rivals, state.search.lost)
+        search = replace(search, checked_at=state.record.count, rivals=opinion.rivals)
         if opinion.replacement is None:
-            return self._with(state.record, density, state.population, self._particles, search)
+            return self._with(density, state.population, self._particles, search)
         population, scored = scorer.arrived(opinion.replacement)
         search = replace(search, lost=opinion.replacement.power < 1)
-        return self._with(state.record, density, population.after(state.population), scored, search)
-
-    def _tidied(self) -> "ExactFilter":
-        """With the summary brought up to date, and without the oldest rows that it stands for."""
-        record, frame, model = self.state.record, self._density.frame, self.setting.model
-        spare = [
-            place
-            for place, series in enumerate(record.history.series)
-            if frame.roles[place] is Role.SUMMARISED and (frame.moves[place] or series.kind is Kind.SENSOR)
-        ]
-        if sum(record.history.counts[place] for place in spare) >= 2 * KEPT:
-            ages = np.concatenate([record.history.series[place].rows[:, 0] for place in spare])
-            cut = float(np.partition(ages, -KEPT)[-KEPT])
-            old = record.history.where(lambda place, series: (series.rows[:, 0] < cut) & (place in spare))
-            tables = [
-                (old.series[place].source, frame.moves[place], old.series[place].rows) for place in spare
-            ]
-            knots = [] if frame.filters_walks else [k for k in record.origin.lacks(frame.knots) if k[1] < cut]
-            origin = record.origin.extended(model, frame, tables, knots)
-            history = record.history.where(
-                lambda place, series: (series.rows[:, 0] >= cut) | (place not in spare)
-            )
-            record = replace(
-                record, history=history, origin=origin, covered=Covered(origin), revision=record.revision + 1
-            )
-        record = replace(record, covered=self._density_of(record, frame).complete)
-        state = replace(self.state, record=record)
-        return ExactFilter(self.setting, self._overflow, state, self._density_of(record, frame))
+        return self._with(density, population.after(state.population), scored, search)
 
     def _knotted(self, knots: list[Knot]) -> "ExactFilter":
         """With further knots, for which each particle draws from its own Kalman filter."""
-        state, old, age = self.state, self.state.record, knots[0][1]
-        if age < state.age:
-            return self._reframed(old, knots)
+        old, age, population, scored = self.state.record, knots[0][1], self.state.population, self._particles
+        if age < scored.age:
+            return self._restarted(old, knots)
         record = replace(old, knots=(*old.knots, *knots), revision=old.revision + 1)
-        frame, generator = (
-            replace(self._density.frame, knots=record.knots),
-            self.setting.generator(state.search.draws),
-        )
-        density, population, scored = self._density_of(record, frame), state.population, self._particles
+        density = ExactDensity(self.setting.model, replace(self._density.frame, knots=record.knots), record)
         if len(scored) == 1:
             scored = self.posterior().cloud[0]
-            population = Population.drawn(scored.points, scored.log_density, np.zeros(len(scored))).after(
-                population
-            )
-        points = np.vstack([scored.points, np.zeros((len(knots), len(scored)))])
+            population = _equal(scored).after(population)
+        points, (generator, search) = (
+            np.vstack([scored.points, np.zeros((len(knots), len(scored)))]),
+            self._drawing(),
+        )
         gaussians, log_density, since = scored.gaussians, scored.log_density, scored.age
         for row, knot in enumerate(knots, len(scored.points)):
-            steps, since = frame.transitions(since, np.array([age])), age
+            steps, since = density.frame.transitions(since, np.array([age])), age
             expected = condition(gaussians, density.pinned(knot, points), steps)[1]
             draws = expected.errors[0] + expected.spreads[0] * generator.standard_normal(len(scored))
             points[row] = np.nan_to_num(draws, posinf=0, neginf=0)
             gaussians, innovations = condition(gaussians, density.pinned(knot, points), steps)
             log_density = possible(log_density + innovations.log_likelihood())
         population = replace(population, points=points, log_density=log_density)
-        search = replace(state.search, draws=state.search.draws + 1, rivals=None)
         return self._with(
-            record, density, population, Scored(points, log_density, gaussians, (), age), search
+            density, population, Scored(points, log_density, gaussians, (), age), replace(search, rivals=None)
         )
 
     def _opened(self, term: Term, normal: bool) -> "ExactFilter":
         """With a series for terms like this one, which may change what can be integrated."""
-        state, old = self.state, self.state.record
-        record = replace(old, history=old.history.opened(term, normal), examples=(*old.examples, term.row))
-        frame = self._frame_for(record)
-        if frame.linear != self._density.frame.linear:
-            return self._reframed(record)
-        record = replace(record, covered=Covered(old.origin), revision=old.revision + 1)
-        return self._with(
-            record, self._density_of(record, frame), state.population, self._particles, state.search
-        )
+        density = self._density_of(self.state.record.opened(term, normal))
+        if density.frame.linear != self._density.frame.linear:
+            return self._restarted(density.record)
+        return self._with(density, self.state.population, self._particles, self.state.search)
 
-    def _reframed(self, record: Record, further: Sequence[Knot] = ()) -> "ExactFilter":
-        """With particles made from the prior, for a change other than a new term."""
-        state, frame = self.state, self._frame_for(record)
-        needed = [k for k in record.knots if not record.origin.lacks([k]) or _is_read(k, record, frame)]
-        frame = replace(frame, knots=(*needed, *further))
-        for place, series in enumerate(record.history.series):
-            for age in np.unique(series.rows[:, 0]).tolist() if frame.is_knotted(place) else []:
-                missing = frame.missing_knots(self.setting.model, series.source, max(age, self.reach))
-                frame = replace(frame, knots=(*frame.knots, *missing))
-        record = replace(
-            record, knots=frame.knots, covered=Covered(record.origin), revision=record.revision + 1
-        )
-        record = replace(record, covered=self._density_of(record, frame).complete)
-        density, generator = self._density_of(record, frame), self.setting.generator(state.search.draws)
-        scorer, search = (
-            _Scorer(density),
-            replace(state.search, draws=state.search.draws + 1, lost=False, rivals=None),
-        )
-        if not frame.prior.dimension:
-            scored = density.score(np.empty((0, 1)))
-            population = Population.drawn(scored.points, scored.log_density, np.zeros(1))
+    def _restarted(self, record: Record, further: Sequence[Knot] = ()) -> "ExactFilter":
+        """With particles made from the prior: what was ruled out may be possible again, with none there."""
+        density = self._density_of(record.reknotted(self.setting.model, further))
+        density = density.of(density.record.summarised(self.setting.model, density.frame))
+        scorer, (generator, search) = _Scorer(density), self._drawing()
+        if density.prior.dimension:
+            fallback = self._fallback(density)
+            start = defended(density.prior, fallback)
+            tempered = temper_from(start, scorer.log_density, self.setting.particles, fallback, generator)
+            population, scored = scorer.arrived(tempered)
+            search = replace(search, lost=tempered.power < 1, rivals=approximate(tempered.rivals, generator))
+        else:
+            population, search = (
+                _equal(scored := density.score(np.empty((0, 1)))),
+                replace(search, lost=False, rivals=None),
+            )
             if not population.healthy:
                 raise UnusableError("the model would give the other readings no chance at all")
-            return self._with(record, density, population.after(state.population), scored, search)
-        fallback = self._fallback(density)
-        tempered = temper_from(
-            defended(frame.prior, fallback), scorer.log_density, self.setting.particles, fallback, generator
-        )
-        population, scored = scorer.arrived(tempered)
-        search = replace(search, lost=tempered.power < 1, rivals=approximate(tempered.rivals, generator))
-        return self._with(record, density, population.after(state.population), scored, search)
+        return self._with(density, population.after(self.state.population), scored, search)
 
     def remembered(self, source: str, age: float | None = None) -> list[Term]:
         series = zip(self.state.record.history.series, self._density.frame.moves, strict=True)
@@ -305,79 +256,37 @@ class ExactFilter:
         return [term for term in self.state.record.history.terms(source, age) if term.age >= earliest]
 
     def without(self, terms: Sequence[Term]) -> "ExactFilter":
-        def stays(_: int, series: Series) -> Mask:
-            kept = np.ones(len(series.rows), dtype=bool)
-            for term in terms:
-                if term.source == series.source:
-                    kept[np.flatnonzero(kept & (series.rows == term.row).all(axis=1))[:1]] = False
-            return kept
-
-        # What the terms ruled out is possible again, and no particle may be there.
-        return self._reframed(replace(self.state.record, history=self.state.record.history.where(stays)))
+        return self._restarted(self.state.record.without(terms))
 
     def refitted(self, setting: Setting, since: float) -> "ExactFilter":
-        record = self.state.record
-        if since < record.origin.latest:
+        if since < self.state.record.origin.latest:
             raise UnusableError(TOO_LATE)
-        return ExactFilter(setting, self._overflow, self.state, self._density)._reframed(record)
+        return ExactFilter(setting, self._overflow, self.state, self._density)._restarted(self.state.record)
 
     def at_origin(self) -> "ExactFilter | None":
         """Given only the rows that are no longer in the history, if there are any."""
         record = self.state.record
-        if not record.origin.latest:
-            return None
-        history = record.history.where(lambda _, series: np.zeros(len(series.rows), dtype=bool))
-        knots = tuple(knot for knot in record.knots if not record.origin.lacks([knot]))
-        return self._reframed(replace(record, history=history, knots=knots))
+        return self._restarted(record.edited(record.history.emptied())) if record.origin.latest else None
 
     def posterior(self, looking_back: bool = False) -> Posterior:
         state, density, particles, trail = self.state, self._density, self._particles, None
         if looking_back and state.age > 0:
-            density, trail = self._cut_at_waypoints()
+            density, trail = cut_at_waypoints(density, state.age)
             particles = density.score(particles.points)
-        population = state.population
         return Posterior(
             age=state.age,
             walk=density.frame.walk,
             density=density,
             readout=density.frame.readout,
             particles=particles,
-            weights=population.weights,
-            families=population.families,
+            weights=state.population.weights,
+            families=state.population.families,
             size=self.setting.particles,
             trail=trail,
             rivals=state.search.rivals,
-            settled=population.settled,
+            settled=state.population.settled,
             doubt=_LOST if state.search.lost else None,
         )
-
-    def _cut_at_waypoints(self) -> tuple[ExactDensity, Trail]:
-        """The walks' values at past times of reading become further Gaussian states. If there are too many
-        times, those are taken that lie evenly, and 1, 2, 4… readings back."""
-        record, frame = self.state.record, self._density.frame
-        seen = [
-            each.rows[:, 0] for each, moves in zip(record.history.series, frame.moves, strict=True) if moves
-        ]
-        times = np.unique(np.maximum(np.concatenate([[self.reach], *seen]), self.reach))
-        times = times[(times > 0) & (times < self.state.age)]
-        chosen = np.arange(len(times))
-        if len(times) > MOST_WAYPOINTS:
-            evenly = np.linspace(0, len(times), MOST_WAYPOINTS // 3, endpoint=False)
-            lately = len(times) - np.geomspace(1, len(times) / 8 + 1, MOST_WAYPOINTS - len(evenly))
-            chosen = np.unique(np.concatenate([evenly, lately]).round().astype(int))
-        skipped = np.diff([-1, *chosen, len(times)]) - 1
-        skipped[0] += KEPT * (self.reach > 0)
-        frame = replace(frame, cuts=tuple(times[chosen].tolist()))
-        # No sample that an earlier density scored has these states.
-        revision = -1 - record.revision - record.count
-        density = ExactDensity(self.setting.model, frame, record.history, Covered(record.origin), revision)
-        rows = len(frame.readout.integrated)
-        gain = np.eye(rows)[len(frame.walk) :]
-        return density, Trail(np.array([0.0, *frame.cuts]), skipped, gain[:, :1] * 0, gain, gain[:, :0])
-
-    def likeliest(self) -> tuple[Array, float]:
-        best = self._particles.take(np.array([self._particles.log_density.argmax()]))
-        return self.posterior().coordinates(best), best.age
 
     def diagnostics(self) -> Diagnostics:
         own = self.state.population
@@ -385,9 +294,9 @@ class ExactFilter:
         return Diagnostics(float(size), own.resamples, own.acceptance, own.log_mass)
 
 
-def _is_read(knot: Knot, record: Record, frame: Frame) -> bool:
-    series = enumerate(record.history.series)
-    return any(frame.is_knotted(place) and knot[1] in each.rows[:, 0] for place, each in series)
+def _equal(scored: Scored) -> Population:
+    """For points that are all alike, because nothing is sampled."""
+    return Population.drawn(scored.points, scored.log_density, np.zeros(len(scored)))
 
 
 class _Scorer:

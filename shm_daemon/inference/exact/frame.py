@@ -69,6 +69,10 @@ class Frame:
     def is_knotted(self, place: int) -> bool:
         return self.moves[place] and self.roles[place] is Role.PLAIN
 
+    def sees_walks(self, place: int) -> bool:
+        """Directly, and so in order of age."""
+        return self.moves[place] and self.roles[place] is not Role.PLAIN
+
     @property
     def filters_walks(self) -> bool:
         """Whether the readings that see a walk must be scored row by row."""

@@ -69,6 +69,9 @@ class History:
             tuple(replace(each, rows=each.rows[test(i, each)]) for i, each in enumerate(self.series))
         )
 
+    def emptied(self) -> "History":
+        return History(tuple(replace(series, rows=series.rows[:0]) for series in self.series))
+
     def terms(self, source: str | None = None, age: float | None = None) -> Iterator[Term]:
         for series in self.series:
             if source in (None, series.source):

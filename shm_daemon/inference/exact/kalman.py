@@ -54,7 +54,7 @@ class Innovations(NamedTuple):
         standard *= standard
         standard *= -0.5
         standard -= np.log(self.spreads) + HALF_LOG_TWO_PI
-        return standard[0] if len(standard) == 1 else standard.sum(axis=0)
+        return np.asarray(standard[0] if len(standard) == 1 else standard.sum(axis=0))
 
 
 def condition(

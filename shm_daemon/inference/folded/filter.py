@@ -29,7 +29,7 @@ _WIDEST_GAP, _NARROWEST_GAP = 512, 8
 _MOST_BOOKMARKS = 18
 _MOST_ERROR, _MOST_FORGOTTEN = 0.5, 0.12
 """Deviations of the log density in its bulk. Beyond the first, the folded tails are too thin for any draw to
-reach the true ones. The second is what cannot be corrected, and far in a tail it is some ten times as much."""
+reach the true ones. The second cannot be corrected, and far in a tail is some ten times as much."""
 _UNCHECKED = "Older readings were summarised with an error that is too large to be checked."
 
 
@@ -221,6 +221,7 @@ class FoldedFilter:
         return Trail.backward(walk, waypoints, self.state.belief.age)
 
     def likeliest(self) -> tuple[Array, float]:
+        """The (coordinates, 1) point of highest density, and the age that it is for."""
         own = self.state.belief.population
         return own.points[:, [own.log_density.argmax()]], self.state.belief.age
 

@@ -136,7 +136,7 @@ def examined(
 
     bent = [j for term in {term.source: term for term in terms}.values() for j in bent_around(term)]
     shares, lasting = normalise(errors[:_PROBES])[0], np.zeros(len(near))
-    lasting[bent] = np.log(max(_PROBES * shares @ shares, 1)) / np.diag(whole.covariances[0])[bent]
+    lasting[bent] = max(float(np.log(_PROBES * shares @ shares)), 0.0) / np.diag(whole.covariances[0])[bent]
     return replace(fold, terms=Terms(terms), lasting=lasting if bent else None)
 
 

@@ -13,6 +13,7 @@ from shm_daemon.errors import InputError
 from shm_daemon.inference import choice
 from shm_daemon.inference.evidence import Kind, Term, UnusableError
 from shm_daemon.inference.filter import Filter, Foresight, Setting
+from shm_daemon.inference.folded.filter import FoldedFilter
 from shm_daemon.monitor.learning.binding import EVIDENCE, SURVIVAL, Binding, per_point
 from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.screening import MEMORY, Score, Watch, score_reading
@@ -187,6 +188,7 @@ class Learner:
     def take_evidence(self, evidence: Evidence, age: float, inputs: Mapping[str, float]) -> None:
         term = self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Kind.COSTLY)
         self._absorb(term, self.filter.foresee(term))
+        assert isinstance(self.filter, FoldedFilter)  # as for every model with costly evidence
         point, present = self.filter.likeliest()
         if age >= present or not self.binding.moves(term.source):
             for notice in self.binding.plugin.review(
