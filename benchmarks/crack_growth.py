@@ -37,7 +37,7 @@ def ours(seed):
     clouds = []
     for age, depth in READINGS.tolist():
         monitor.feed(Record(monitor.structure.context.time(age), {"depth": depth}))
-        clouds.append(model.learner.tape.filter.cloud())
+        clouds.append(model.learner.filter.posterior().draw(np.random.default_rng(0)))
     seconds = time.process_time() - began
     marginals = model.binding.layout.marginals.values()
     values = (

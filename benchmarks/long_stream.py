@@ -49,7 +49,7 @@ def million(folder):
     for tenth, part in enumerate(np.split(np.column_stack([ages, values]), 10), 1):
         began = time.process_time()
         for thousand in np.split(part, 100):
-            monitor.feed_all(
+            monitor.absorb(
                 Record(monitor.structure.context.time(age), {"y": y}) for age, y in thousand.tolist()
             )
             monitor.take_results()

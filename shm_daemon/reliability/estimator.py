@@ -34,6 +34,8 @@ _USELESS_COV = 0.4
 """Beyond this a handful of draws make the estimate, and its error is itself a guess."""
 _MOST_AIMS, _USUAL_AIMS = 7, 3
 """Samples after the first. The further ones are for a region that the earlier ones were still finding."""
+_FAR_OUT, _LEVELLED = 1e-6, 1e-4
+"""A probability, and a share of the usual margin."""
 _FLAT = "No failure was found, but the margin is flat, so the search could not show that there is none."
 _UNREACHED = "The search did not reach the failure region, so this is only an upper bound."
 _CONTRADICTED = "Two ways of working out this probability disagree."
@@ -195,6 +197,8 @@ class _Search:
             reached = arrived or weighed.found.value > (0 if descent.stalled else edge.value / 1000)
             if reached or _shows_floor(edge):
                 break
+            if scouts is None and _has_bottomed(descent, edge, weighed.typical):
+                return _of_sample(weighed)
             if descent.stalled:
                 return _of_sample(weighed).doubted(_FLAT)
             resume = (points, float(np.clip(edge.value, FLOOR, 1.0)))
@@ -276,6 +280,12 @@ def _of_sample(weighed: Weighed, kept: Kept | None = None, level: float = 0.0) -
     return _Found(
         weighed.found, Witnesses(points, weighed.weights, failing, True, edge if level > 0 else None), kept
     )
+
+
+def _has_bottomed(descent: Descent, edge: Probability, usual_margin: float) -> bool:
+    """Whether it has followed a slope far out, as a sample confirms, to a least margin that does not fail."""
+    levelled = np.ptp(descent.chains.scores[1]) < _LEVELLED * usual_margin
+    return bool(levelled and max(descent.rarity, edge.value) < _FAR_OUT)
 
 
 def _shows_floor(found: Probability) -> bool:

@@ -25,6 +25,8 @@ class Descent:
     """In the failure domain, or as near to it as the descent came."""
     probability: Probability
     """Zero if it did not arrive."""
+    rarity: float
+    """The probability of the last level."""
     stalled: bool = False
 
 
@@ -56,7 +58,7 @@ def descend(
             level = float(margins[margins > level].min())  # the lowest points all lie on one terrace
             below = margins < level
         if not below.any():
-            return Descent(chains, Probability(0.0), stalled=True)
+            return Descent(chains, Probability(0.0), probability, stalled=True)
         probability *= float(below.mean())
         parents = resample(below.astype(float), count, generator)
         chains, founders = chains.select(parents), founders[parents]
@@ -72,8 +74,10 @@ def descend(
             plain(chains, space.reference, target, generator)
             # The spread of the founders' shares of the last generation measures the product's error.
             cov = np.sqrt(max(np.sum((np.bincount(founders) / count) ** 2) - 1 / count, 0))
-            return Descent(chains, Probability(probability, float(cov) * probability, method="subset"))
-    return Descent(chains, Probability(0.0))
+            return Descent(
+                chains, Probability(probability, float(cov) * probability, method="subset"), probability
+            )
+    return Descent(chains, Probability(0.0), probability)
 
 
 def scout(space: Space, count: int) -> Array | None:

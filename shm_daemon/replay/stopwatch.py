@@ -21,6 +21,7 @@ _LAP_SECONDS = 1.0
 _SHORTEST_LAP_SECONDS = 0.1
 _LEAST_SAVING = 0.25
 """A smaller share of the time is within the noise of two laps, and not worth a word."""
+_MOST_SLOWING = 2
 _RESTING = 4
 """After a comparison that showed nothing, the next waits until the replay is this many times as old."""
 _AFFORDABLE_SECONDS = 10.0
@@ -81,7 +82,9 @@ class Stopwatch:
         if start is None or end.assessments == start.assessments:
             return
         seconds, laps = end.seconds - start.seconds, (1 - end.done) / (end.done - start.done)
-        whole = self._rounds * (end.seconds + laps * seconds)
+        # Progress is uneven, so one slow lap is believed only so far beyond the pace of all before it.
+        left = min(laps * seconds, _MOST_SLOWING * end.seconds * (1 - end.done) / end.done)
+        whole = self._rounds * (end.seconds + left)
         if whole <= LONG_SECONDS:
             return
         if twin is None:

@@ -83,21 +83,18 @@ def test_mistakes(tmp_path, monkeypatch, options, message):
 
 def advice(monkeypatch, job, reading, assessment):
     """What is said, and when, on a clock that charges these seconds for each reading and assessment."""
-    seconds, said, depth = [0.0], [], [0]
+    seconds, said = [0.0], []
 
     def charged(method):
         def run(monitor, items):
             before = dict(monitor.counts)
-            depth[0] += 1
             method(monitor, items)
-            depth[0] -= 1
-            for key, cost in {} if depth[0] else {"records": reading, "assessments": assessment}.items():
+            for key, cost in {"records": reading, "assessments": assessment}.items():
                 seconds[0] += cost * (monitor.counts[key] - before[key])
 
         return run
 
-    for name in "feed", "feed_all":
-        monkeypatch.setattr(Monitor, name, charged(getattr(Monitor, name)))
+    monkeypatch.setattr(Monitor, "absorb", charged(Monitor.absorb))
     replay(job, stopwatch=Stopwatch(lambda text: said.append((seconds[0], text)), clock=lambda: seconds[0]))
     return said
 

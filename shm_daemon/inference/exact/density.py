@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.algebra import Affine
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.evidence import Model, chunks, possible
-from shm_daemon.inference.exact.algebra import Affine
 from shm_daemon.inference.exact.frame import KNOT_NOISE, Frame, Knot, Role
 from shm_daemon.inference.exact.kalman import Rows, condition
 from shm_daemon.inference.exact.record import Record

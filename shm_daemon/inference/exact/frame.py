@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
+from shm_daemon.inference.algebra import Affine, FormError, Separable, has_form
 from shm_daemon.inference.densities.mixture import Mixture, cholesky
 from shm_daemon.inference.densities.walk import Walk
 from shm_daemon.inference.evidence import Model, Term
-from shm_daemon.inference.exact.algebra import Affine, FormError, Separable, has_form
 from shm_daemon.inference.exact.kalman import Transitions
 from shm_daemon.inference.posterior import Gaussians, Readout
 

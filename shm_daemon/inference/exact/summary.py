@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.algebra import Affine, Separable
 from shm_daemon.inference.evidence import Model
-from shm_daemon.inference.exact.algebra import Affine, Separable
 from shm_daemon.inference.exact.frame import KNOT_NOISE, Frame, Knot, epochs
 from shm_daemon.inference.exact.kalman import HALF_LOG_TWO_PI, Rows, condition
 from shm_daemon.inference.posterior import Gaussians

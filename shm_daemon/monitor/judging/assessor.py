@@ -141,6 +141,8 @@ class Assessor:
         if survival and (not limit.changes or (limit.limit.settings.survived and not horizon)):
             return Probability(0.0)  # what has not failed yet cannot start to
         found = self._integrate(limit, failure, horizon, key)
+        if found.doubt and (certain := limit.certainty(horizon)) is not None:
+            return Probability(certain)
         if survival is None:
             return found
         standing = self._integrate(limit, survival, horizon, key + "/survival", rough=True)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.exact.algebra import Affine
+from shm_daemon.inference.algebra import Affine, has_form
 from shm_daemon.inference.posterior import Posterior, Scored
+from shm_daemon.inference.ranges import Range
 from shm_daemon.monitor.learning.binding import SURVIVAL, Binding, per_point
 from shm_daemon.monitor.records.inputs import KnownInputs, MissingInputError
 from shm_daemon.reliability.course import Course
@@ -88,6 +89,26 @@ class LimitEvents:
         return Failure.of(failure, self.posterior, reads), Failure.of(
             survival, self.posterior, reads
         ) if survival else None
+
+    def certainty(self, horizon: float) -> float | None:
+        """0 or 1, if the margin can be proved to keep its sign whatever the parameters are."""
+        then, marginals = self.age + horizon, self._binding.layout.marginals
+        moments = [self.moment(then)]
+        if not self._is_one_moment:
+            ahead = grid(then, then + (self.limit.settings.period == "annual"), self.drifting)
+            moments = [*self.past(then), *map(self.moment, ahead)]
+
+        def whole_range(name: str) -> Range:
+            return Range(*marginals[name].value(np.array([-np.inf, np.inf])))
+
+        scope, found = self._binding.vocabulary.scope(self._known(moments), whole_range), list[Range]()
+        if not self.limit.is_margin or not has_form(
+            lambda: found.append(Range.of(self.limit.expression.evaluate(scope)))
+        ):
+            return None
+        if np.all(found[0].low >= 0):
+            return 0.0
+        return 1.0 if np.any(found[0].high < 0) and not self.conditional else None
 
     @property
     def _is_one_moment(self) -> bool:

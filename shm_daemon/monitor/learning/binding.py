@@ -15,9 +15,9 @@ from shm_daemon.arrays import Array
 from shm_daemon.config.model import ModelSpec
 from shm_daemon.config.validation import at_key
 from shm_daemon.errors import InputError
+from shm_daemon.inference.algebra import Affine, has_form
 from shm_daemon.inference.densities.walk import Walk
 from shm_daemon.inference.evidence import Coordinates, Kind, NormalError, Prediction, Term
-from shm_daemon.inference.exact.algebra import Affine, has_form
 from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.scope import LazyScope, Reads, Vocabulary
 from shm_daemon.plugin import Comparison, ErrorKind, Model, Scatter

@@ -7,7 +7,7 @@ import numpy as np
 from shm_daemon.arrays import Array
 from shm_daemon.config.priors import Prior
 from shm_daemon.config.validation import KeyedError
-from shm_daemon.inference.exact.algebra import Affine, FormError, has_form
+from shm_daemon.inference.algebra import Affine, FormError, has_form
 from shm_daemon.monitor.learning.binding import Binding, per_point
 from shm_daemon.monitor.learning.layout import Layout
 

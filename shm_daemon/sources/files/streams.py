@@ -135,10 +135,14 @@ class Stream:
                         yield Rejection(f"{self.label}:{row}", reason, payload[:_MAX_PAYLOAD])
                 if len(batch.rows):
                     cells = dict(zip(places, batch.cells, strict=True))
+                    times, bad_times = self.times([cells[place] for place in self.time_places], batch.rows)
+                    ordered = np.sort(times[times != NO_TIME]) if blocks or self.shares_rows else None
                     # A batch can be a whole file, and its rows can take minutes to assess.
-                    self.done, step = end if blocks else start, (end - start) / len(batch.rows)
-                    for item in self._batch(cells, batch.rows, blocks, headers):
-                        self.done = min(self.done + step, end)
+                    items = self._batch(cells, batch.rows, times, bad_times, blocks, headers)
+                    for count, item in enumerate(items, 1):
+                        # Where items are not one to a row, their times say how many rows are behind.
+                        behind = count if ordered is None else int(np.searchsorted(ordered, item.time or 0))
+                        self.done = max(self.done, start + (end - start) * min(behind / len(batch.rows), 1))
                         yield item
                 self.done = end
             if blocks:
@@ -146,10 +150,14 @@ class Stream:
         self.done = 1.0
 
     def _batch(
-        self, cells: dict[int, Any], rows: Indices, blocks: Blocks | None, headers: LaterHeaders
+        self,
+        cells: dict[int, Any],
+        rows: Indices,
+        times: Indices,
+        bad_times: dict[int, str],
+        blocks: Blocks | None,
+        headers: LaterHeaders,
     ) -> Iterator[Record | Rejection]:
-        times, bad_times = self.times([cells[place] for place in self.time_places], rows)
-
         def written(index: int) -> dict[int, str]:
             return {place: texts(cells[place][index : index + 1])[0] for place in sorted(cells)}
 

@@ -29,7 +29,7 @@ def has_form(check: Callable[[], object]) -> bool:
     return True
 
 
-class _Symbol(NDArrayOperatorsMixin):
+class Symbol(NDArrayOperatorsMixin):
     __slots__ = ()
     rank: ClassVar[int]
     """Where two kinds of symbol meet, the higher decides."""
@@ -63,16 +63,16 @@ class _Symbol(NDArrayOperatorsMixin):
         raise FormError
 
 
-def _leader(operands: tuple[Any, ...]) -> _Symbol:
+def _leader(operands: tuple[Any, ...]) -> Symbol:
     leader = None
     for operand in operands:
-        if isinstance(operand, _Symbol) and (leader is None or operand.rank > leader.rank):
+        if isinstance(operand, Symbol) and (leader is None or operand.rank > leader.rank):
             leader = operand
     assert leader is not None
     return leader
 
 
-class Affine(_Symbol):
+class Affine(Symbol):
     """constant + Σ slopes[j] × (coordinate j). The constant and the slopes are numbers or arrays."""
 
     __slots__ = ("constant", "slopes")
@@ -89,7 +89,7 @@ class Affine(_Symbol):
     def of(cls, value: Any) -> "Affine":
         if isinstance(value, Affine):
             return value
-        if isinstance(value, _Symbol):
+        if isinstance(value, Symbol):
             raise FormError
         return cls(value, {})
 
@@ -109,7 +109,7 @@ class Affine(_Symbol):
         return np.add(self, other) if isinstance(other, Exponential | Separable) else self.plus(other)
 
     def __mul__(self, other: Any) -> Any:
-        return np.multiply(self, other) if isinstance(other, _Symbol) else self.scaled(other)
+        return np.multiply(self, other) if isinstance(other, Symbol) else self.scaled(other)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -133,7 +133,7 @@ class Affine(_Symbol):
         raise FormError
 
     def choose(self, condition: Any, then: Any, otherwise: Any) -> "Affine":
-        if isinstance(condition, _Symbol):
+        if isinstance(condition, Symbol):
             raise FormError
         then, otherwise = Affine.of(then), Affine.of(otherwise)
         slopes = {
@@ -143,7 +143,7 @@ class Affine(_Symbol):
         return Affine(np.where(condition, then.constant, otherwise.constant), slopes)
 
 
-class Exponential(_Symbol):
+class Exponential(Symbol):
     """factor × exp(exponent): a product of lognormal parameters, whose logarithm is linear again."""
 
     __slots__ = ("exponent", "factor")
@@ -156,7 +156,7 @@ class Exponential(_Symbol):
     def of(cls, value: Any) -> "Exponential":
         if isinstance(value, Exponential):
             return value
-        if isinstance(value, _Symbol):
+        if isinstance(value, Symbol):
             raise FormError
         return cls(value, Affine(0.0, {}))
 
@@ -178,7 +178,7 @@ class Exponential(_Symbol):
         return Exponential(np.where(condition, then.factor, otherwise.factor), exponent)
 
 
-class Separable(_Symbol):
+class Separable(Symbol):
     """known + Σ factor × feature. Only features depend on the parameters, and only they do not on the row."""
 
     __slots__ = ("known", "products")
@@ -192,7 +192,7 @@ class Separable(_Symbol):
         """An array that is not yet one of these came from the parameters."""
         if isinstance(value, Separable):
             return value
-        return cls(0.0, ((1.0, value),)) if isinstance(value, _Symbol) or np.ndim(value) else cls(value)
+        return cls(0.0, ((1.0, value),)) if isinstance(value, Symbol) or np.ndim(value) else cls(value)
 
     def _map(self, change: Callable[[Any], Any]) -> "Separable":
         known = self.known if _is_zero(self.known) else change(self.known)
