@@ -15,8 +15,9 @@ from scipy.special import ndtri
 
 from shm_daemon import api
 from shm_daemon.reliability.exploration import descend
+from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import Event
-from shm_daemon.reliability.space import Space
+from shm_daemon.reliability.space import Shape, Space
 
 
 def show(label, values, form=".4g"):
@@ -65,7 +66,7 @@ def _table_4():
         Event(lambda _, noise, level=level: 1 / 550 - level * np.exp(log_mean + log_sd * noise[0]), 1)
         for level in levels
     ]
-    posterior = api.loads(text).monitor.pipeline.models["frame"].learner.tape.filter.posterior(generator)
+    posterior = api.loads(text).monitor.pipeline.models["frame"].learner.filter.posterior()
     demand = "exp(seismic_log_mean + seismic_log_sd * scatter)"
     margins = 'parameters.scatter = { dist = "normal", mean = 0, sd = 1 }\n' + "".join(
         f'limits.at{i}.margin = "seismic_capacity - {level} * {demand}"\n' for i, level in enumerate(levels)
@@ -77,7 +78,12 @@ def _table_4():
             (event.function(None, generator.standard_normal((1, 100_000))) < 0).mean() for event in events
         ],
         "  subset simulation, 10,000": [
-            descend(Space(posterior, event, generator), 10_000, 0.1, adapt=False).probability.value
+            descend(
+                Space(Shape(posterior, generator), Failure.of(event, posterior, False)),
+                10_000,
+                0.1,
+                adapt=False,
+            ).probability.value
             for event in events
         ],
         "  as margins, by the daemon": list(cases.run(text + margins)[0].values()),
