@@ -2,6 +2,7 @@
 
 python benchmarks/long_stream.py million    a million readings in this process, reported by tenths
 python benchmarks/long_stream.py hourly     100,000 hourly readings through the command, assessed daily
+python benchmarks/long_stream.py curve      ten years of hourly readings of a curve, which are all kept
 """
 
 import sys
@@ -26,6 +27,9 @@ parameters.rate = {normal(0.1, 0.1)}
 parameters.load = {normal(4, 1)}
 observe.y = {{ of = "start - rate * age", sd = 0.5 }}
 limits.g = {{ margin = "start - rate * age - load", alert_below_beta = 3 }}"""
+CURVE = """parameters.original_thickness = 20
+observe.y = { of = "thickness", sd = 0.2 }
+limits.g = { margin = "thickness - 18.4", alert_below_beta = 3 }"""
 
 
 def readings(count, years):
@@ -76,6 +80,24 @@ def hourly(folder):
     compare(parameters, read(folder / "out", "reliability").probability.iloc[-1], ages, values)
 
 
+def curve(_):
+    ages, generator = 20 + np.arange(87_660) / 8766, np.random.default_rng(0)
+    values = 20 - 0.1 * ages**0.75 + generator.normal(0, 0.2, len(ages))
+    text = model_text(CURVE, top='forecast_years = [10]\nassess_every = "1 d"')
+    monitor = api.loads(text.replace('"formula"', '"corrosion"')).monitor
+    print("| Year | CPU time | Slowest reading | In doubt |\n|---|---|---|---|")
+    for year, part in enumerate(np.split(np.column_stack([ages, values]), 10), 1):
+        times = [time.process_time()]
+        for age, value in part.tolist():
+            monitor.feed(Record(monitor.structure.context.time(age), {"y": value}))
+            times.append(time.process_time())
+        doubted = sum(bool(getattr(row, "doubt", None)) for row in monitor.take_results().rows["reliability"])
+        print(
+            f"| {year} | {times[-1] - times[0]:.1f} s | {np.diff(times).max():.1f} s | {doubted} |",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     with TemporaryDirectory() as scratch:
-        {"million": million, "hourly": hourly}[sys.argv[1]](Path(scratch))
+        {"million": million, "hourly": hourly, "curve": curve}[sys.argv[1]](Path(scratch))

@@ -9,61 +9,22 @@
 The particles check the later methods. An estimate that they contradict is made again, and then doubted.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
-from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.densities.weights import effective_size
 from shm_daemon.inference.posterior import Posterior
-from shm_daemon.reliability.correction import Edge, Witnesses, corrected
-from shm_daemon.reliability.exploration import NEGLIGIBLE, Descent, descend, scout
+from shm_daemon.reliability.correction import Witnesses, corrected
 from shm_daemon.reliability.failure import Failure
-from shm_daemon.reliability.importance import Sample, Weighed, aim_again, aim_at, draw
 from shm_daemon.reliability.probability import FLOOR, Probability, survival_margin
+from shm_daemon.reliability.search import GOOD_COV, Found, Kept, Search
 from shm_daemon.reliability.space import Shape, Space
 
-_MOST_DESCENTS = 6
-_GOOD_COV, _TOLERABLE_COV, _POOR_COV = 0.05, 0.08, 0.15
-_USUAL_PARTICLES = 4000
-"""The three levels above are for this many particles, and scale with the square root of the count."""
 _FEWEST_FAILING = 10
 """Particles' worth. With fewer, a region that matters as much may be unseen."""
-_USELESS_COV = 0.4
-"""Beyond this a handful of draws make the estimate, and its error is itself a guess."""
-_MOST_AIMS, _USUAL_AIMS = 7, 3
-"""Samples after the first. The further ones are for a region that the earlier ones were still finding."""
-_FAR_OUT, _LEVELLED = 1e-6, 1e-4
-"""A probability, and a share of the usual margin."""
-_FLAT = "No failure was found, but the margin is flat, so the search could not show that there is none."
-_UNREACHED = "The search did not reach the failure region, so this is only an upper bound."
 _CONTRADICTED = "Two ways of working out this probability disagree."
-_ERRATIC = "The sampling did not settle, so this is only a rough estimate."
-
-
-@dataclass(frozen=True)
-class Kept:
-    """An importance sample, with how things stood when its regions were found."""
-
-    sample: Sample
-    opposite: bool
-    age: float
-    value: float
-    cov: float
-    sentinels: int
-    offset: float
-    """From the aimed draws' middle margin down to the level that they were aimed at."""
-
-
-@dataclass(frozen=True)
-class _Found:
-    probability: Probability
-    evidence: Witnesses
-    kept: Kept | None = None
-
-    def doubted(self, reason: str | None) -> "_Found":
-        return _Found(self.probability.doubted(reason), self.evidence) if reason else self
 
 
 def estimate(
@@ -85,23 +46,22 @@ def estimate(
     direct = _average(chances, weights, families)
     if opposite and rough:
         return replace(direct.complement(), undefined=undefined), None
-    found = _Found(direct, Witnesses(scored.points, weights, weights * chances))
-    search = _Search(Space(shape, failure), age, opposite)
+    found = Found(direct, Witnesses(scored.points, weights, weights * chances))
+    search = Search(Space(shape, failure), age, opposite)
     counted = direct.value * effective_size(weights) >= _FEWEST_FAILING
     # Near certainty, a rougher complement will do.
-    if not (counted and direct.cov <= search.slack * _GOOD_COV * (1 + opposite)):
+    if not (counted and direct.cov <= search.slack * GOOD_COV * (1 + opposite)):
         sought = search.reuse(kept, margins, weights)
         if sought is None or _contradicts(direct, sought.probability, weights):
             sought = search.explore()
         if _contradicts(direct, sought.probability, weights):
-            found = (found if counted and direct.value > sought.probability.value else sought).doubted(
-                _CONTRADICTED
-            )
+            higher = counted and direct.value > sought.probability.value
+            found = (found if higher else sought).doubted(_CONTRADICTED)
         elif (counted or failure.soft) and _adds_nothing(sought.probability, direct):
             found = replace(found, kept=sought.kept).doubted(None if counted else sought.probability.doubt)
         else:
             found = sought
-    result = corrected(found.probability, found.evidence, posterior, generator)
+    result = corrected(found.probability, found.witnesses, posterior, generator)
     result = result.complement() if opposite else result
     return replace(result, undefined=max(result.undefined, undefined)), found.kept
 
@@ -129,167 +89,3 @@ def _contradicts(direct: Probability, found: Probability, weights: Array) -> boo
     expected = np.sqrt(min(found.value, 0.5) / effective_size(weights)) * (direct.value < found.value)
     apart = abs(direct.value - found.value) / np.hypot(max(direct.error, expected), found.error + FLOOR)
     return bool(apart > 5) and not direct.agrees_with(found)
-
-
-class _Search:
-    def __init__(self, space: Space, age: float, opposite: bool) -> None:
-        self.space, self.age, self.opposite = space, age, opposite
-        self.count = max(space.shape.posterior.size, 1000, 80 * space.dimension)
-        self.slack = (_USUAL_PARTICLES / self.count) ** 0.5
-
-    def reuse(self, kept: Kept | None, margins: Array, weights: Array) -> _Found | None:
-        """Time or a large change may bring another region to the fore, so then it is explored afresh.
-
-        `margins` and `weights` are the particles'.
-        """
-        space = self.space
-        if (
-            kept is None
-            or kept.opposite != self.opposite
-            or (len(kept.sample.scored.points), len(kept.sample.noise))
-            != (space.shape.size, space.failure.noise_size)
-            or abs(self.age - kept.age) > 2 + 0.25 * abs(kept.age)
-        ):
-            return None
-        scored = space.shape.posterior.density.update(kept.sample.scored)
-        weighed = Weighed(replace(kept.sample, scored=scored), space.failure)
-        if not weighed.covers_the_bulk or weighed.sentinels > 1.3 * kept.sentinels + 4:
-            return None
-        if kept.value < FLOOR and (level := weighed.middle - kept.offset) > 0:
-            # Failure lies beyond the sample, so it is rarer than the sample's own edge.
-            beyond = weights @ space.failure.chances(margins, level) < 0.1 / len(weights)
-            shown = beyond and _shows_floor(weighed.probability(level))
-            return _of_sample(weighed, replace(kept, sample=weighed.sample), level) if shown else None
-        tolerable = max(self.slack * _TOLERABLE_COV, 1.5 * min(kept.cov, _POOR_COV))
-        if weighed.found.cov > tolerable and not _shows_floor(weighed.found):
-            if (aim := aim_again(space, weighed)) is None:
-                return None
-            sentinels, weighed = weighed.sentinels, draw(space, aim, self.count)
-            kept = replace(kept, sentinels=kept.sentinels + weighed.sentinels - sentinels)
-            if weighed.found.cov > tolerable or not weighed.covers_the_bulk:
-                return None
-        if (
-            not max(kept.value, FLOOR) / 10
-            <= max(weighed.found.value, FLOOR)
-            < max(kept.value, NEGLIGIBLE) * 100
-        ):
-            return None
-        return _of_sample(weighed, replace(kept, sample=weighed.sample))
-
-    def explore(self) -> _Found:
-        space, resume = self.space, None
-        scouts = scout(space, self.count)
-        scouted = [] if scouts is None else [(0.35, aim_at(space, scouts))]
-        for _ in range(_MOST_DESCENTS):
-            descent = descend(space, min(self.count // 10, 250) + 15 * space.dimension, resume=resume)
-            points, arrived = descent.chains.points, descent.probability.value > 0
-            first_aim = Mixture.blend(
-                [(0.2 if descent.stalled else 0.65, aim_at(space, points, 8)), *scouted]
-            )
-            weighed = draw(space, first_aim, self.count)
-            # A descent that lags behind a long tail gives up too soon, and the sample shows that it did.
-            level = float(np.nextafter(max(np.median(descent.chains.scores[1]), 0.0), np.inf))
-            edge = weighed.probability(level)
-            unclear = not arrived and edge.value < FLOOR and not _shows_floor(edge)
-            if unclear and (aim := aim_again(space, weighed, level)):
-                weighed = draw(space, Mixture.blend([(0.7, aim), (0.3, first_aim)]), self.count)
-                edge = weighed.probability(level)
-            reached = arrived or weighed.found.value > (0 if descent.stalled else edge.value / 1000)
-            if reached or _shows_floor(edge):
-                break
-            if scouts is None and _has_bottomed(descent, edge, weighed.typical):
-                return _of_sample(weighed)
-            if descent.stalled:
-                return _of_sample(weighed).doubted(_FLAT)
-            resume = (points, float(np.clip(edge.value, FLOOR, 1.0)))
-        else:
-            return replace(_of_sample(weighed), probability=replace(edge, error=edge.value)).doubted(
-                _UNREACHED
-            )
-        if reached:
-            return self._refined(weighed, first_aim, descent)
-        return _of_sample(weighed, self._kept(weighed, weighed.middle - level), level)
-
-    def _refined(self, weighed: Weighed, first_aim: Mixture, descent: Descent) -> _Found:
-        """The first sample only aims the second: stopping as soon as one looked good would bias it."""
-        space, rough, covs = self.space, descent.probability, list[float]()
-        while len(covs) < _MOST_AIMS and max(weighed.found.value, rough.value) >= NEGLIGIBLE:
-            if covs and (weighed.found.cov <= self.slack * _GOOD_COV or weighed.found.value < FLOOR / 10):
-                break
-            if len(covs) >= _USUAL_AIMS and weighed.found.cov <= self.slack * _POOR_COV:
-                break
-            if (aim := aim_again(space, weighed)) is None:
-                break
-            # The first aim stays in, so that a region which drew few samples is not forgotten.
-            weighed = draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]), self.count)
-            covs.append(weighed.found.cov)
-        found = _of_sample(weighed, self._kept(weighed, np.inf))
-        own = found.probability
-        erratic = np.mean(covs[-2:] or [own.cov]) > self.slack * _POOR_COV or not weighed.covers_the_bulk
-        if max(own.value + 3 * own.error, rough.value) < FLOOR / 10:
-            return found
-        if not erratic and rough.value <= own.value * np.exp(1 + 4 * rough.cov):
-            return found
-        return self._arbitrated(found, bool(erratic))
-
-    def _arbitrated(self, sampled: _Found, erratic: bool) -> _Found:
-        """A sample that is suspect stands only if long subset simulation bears it out, or finds less.
-
-        Subset simulation, in turn, stands only if the sample or a second run of it agrees.
-        """
-        own, first = sampled.probability, self._subset()
-        other = first.probability
-        if other.value and own.agrees_with(other):
-            best = first if erratic and other.cov < max(own.cov, self.slack * _POOR_COV) else sampled
-            return best.doubted(_ERRATIC if best.probability.cov > _USELESS_COV else None)
-        if other.value <= own.value:  # a sample may fall short of a region, but it cannot make one up
-            return sampled.doubted(_ERRATIC if erratic and not _shows_floor(own) else None)
-        sure = other.cov < _USELESS_COV and other.agrees_with(self._subset().probability)
-        return first.doubted(None if sure else _ERRATIC)
-
-    def _subset(self) -> _Found:
-        space, own = self.space, self.space.shape.posterior
-        long = descend(space, self.count + 80 * space.dimension, 0.2, 4 + space.dimension // 12, adapt=False)
-        failing = space.shape.score(long.chains.points[: space.shape.size]).points
-        weights, ones = (
-            np.pad(own.weights, (0, len(failing.T))),
-            np.pad(np.ones(len(failing.T)), (len(own.weights), 0)),
-        )
-        return _Found(long.probability, Witnesses(np.hstack([own.particles.points, failing]), weights, ones))
-
-    def _kept(self, weighed: Weighed, offset: float) -> Kept:
-        found = weighed.found
-        return Kept(
-            weighed.sample,
-            self.opposite,
-            self.age,
-            found.value,
-            min(found.cov, 1.0),
-            weighed.sentinels,
-            offset,
-        )
-
-
-def _of_sample(weighed: Weighed, kept: Kept | None = None, level: float = 0.0) -> _Found:
-    """`level` is the margin that the sample was aimed at, if failure lies far beyond it."""
-
-    def edge() -> Edge:
-        return Edge(weighed.probability(level).value, level / max(weighed.typical, level))
-
-    points, failing = weighed.sample.scored.points, weighed.failing(level)
-    return _Found(
-        weighed.found, Witnesses(points, weighed.weights, failing, True, edge if level > 0 else None), kept
-    )
-
-
-def _has_bottomed(descent: Descent, edge: Probability, usual_margin: float) -> bool:
-    """Whether it has followed a slope far out, as a sample confirms, to a least margin that does not fail."""
-    levelled = np.ptp(descent.chains.scores[1]) < _LEVELLED * usual_margin
-    return bool(levelled and max(descent.rarity, edge.value) < _FAR_OUT)
-
-
-def _shows_floor(found: Probability) -> bool:
-    """An estimate from so few draws that it has no error to speak of shows nothing."""
-    return (
-        found.cov < _USELESS_COV and found.value + 3 * found.error < FLOOR
-    ) or 0 < found.value < FLOOR * 1e-6

@@ -10,8 +10,8 @@ from scipy import stats
 from shm_daemon.config.expressions import compile_expression
 from shm_daemon.inference.ranges import Range
 from shm_daemon.monitor.judging import assessor
-from shm_daemon.reliability import estimator
 from shm_daemon.reliability.probability import Probability
+from shm_daemon.reliability.search import Found, Search
 
 RANGED = [
     "a * b - a * a", "abs(a) ** b", "a ** 2 / exp(b)", "where(a > b, a, -b)", "(a <= 1) * max(a, b)",
@@ -67,13 +67,13 @@ def test_particles_that_have_gone_astray_do_not_resolve_an_alert(monkeypatch):
 
 @pytest.mark.parametrize("claimed", [1e-9, 0.45])
 def test_an_estimate_that_the_particles_contradict_is_in_doubt(monkeypatch, claimed):
-    explore = estimator._Search.explore
+    explore = Search.explore
 
     def mistaken(search):
         wrong = Probability(claimed, claimed / 50, method="importance")
-        return estimator._Found(wrong, explore(search).evidence)
+        return Found(wrong, explore(search).witnesses)
 
-    monkeypatch.setattr(estimator._Search, "explore", mistaken)
+    monkeypatch.setattr(Search, "explore", mistaken)
     run = feed(session(THICKNESS, INSPECTED), [1], [9.0])
     assert "disagree" in latest(run).doubt and latest(run).probability > 0.015
 

@@ -125,9 +125,8 @@ class ExactFilter:
             prediction = Prediction(
                 innovations.log_likelihood() + log_slope, innovations.errors[0], innovations.spreads[0]
             )
-            after = (
-                None if since < particles.age else Scored(points, particles.log_density, gaussians, (), age)
-            )
+            in_order = since == particles.age
+            after = Scored(points, particles.log_density, gaussians, (), age) if in_order else None
         return Foresight(
             self.state.population.weights,
             prediction,
@@ -169,12 +168,8 @@ class ExactFilter:
             new = new._checked()
         if count % _BOOKMARK_EVERY:
             return new
-        model, frame, record, search = (
-            self.setting.model,
-            new._density.frame,
-            new.state.record,
-            new.state.search,
-        )
+        model, frame = self.setting.model, new._density.frame
+        record, search = new.state.record, new.state.search
         if count % _BLOCK == 0:
             record = record.shed(model, frame).summarised(model, frame)
         if frame.filters_walks:
@@ -182,12 +177,8 @@ class ExactFilter:
         return new._with(new._density.of(record), new.state.population, new._particles, search)
 
     def _checked(self) -> "ExactFilter":
-        state, density, scorer, (generator, search) = (
-            self.state,
-            self._density,
-            _Scorer(self._density),
-            self._drawing(),
-        )
+        state, density, scorer = self.state, self._density, _Scorer(self._density)
+        generator, search = self._drawing()
         opinion = second_opinion(state.population, scorer.log_density, density.prior, generator)
         search = replace(search, checked_at=state.record.count, rivals=opinion.rivals)
         if opinion.replacement is None:
@@ -206,10 +197,8 @@ class ExactFilter:
         if len(scored) == 1:
             scored = self.posterior().cloud[0]
             population = _equal(scored).after(population)
-        points, (generator, search) = (
-            np.vstack([scored.points, np.zeros((len(knots), len(scored)))]),
-            self._drawing(),
-        )
+        generator, search = self._drawing()
+        points = np.vstack([scored.points, np.zeros((len(knots), len(scored)))])
         gaussians, log_density, since = scored.gaussians, scored.log_density, scored.age
         for row, knot in enumerate(knots, len(scored.points)):
             steps, since = density.frame.transitions(since, np.array([age])), age
@@ -242,10 +231,8 @@ class ExactFilter:
             population, scored = scorer.arrived(tempered)
             search = replace(search, lost=tempered.power < 1, rivals=approximate(tempered.rivals, generator))
         else:
-            population, search = (
-                _equal(scored := density.score(np.empty((0, 1)))),
-                replace(search, lost=False, rivals=None),
-            )
+            scored = density.score(np.empty((0, 1)))
+            population, search = _equal(scored), replace(search, lost=False, rivals=None)
             if not population.healthy:
                 raise UnusableError("the model would give the other readings no chance at all")
         return self._with(density, population.after(self.state.population), scored, search)

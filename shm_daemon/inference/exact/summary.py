@@ -204,10 +204,8 @@ def _features(
             features.append(Affine(-value, {columns.key[0]: 1.0}))
         else:
             error = model.normal_error(columns.source, columns.example[None], symbols, Separable)
-            products, (factor, size) = (
-                Separable.of(error.difference).products,
-                Separable.of(error.sd).single(),
-            )
+            products = Separable.of(error.difference).products
+            factor, size = Separable.of(error.sd).single()
             features += [Affine(1.0, {}), *(Affine.of(feature) for _, feature in products)]
             scale = np.ravel(np.sign(factor) * size)
     lanes = max([len(scale), *(np.size(slope) for each in features for slope in each.slopes.values())])

@@ -2,7 +2,8 @@
 
 One Gaussian cannot follow the ridge. Each new reading would cut off its ends, and the fixed parameter,
 which never forgets, would grow sure for no reason. So the density is cut into thin slices across the
-ridge, and each takes the likelihood on its own: a Gaussian-sum filter.
+ridge, and each takes the likelihood on its own: a Gaussian-sum filter. It is for states that the exact
+filter cannot integrate. The slices follow one direction, so `unfolding` checks them like any other fold.
 """
 
 import numpy as np

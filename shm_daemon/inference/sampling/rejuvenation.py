@@ -63,11 +63,8 @@ def rejuvenate(
             fitted = approximate(moved, generator, most=32 if sweep else 8)
             proposal = defended(fitted, fallback)
         points, before = proposal.sample(count, generator), chains.scores[0]
-        scores, there, here = (
-            target(points),
-            proposal.log_density(points),
-            proposal.log_density(chains.points),
-        )
+        scores = target(points)
+        there, here = proposal.log_density(points), proposal.log_density(chains.points)
         fresh = Population.drawn(points, scores[0], there)
         # The old particles would show any part of the density that the fit has left out.
         left_out = normalise(before - here)[1] - np.log(count) - fresh.log_mass

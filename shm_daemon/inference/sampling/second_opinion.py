@@ -47,11 +47,8 @@ def second_opinion(
     count = len(population.weights)
     if (other := from_scratch(density, prior, count, generator)) is None:
         return Opinion(None, None)
-    own, found, rivals = (
-        approximate(population, generator),
-        other.population,
-        approximate(other.rivals, generator),
-    )
+    own, rivals = approximate(population, generator), approximate(other.rivals, generator)
+    found = other.population
     bulk = population.weights > 0.1 / count
     usual = np.quantile(population.log_density[bulk] - own.log_density(population.points[:, bulk]), 0.99)
     strays = found.weights @ (found.log_density - own.log_density(found.points) > usual + _OVERLOOKED)

@@ -12,9 +12,10 @@ from shm_daemon.inference.sampling.second_opinion import from_scratch
 from shm_daemon.monitor.judging.limits import LimitEvents, Series, Snapshot
 from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.records.inputs import KnownInputs
-from shm_daemon.reliability.estimator import Kept, estimate, evaluated
+from shm_daemon.reliability.estimator import estimate, evaluated
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import FLOOR, Probability
+from shm_daemon.reliability.search import Kept
 from shm_daemon.reliability.space import Shape
 
 _SCANNED = 400

@@ -166,11 +166,8 @@ class Learner:
         )
 
     def _report_undefined(self, source: str, foresight: Foresight) -> None:
-        weights, values, undefined = (
-            foresight.weights,
-            foresight.prediction.log_likelihood,
-            self.screening.undefined,
-        )
+        weights, values = foresight.weights, foresight.prediction.log_likelihood
+        undefined = self.screening.undefined
         share = 0.0 if weights.dot(values) < np.inf else float(weights @ ~(values < np.inf))
         if share > _MANY_UNDEFINED:
             summary = f"The model gives no number for {source} in {share:.0%} of cases; they were ruled out."

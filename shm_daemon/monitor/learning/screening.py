@@ -42,10 +42,8 @@ def score_reading(
         sound = np.isfinite(residuals) & (weights > 0)
         if not (total := weights @ sound):
             return Score(None)
-        weights, residuals, differences = (
-            weights * sound / total,
-            *np.where(sound, [residuals, differences], 0),
-        )
+        weights = weights * sound / total
+        residuals, differences = np.where(sound, [residuals, differences], 0)
         mean, variance = _moments(residuals, weights)
     surprise = mean / math.sqrt(1 + variance)
     if abs(surprise) > _CLOSER_LOOK:
