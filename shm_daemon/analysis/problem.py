@@ -14,7 +14,7 @@ from shm_daemon.config.schema import LimitSettings
 from shm_daemon.errors import InputError
 from shm_daemon.inference.evidence import Likelihood, Term
 from shm_daemon.inference.posterior import Posterior
-from shm_daemon.monitor.judging.limits import LimitEvents
+from shm_daemon.monitor.judging.limits import Case, LimitEvents
 from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.learning.scope import Vocabulary
 from shm_daemon.monitor.model import RunningModel
@@ -164,7 +164,7 @@ class Problem:
         settings = limit.limit.settings
         failure, survival = limit.events(horizon if limit.changes else 0.0)
         uncertain = bool(limit.reads.parameters)
-        if survival and (not limit.changes or (settings.survived and not horizon)):
+        if survival and (not limit.changes or limit.stood_until == limit.age + horizon):
             failure, survival, uncertain = _NEVER, None, False  # what has not failed yet cannot start to
         return Question(name, settings.period, horizon, failure, survival, uncertain, limit.changes)
 
@@ -196,7 +196,9 @@ class Problem:
         spec = self.model.spec
         changed = replace(spec, constants={**spec.constants, **self.design}, limits={name: limit})
         binding = Binding(changed, self.model.plugin).arranged(self.binding.layout)
-        return LimitEvents(name, binding, self._snapshot, self.inputs, self.now)
+        return LimitEvents(
+            name, Case(binding, self._snapshot, self.model.learner.survivals, self.inputs, self.now)
+        )
 
     def _snapshot(self, looking_back: bool) -> Posterior:
         """The filter's own, with a trail that goes by the present coordinates alone."""

@@ -14,7 +14,8 @@ from shm_daemon.inference.evidence import UnusableError
 from shm_daemon.inference.filter import Filter
 from shm_daemon.monitor.alerts import AlertBoard
 from shm_daemon.monitor.judging.doubts import model_doubt
-from shm_daemon.monitor.judging.judge import Case, Judge, JudgeState, Rows
+from shm_daemon.monitor.judging.judge import Judge, JudgeState, Rows
+from shm_daemon.monitor.judging.limits import Case
 from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
 from shm_daemon.monitor.learning.format_one import upgraded
 from shm_daemon.monitor.learning.learner import Hooks, Learner, LearnerState
@@ -84,7 +85,7 @@ class RunningModel:
         return model_doubt(self._alerts.concerning(self.name), self.plugin.caveat())
 
     def _case(self, filter: Filter, now: int, inputs: KnownInputs) -> Case:
-        return Case(self.binding, filter.posterior, inputs, now, self.doubt())
+        return Case(self.binding, filter.posterior, self.learner.survivals, inputs, now, self.doubt())
 
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
         if reason := self.plugin.waiting():

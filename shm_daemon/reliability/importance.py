@@ -18,12 +18,13 @@ from shm_daemon.inference.densities.mixture import Mixture, log_sum
 from shm_daemon.inference.densities.weights import effective_size, normalise, relative
 from shm_daemon.inference.posterior import Scored
 from shm_daemon.reliability.failure import Failure
-from shm_daemon.reliability.probability import Probability
+from shm_daemon.reliability.probability import FLOOR, Probability
 from shm_daemon.reliability.space import Space, log_standard
 
 _MOST_REGIONS = 128
 _LEAST_BULK_SHARE = 0.15
 """Of the draws aimed at the bulk, as an effective size."""
+_RIM = 5
 _SLIGHT = 1e-4
 """Of the heaviest draw."""
 
@@ -79,6 +80,18 @@ class Weighed:
     def sentinels(self) -> int:
         """How many of the wide draws fail. A rise means that some region has come closer."""
         return int(np.count_nonzero(~(self.margins[-self.sample.wide :] >= 0)))
+
+    @property
+    def rim(self) -> float:
+        """The weight of the draws that only just do not fail, as a share of the probability.
+
+        It soars once the region has outgrown the aimed draws, whose estimate would then stay as it was.
+        """
+        safe = np.flatnonzero((self.margins >= 0) & (self.weights > 0))
+        if len(safe) <= _RIM:
+            return np.inf
+        nearest = safe[np.argpartition(self.margins[safe], _RIM)[:_RIM]]
+        return float(np.sort(self.weights[nearest])[_RIM // 2]) / max(self.found.value, FLOOR)
 
     @property
     def typical(self) -> float:

@@ -12,6 +12,7 @@ from shm_daemon.arrays import Array
 FLOOR = 1e-12
 METHODS = ("exact", "particles", "importance", "subset")
 """From the surest to the roughest."""
+_NO_SURVIVAL = "It has all but certainly failed already, so this is not the chance given survival."
 _HARMLESS = 0.15
 """Of an index."""
 
@@ -70,7 +71,7 @@ class Probability:
         """This joint probability divided by that of the condition. An impossible one gives certainty."""
         method, doubt = max(self.method, condition.method, key=METHODS.index), self.doubt or condition.doubt
         if condition.value < FLOOR:
-            return Probability(1.0, method=method, doubt=doubt)
+            return Probability(1.0, method=method, doubt=doubt or _NO_SURVIVAL)
         value = self.value / condition.value
         error = float(np.hypot(self.error / condition.value, value * condition.cov))
         # Noise alone must not turn a ratio near one into certainty.

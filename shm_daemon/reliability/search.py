@@ -42,6 +42,7 @@ class Kept:
     value: float
     cov: float
     sentinels: int
+    rim: float
     offset: float
     """From the aimed draws' middle margin down to the level that they were aimed at."""
 
@@ -85,12 +86,14 @@ class Search:
             beyond = weights @ space.failure.chances(margins, level) < 0.1 / len(weights)
             shown = beyond and _shows_floor(weighed.probability(level))
             return _of_sample(weighed, replace(kept, sample=weighed.sample), level) if shown else None
+        if weighed.rim > max(GOOD_COV, 10 * kept.rim):
+            return None
         tolerable = max(self.slack * _TOLERABLE_COV, 1.5 * min(kept.cov, _POOR_COV))
         if weighed.found.cov > tolerable and not _shows_floor(weighed.found):
             if (aim := aim_again(space, weighed)) is None:
                 return None
             sentinels, weighed = weighed.sentinels, draw(space, aim, self.count)
-            kept = replace(kept, sentinels=kept.sentinels + weighed.sentinels - sentinels)
+            kept = replace(kept, sentinels=kept.sentinels + weighed.sentinels - sentinels, rim=weighed.rim)
             if weighed.found.cov > tolerable or not weighed.covers_the_bulk:
                 return None
         lowest, highest = max(kept.value, FLOOR) / 10, max(kept.value, NEGLIGIBLE) * 100
@@ -178,7 +181,9 @@ class Search:
 
     def _kept(self, weighed: Weighed, offset: float) -> Kept:
         value, cov = weighed.found.value, min(weighed.found.cov, 1.0)
-        return Kept(weighed.sample, self.opposite, self.age, value, cov, weighed.sentinels, offset)
+        return Kept(
+            weighed.sample, self.opposite, self.age, value, cov, weighed.sentinels, weighed.rim, offset
+        )
 
 
 def _of_sample(weighed: Weighed, kept: Kept | None = None, level: float = 0.0) -> Found:

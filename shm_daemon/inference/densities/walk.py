@@ -9,10 +9,9 @@ import numpy as np
 from scipy import special
 
 from shm_daemon.arrays import Array, Indices
-from shm_daemon.inference.densities.mixture import Mixture, cholesky
+from shm_daemon.inference.densities.mixture import Mixture
 
-_MOST_PATTERNS = 24
-_NEGLIGIBLE_SHARE = 0.02
+_MOST_PATTERNS, _MOST_RARE = 24, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +64,6 @@ class Walk:
     def variance(self, start: float, end: float) -> Array:
         return (self.drift + self.jump_rate * self.jump_variance) * self.elapsed(start, end)
 
-    def negligible(self, start: float, end: float, covariance: Array) -> bool:
-        """Whether the drift between two ages is too small to tell, beside a posterior's covariance."""
-        if len(self.jumping):
-            return end <= start
-        whitening = np.linalg.inv(cholesky(covariance))
-        return bool((whitening**2).sum(axis=0) @ self.variance(start, end) < _NEGLIGIBLE_SHARE)
-
     def increment(self, start: float | Array, end: float | Array, noise: Array) -> Array:
         """The exact change of the `moving` coordinates, from (noise_size, particles) standard normals.
 
@@ -98,8 +90,12 @@ class Walk:
         """
         years = self.elapsed(start, end)
         chances, jumps = map(np.array, zip(*self._jump_patterns(years), strict=True))
-        # A second rare event on top of a first is not worth a component.
-        parent, pattern = np.nonzero((chances > 0.01) | (density.log_weights > math.log(0.01))[:, None])
+        # A second rare event on top of a first gets a component only while there is room.
+        products = density.log_weights[:, None] + np.log(chances)
+        roomy = products >= np.sort(products, axis=None)[-min(_MOST_RARE, products.size)]
+        parent, pattern = np.nonzero(
+            roomy | (chances > 0.01) | (density.log_weights > math.log(0.01))[:, None]
+        )
         gained = (self.drift * years + self.jump_variance * jumps)[pattern]
         covariances = density.covariances[parent] + gained[:, None] * np.eye(len(self))
         log_weights = density.log_weights[parent] + np.log(chances[pattern])

@@ -23,7 +23,7 @@ from shm_daemon.inference.exact.retrospect import cut_at_waypoints
 from shm_daemon.inference.filter import TOO_LATE, Absorbed, Filter, Foresight, Setting
 from shm_daemon.inference.posterior import Diagnostics, Gaussians, Posterior, Scored
 from shm_daemon.inference.sampling.population import Population
-from shm_daemon.inference.sampling.rejuvenation import approximate, defended
+from shm_daemon.inference.sampling.rejuvenation import defended
 from shm_daemon.inference.sampling.second_opinion import second_opinion
 from shm_daemon.inference.sampling.tempering import Tempered, temper, temper_from
 
@@ -164,7 +164,7 @@ class ExactFilter:
         """With what is due after a term. A second opinion is, if the evidence has doubled or has led far."""
         new, count, renewals = self, self.state.record.count, self.state.population.resamples
         far = renewals - before.state.population.resamples >= _LONG_WAY
-        if renewals and (far or count >= 2 * self.state.search.checked_at) and self._density.prior.dimension:
+        if renewals and (far or count >= 2 * self.state.search.checked_at):
             new = new._checked()
         if count % _BOOKMARK_EVERY:
             return new
@@ -178,6 +178,8 @@ class ExactFilter:
 
     def _checked(self) -> "ExactFilter":
         state, density, scorer = self.state, self._density, _Scorer(self._density)
+        if not density.prior.dimension:
+            return self
         generator, search = self._drawing()
         opinion = second_opinion(state.population, scorer.log_density, density.prior, generator)
         search = replace(search, checked_at=state.record.count, rivals=opinion.rivals)
@@ -209,7 +211,10 @@ class ExactFilter:
             log_density = possible(log_density + innovations.log_likelihood())
         population = replace(population, points=points, log_density=log_density)
         return self._with(
-            density, population, Scored(points, log_density, gaussians, (), age), replace(search, rivals=None)
+            density,
+            population,
+            Scored(points, log_density, gaussians, (), age),
+            replace(search, rivals=None, checked_at=0),
         )
 
     def _opened(self, term: Term, normal: bool) -> "ExactFilter":
@@ -229,13 +234,16 @@ class ExactFilter:
             start = defended(density.prior, fallback)
             tempered = temper_from(start, scorer.log_density, self.setting.particles, fallback, generator)
             population, scored = scorer.arrived(tempered)
-            search = replace(search, lost=tempered.power < 1, rivals=approximate(tempered.rivals, generator))
+            search = replace(search, lost=tempered.power < 1)
         else:
             scored = density.score(np.empty((0, 1)))
-            population, search = _equal(scored), replace(search, lost=False, rivals=None)
+            population, search = _equal(scored), replace(search, lost=False)
             if not population.healthy:
                 raise UnusableError("the model would give the other readings no chance at all")
-        return self._with(density, population.after(self.state.population), scored, search)
+        new = self._with(
+            density, population.after(self.state.population), scored, replace(search, rivals=None)
+        )
+        return new._checked() if population.resamples else new
 
     def remembered(self, source: str, age: float | None = None) -> list[Term]:
         series = zip(self.state.record.history.series, self._density.frame.moves, strict=True)

@@ -26,6 +26,8 @@ from shm_daemon.inference.sampling.tempering import Tempered, temper, temper_fro
 _MOST_COSTLY = 3
 _MOST_LOOSE = 256
 """Sensor readings that wait for a fold, where the drift is too slow to call for one."""
+_PROBES, _UNNOTICED = 48, 0.01
+"""The second is a loss of log density: that of a drift with a fiftieth of a Gaussian posterior's variance."""
 _USUAL_STEPS = 2
 _FOLDED = -1
 """Starts a mark, so that it is never one of the exact filter's."""
@@ -114,13 +116,24 @@ class Belief:
     def density(self, model: Model) -> FoldedDensity:
         return FoldedDensity(model, self.formula.anchor, self.formula.terms, self.revision)
 
+    def has_drifted(self, model: Model, term: Term, generator: np.random.Generator) -> bool:
+        """Whether the drift between its age and a term's counts. For a sensor's, it must be enough to tell.
+
+        That goes by what a step of it costs the particles in density, and so holds for narrow modes too.
+        """
+        walk, own = model.walk, self.population
+        if term.kind is Kind.INSPECTION or len(walk.jumping):
+            return True
+        chosen = resample(own.weights, _PROBES, generator)
+        steps = np.sqrt(walk.variance(*sorted((self.age, term.age))))[:, None]
+        steps = steps * generator.standard_normal((len(walk), _PROBES))
+        moved = self.density(model)(np.hstack([own.points[:, chosen] + sign * steps for sign in (1, -1)]))
+        return not own.log_density[chosen].mean() - moved.mean() < _UNNOTICED
+
     def advanced(self, setting: Setting, term: Term, generator: np.random.Generator) -> "Belief":
-        """Ready for a term. A sensor's reading does not wait for a step of drift that is negligible."""
-        walk, terms = setting.model.walk, self.formula.terms
-        drifts = len(walk.moving) and term.age > self.age
-        if drifts and (
-            term.kind is Kind.INSPECTION or not walk.negligible(self.age, term.age, self.moments[1])
-        ):
+        """Ready for a term."""
+        terms, drifts = self.formula.terms, len(setting.model.walk.moving) and term.age > self.age
+        if drifts and self.has_drifted(setting.model, term, generator):
             return self._folded(setting, term.age, generator)
         costly, loose = (sum(old.kind is kind for old in terms) for kind in (Kind.COSTLY, Kind.SENSOR))
         if loose >= _MOST_LOOSE or (term.kind is Kind.COSTLY and costly >= _MOST_COSTLY):

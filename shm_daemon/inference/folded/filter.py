@@ -65,17 +65,10 @@ class FoldedFilter:
     def _with(self, **changes: object) -> "FoldedFilter":
         return FoldedFilter(self.setting, replace(self.state, draws=self.state.draws + 1, **changes))  # type: ignore[arg-type]
 
-    def _is_late(self, term: Term) -> bool:
-        """Whether the parameters have moved on since the term's age."""
-        belief = self.state.belief
-        if term.age >= belief.age or not moves(self._model, term.source):
-            return False
-        walk = self._model.walk
-        return term.kind is Kind.INSPECTION or not walk.negligible(term.age, belief.age, belief.moments[1])
-
     def foresee(self, term: Term) -> Foresight:
         generator, walk = self.setting.generator(self.state.draws), self._model.walk
-        if self._is_late(term):
+        earlier = term.age < self.state.belief.age and moves(self._model, term.source)
+        if earlier and self.state.belief.has_drifted(self._model, term, generator):
             # Only roughly where the parameters were then: enough to tell whether a reading is wild.
             own, points = self.state.belief.population, self.state.belief.population.points.copy()
             noise = generator.standard_normal((walk.noise_size, points.shape[1]))

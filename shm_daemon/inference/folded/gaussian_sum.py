@@ -1,4 +1,4 @@
-"""Folds readings that confound a fixed parameter with a drifting one, along a curved ridge.
+"""Folds readings that are far from Gaussian, or that tie a fixed parameter to a drifting one along a curve.
 
 One Gaussian cannot follow the ridge. Each new reading would cut off its ends, and the fixed parameter,
 which never forgets, would grow sure for no reason. So the density is cut into thin slices across the
@@ -23,6 +23,8 @@ _UNCUT_SHARE = 1e-4
 """Left whole, so that the density still reaches beyond the last slice."""
 _MOST_COORDINATES = 10
 _SLIGHT = 1e-3
+_CROOKED = 0.03
+"""The misfit of a quadratic at which even a single combination of the coordinates is sliced."""
 _MISFIT = 0.4
 
 
@@ -38,12 +40,16 @@ def fold_in_slices(
 
     None if slices are not needed, or if the points show that they do not fit.
     """
-    if not fixed.any() or len(points) > _MOST_COORDINATES:
+    if len(points) > _MOST_COORDINATES:
         return None
-    uncut = len(density) <= MOST_COMPONENTS
-    if uncut and _is_straight(likelihood, points, values, generator):
+    uncut, quadratic = len(density) <= MOST_COMPONENTS, fit_quadratic(points, values)
+    if uncut and (quadratic is None or quadratic.misfit < _SLIGHT):
         return None
-    direction, slope = steepest_direction(likelihood, points, fixed)
+    seen = active_directions(likelihood, points, np.full(len(values), 1 / len(values)), _SLIGHT, generator)
+    straight = not fixed.any() or (seen is not None and len(seen) == 1)
+    if uncut and straight and quadratic and quadratic.misfit < _CROOKED:
+        return None
+    direction, slope = steepest_direction(likelihood, points, np.ones_like(fixed) if straight else fixed)
     if uncut and slope < _SLIGHT:
         return None
     try:
@@ -56,17 +62,6 @@ def fold_in_slices(
     except np.linalg.LinAlgError:  # the model overflows in the far slices
         return None
     return product if misfit < _MISFIT else None
-
-
-def _is_straight(
-    likelihood: LogFunction, points: Array, values: Array, generator: np.random.Generator
-) -> bool:
-    """Whether it is Gaussian, or depends on just one combination of the coordinates."""
-    quadratic = fit_quadratic(points, values)
-    if quadratic is None or quadratic.misfit < _SLIGHT:
-        return True
-    seen = active_directions(likelihood, points, np.full(len(values), 1 / len(values)), _SLIGHT, generator)
-    return seen is not None and len(seen) == 1
 
 
 def _sliced(density: Mixture, direction: Array, centre: float) -> Mixture:

@@ -7,8 +7,9 @@ density over the filter's, one fold and the drift after it give
 
 So walking a point back through the folds, and multiplying those ratios, estimates r without bias: it is
 importance sampling of whole paths. If the ratios scatter widely, the folds cannot be trusted, and the
-error of the result says so. Drift forgets, so the walk may end where the failing points have become
-ordinary ones. A fixed parameter does not, and a fold that bends around one is always walked through.
+error of the result says so. Drift forgets, so the walk may end where the failing points have met
+ordinary ones, and earlier errors cancel. A fixed parameter does not forget, and a fold that bends around
+one is always walked through.
 """
 
 from collections.abc import Sequence
@@ -28,8 +29,8 @@ from shm_daemon.inference.folded.directions import active_directions
 
 _MOST_FOLDS, _MOST_COMPONENTS = 256, 8000
 """Kept to be walked through, which bounds the time of an assessment."""
-_ORDINARY = 0.5
-"""An excess of squared distance from the bulk's centre, in deviations."""
+_MET = 0.1
+"""A squared distance, in deviations. Independent points are 2 apart in each coordinate."""
 _EXACT = 0.01
 """A fold whose log density is off by less than this, far into its tails, needs no correction."""
 _PROBES, _PROBE_WIDTH = 96, 2.5
@@ -101,7 +102,7 @@ class Past:
         )
         log_ratios, joint = np.zeros(points.shape[1]), folds[-1].spread[0].log_joint(points)
         for steps, (fold, earlier) in enumerate(pairwise(reversed(folds))):
-            if steps >= needed and steps % 3 == 0 and _ordinary(points, fold.walk):
+            if steps >= needed and steps % 3 == 0 and _have_met(points, fold.walk):
                 break
             points = _step_back(fold, points, joint, generator)
             joint = earlier.spread[0].log_joint(points)
@@ -157,10 +158,10 @@ def _step_back(fold: Fold, points: Array, joint: Array, generator: np.random.Gen
     return np.asarray(points - pull - np.einsum("nij,jn->in", roots[components], noise))
 
 
-def _ordinary(points: Array, walk: Walk) -> bool:
-    """Whether the moving coordinates of the failing points are usual ones, given their fixed coordinates."""
+def _have_met(points: Array, walk: Walk) -> bool:
+    """Whether each failing point's moving coordinates are its partner's, given their fixed coordinates."""
     fixed = np.setdiff1d(np.arange(len(walk)), walk.moving)
     failing, bulk = np.split(points[[*fixed, *walk.moving]], 2, axis=1)
-    mean, covariance = moments(bulk, np.full(bulk.shape[1], 1 / bulk.shape[1]))
-    white = np.linalg.inv(cholesky(covariance))[len(fixed) :] @ (failing - mean[:, None])
-    return bool(np.mean(white**2, axis=1).sum() - len(white) < _ORDINARY)
+    covariance = moments(bulk, np.full(bulk.shape[1], 1 / bulk.shape[1]))[1]
+    apart = np.linalg.inv(cholesky(covariance))[len(fixed) :] @ (failing - bulk)
+    return bool(np.mean(apart**2, axis=1).sum() < _MET)

@@ -15,6 +15,8 @@ from shm_daemon.inference.sampling.population import Population
 from shm_daemon.inference.sampling.rejuvenation import approximate
 from shm_daemon.inference.sampling.tempering import Tempered, temper_from
 
+_WIDER = 2.5
+"""Than the prior. So an explanation far in its tail keeps particles early on the way, and becomes a rival."""
 _OVERLOOKED = 3.0
 """In logarithms: how far the density may exceed the particles' fit to it, beyond what they themselves see."""
 _STRAYS = 0.005
@@ -35,7 +37,10 @@ def from_scratch(
     """With fewer particles than the filter has. None if it did not arrive."""
     try:
         fewer = min(count, 400 + 60 * prior.dimension)
-        found = temper_from(prior.evened(), density, fewer, prior.evened().widened(2), generator)
+        wide = prior.evened().widened(_WIDER)
+        found = temper_from(
+            Mixture.blend([(0.3, prior.evened()), (0.7, wide)]), density, fewer, wide, generator
+        )
     except UnusableError:
         return None
     return found if found.power == 1 else None

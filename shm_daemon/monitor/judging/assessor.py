@@ -9,9 +9,7 @@ from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.weights import resample
 from shm_daemon.inference.posterior import Posterior
 from shm_daemon.inference.sampling.second_opinion import from_scratch
-from shm_daemon.monitor.judging.limits import LimitEvents, Series, Snapshot
-from shm_daemon.monitor.learning.binding import Binding
-from shm_daemon.monitor.records.inputs import KnownInputs
+from shm_daemon.monitor.judging.limits import Case, LimitEvents, Series
 from shm_daemon.reliability.estimator import estimate, evaluated
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import FLOOR, Probability
@@ -57,17 +55,9 @@ class Memory:
 class Assessor:
     """`memory` is updated in place."""
 
-    def __init__(
-        self,
-        binding: Binding,
-        snapshot: Snapshot,
-        inputs: KnownInputs,
-        now: int,
-        seed: list[int],
-        memory: Memory,
-    ) -> None:
-        self._binding, self._inputs, self.now = binding, inputs, now
-        self.snapshot, self._seed, self._memory = cache(snapshot), seed, memory
+    def __init__(self, case: Case, seed: list[int], memory: Memory) -> None:
+        self.case, self.now = replace(case, snapshot=cache(case.snapshot)), case.now
+        self._seed, self._memory = seed, memory
         self.probably_passed: list[str] = []
         """The limits conditional on a survival that is itself unlikely."""
         self._found: dict[tuple[str, float], Probability] = {}
@@ -80,7 +70,7 @@ class Assessor:
         return np.random.default_rng(self._seed)
 
     def limit(self, name: str, hopeful: bool = False) -> LimitEvents:
-        return LimitEvents(name, self._binding, self.snapshot, self._inputs, self.now, hopeful)
+        return LimitEvents(name, self.case, hopeful)
 
     def probability(self, limit: LimitEvents, horizon: float, slot: str | None = None) -> Probability:
         """`slot` names the importance sample to use, if not the horizon's own."""
@@ -133,13 +123,13 @@ class Assessor:
         """One that owes nothing to the filter's particles or to earlier assessments."""
 
         def snapshot(looking_back: bool) -> Posterior:
-            return _remade(self.snapshot(looking_back), self.generator)
+            return _remade(self.case.snapshot(looking_back), self.generator)
 
-        return Assessor(self._binding, snapshot, self._inputs, self.now, [*self._seed, 1], Memory())
+        return Assessor(replace(self.case, snapshot=snapshot), [*self._seed, 1], Memory())
 
     def _estimate(self, limit: LimitEvents, horizon: float, key: str) -> Probability:
         failure, survival = limit.failures(horizon)
-        if survival and (not limit.changes or (limit.limit.settings.survived and not horizon)):
+        if survival and (not limit.changes or limit.stood_until == limit.age + horizon):
             return Probability(0.0)  # what has not failed yet cannot start to
         found = self._integrate(limit, failure, horizon, key)
         if found.doubt and (certain := limit.certainty(horizon)) is not None:
@@ -147,7 +137,12 @@ class Assessor:
         if survival is None:
             return found
         standing = self._integrate(limit, survival, horizon, key + "/survival", rough=True)
-        if standing.value < 0.5 and not horizon and limit.name not in self.probably_passed:
+        if (
+            standing.value < 0.5
+            and limit.conditional
+            and not horizon
+            and limit.name not in self.probably_passed
+        ):
             self.probably_passed.append(limit.name)
         return found.given(standing)
 

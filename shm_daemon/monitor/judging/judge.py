@@ -12,11 +12,11 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.monitor.judging.assessor import Assessor, Memory
 from shm_daemon.monitor.judging.limit_alerts import breach, change_of_alert, describe
-from shm_daemon.monitor.judging.limits import LimitEvents, Snapshot
+from shm_daemon.monitor.judging.limits import Case, LimitEvents
 from shm_daemon.monitor.judging.outlook import look_ahead
 from shm_daemon.monitor.judging.summaries import summarise
 from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
-from shm_daemon.monitor.records.inputs import KnownInputs, MissingInputError
+from shm_daemon.monitor.records.inputs import MissingInputError
 from shm_daemon.monitor.results import LifeRow, ParameterRow, ReliabilityRow, Time
 from shm_daemon.plugin import Notice
 from shm_daemon.reliability.probability import FLOOR, Probability
@@ -42,18 +42,6 @@ _CONCERNS = {
 """By alert, what it says of the limits that it names, and what it says once there are none."""
 OWN_ALERTS = (*_CONCERNS, "missing_input")
 """Those that concern single limits, and so leave the model's other numbers sound."""
-
-
-@dataclass(frozen=True)
-class Case:
-    """All that an assessment reads."""
-
-    binding: Binding
-    snapshot: Snapshot
-    inputs: KnownInputs
-    now: int
-    doubt: str | None = None
-    """What undermines every number of the model."""
 
 
 @dataclass
@@ -103,8 +91,7 @@ class Judge:
         self.state.memory = Memory(answers={key: answer.outdated() for key, answer in answers.items()})
 
     def _assessor(self, case: Case, memory: Memory) -> Assessor:
-        seed = [*self._seed, self.state.assessments]
-        return Assessor(case.binding, case.snapshot, case.inputs, case.now, seed, memory)
+        return Assessor(case, [*self._seed, self.state.assessments], memory)
 
     def assess(self, case: Case, deliberate: bool, cause: Callable[[], str]) -> Rows:
         """`deliberate`: it follows an inspection or an action, and so may clear an alert at once."""
@@ -135,7 +122,7 @@ class Judge:
             firing, resolved = _CONCERNS[alert]
             self._notify(Notice(alert, bool(names), f"{', '.join(names)}: {firing}" if names else resolved))
         age = self._structure.context.age(case.now)
-        summaries = summarise(case.binding.layout, assessor.snapshot(False), age, assessor.generator)
+        summaries = summarise(case.binding.layout, assessor.case.snapshot(False), age, assessor.generator)
         parameters = [
             ParameterRow(Time(case.now), self._spec.name, n, *row.tolist()) for n, row in summaries.items()
         ]

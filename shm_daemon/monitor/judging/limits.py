@@ -9,6 +9,7 @@ import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.algebra import Affine, has_form
+from shm_daemon.inference.evidence import Term
 from shm_daemon.inference.posterior import Posterior, Scored
 from shm_daemon.inference.ranges import Range
 from shm_daemon.monitor.learning.binding import SURVIVAL, Binding, per_point
@@ -38,6 +39,19 @@ Snapshot = Callable[[bool], Posterior]
 """Gives the posterior, with its trail if asked to look back."""
 
 
+@dataclass(frozen=True)
+class Case:
+    """All that an assessment reads."""
+
+    binding: Binding
+    snapshot: Snapshot
+    survivals: Sequence[Term]
+    inputs: KnownInputs
+    now: int
+    doubt: str | None = None
+    """What undermines every number of the model."""
+
+
 class LimitEvents:
     """One limit, seen from the time `now`.
 
@@ -45,17 +59,10 @@ class LimitEvents:
     toward failure. `hopeful` errs the other way, so that the two together show whether it matters.
     """
 
-    def __init__(
-        self,
-        name: str,
-        binding: Binding,
-        snapshot: Snapshot,
-        inputs: KnownInputs,
-        now: int,
-        hopeful: bool = False,
-    ) -> None:
+    def __init__(self, name: str, case: Case, hopeful: bool = False) -> None:
+        binding, now = case.binding, case.now
         self.name, self.limit, self.reads = name, binding.spec.limits[name], binding.reads[SURVIVAL + name]
-        self._binding, self._inputs, self._now, self._hopeful = binding, inputs, now, hopeful
+        self._binding, self._inputs, self._now, self._hopeful = binding, case.inputs, now, hopeful
         self._context = binding.spec.plugin.context
         self.age = self._context.age(now)
         self._renewed = binding.layout.last_repair(self.age)
@@ -63,12 +70,20 @@ class LimitEvents:
         self.changes = self.drifting or self.reads.clock or bool(self.reads.known)
         settings = self.limit.settings
         self.conditional = self.limit.is_margin and (settings.period == "annual" or settings.survived)
+        stated = [
+            t.age for t in case.survivals if t.source == SURVIVAL + name and self._renewed < t.age <= self.age
+        ]
+        cumulative = self.limit.is_margin and settings.period == "cumulative" and self.changes
+        self.stood_until = (
+            self.age if settings.survived else max(stated, default=None) if cumulative else None
+        )
+        """For a cumulative margin, the age until which it is known not to have been reached."""
         layout = binding.layout
         self._columns = {name: layout.column(name, self.age) for name in self.reads.parameters}
         self._tracked = {layout.tracked.index(c): c for c in self._columns.values() if c in layout.tracked}
         spans = self.limit.is_margin and settings.period != "instant"
         self.looks_back = spans and not self._tracked.keys().isdisjoint(binding.walk.moving.tolist())
-        self.posterior = snapshot(self.looks_back)
+        self.posterior = case.snapshot(self.looks_back)
 
     @property
     def is_known(self) -> bool:
@@ -108,7 +123,9 @@ class LimitEvents:
             return None
         if np.all(found[0].low >= 0):
             return 0.0
-        return 1.0 if np.any(found[0].high < 0) and not self.conditional else None
+        return (
+            1.0 if np.any(found[0].high < 0) and not self.conditional and self.stood_until is None else None
+        )
 
     @property
     def _is_one_moment(self) -> bool:
@@ -160,11 +177,16 @@ class LimitEvents:
             return Event(
                 lambda *latent: at.function(*latent)[0], at.noise_size, not self.limit.is_margin, at.jumps
             ), None
-        if not self.conditional:
+        if period == "annual":
+            start, end = then, then + 1
+            later = [*map(self.moment, grid(start, end, self.drifting)[1:])]
+        elif self.stood_until is None:
             return self._lowest(self.past(then)), None
-        start, end = (then, then + 1) if period == "annual" else (self.age, then)
+        else:
+            start, end = self.stood_until, then
+            later = [moment for moment in self.past(end, start) if moment[0] > start]
         before = self.past(start)
-        whole = self.series([*before, *map(self.moment, grid(start, end, self.drifting)[1:])], span=True)
+        whole = self.series([*before, *later], span=True)
 
         def first_failure(points: Array, noise: Array) -> Array:
             margins = whole.function(points, noise)
@@ -188,9 +210,10 @@ class LimitEvents:
             known = {channel: self._inputs.future(channel, age, self._now) for channel in self.reads.inputs}
         return age, known
 
-    def past(self, end: float) -> list[Moment]:
-        """The moments to check from the last repair up to `end`."""
-        ages = {*grid(self._renewed, end, self.drifting).tolist(), self.age}
+    def past(self, end: float, start: float | None = None) -> list[Moment]:
+        """The moments to check up to `end`, from `start` or else from the last repair."""
+        start = self._renewed if start is None else start
+        ages = {*grid(start, end, self.drifting).tolist(), self.age}
         if trail := self.posterior.trail:
             if self._hopeful:
                 ages = {age for age in ages if not self._unseen(age)}
@@ -207,7 +230,7 @@ class LimitEvents:
             except MissingInputError:
                 if age >= self.age:
                     raise
-        return sorted((moment for moment in moments if self._renewed <= moment[0] <= end), key=lambda m: m[0])
+        return sorted((moment for moment in moments if start <= moment[0] <= end), key=lambda m: m[0])
 
     def _unseen(self, age: float) -> int:
         """How many times of reading the trail leaves out of the gap that starts at an age, or holds it."""

@@ -88,7 +88,11 @@ def _failed_by(assessor: Assessor, limit: LimitEvents, years: Array) -> Array:
         hazards = -np.log1p(-np.minimum(chances, 1 - 1e-12))
         exposure = np.cumsum((hazards[:-1] + hazards[1:]) / 2 * np.diff(years)[:, None], axis=0)
         return np.concatenate([[0], -np.expm1(-exposure).mean(axis=1)])
-    before = [] if settings.period == "instant" else limit.past(limit.age)
+    before = (
+        []
+        if settings.period == "instant"
+        else limit.past(limit.age, None if limit.conditional else limit.stood_until)
+    )
     margins = assessor.sample(limit, limit.series([*before, *ahead], span=True), _LIVES)
     failed = np.maximum.accumulate(~(margins >= 0), axis=0)[len(before) :]
     if limit.conditional and (standing := ~failed[0]).sum() >= 20:

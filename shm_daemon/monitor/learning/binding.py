@@ -3,7 +3,7 @@
 A term's row is its age, the known numbers that its source reads, and then the data.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from operator import itemgetter
 from typing import Any
@@ -131,6 +131,17 @@ class Binding:
         priors = [self.spec.priors[name] for name in self.reads[source].parameters]
         return any(prior.drift or prior.jumps for prior in priors)
 
+    def in_force(self, survivals: Sequence[Term]) -> list[Term]:
+        """Where the past is known, one covers all since the last repair, so only the latest counts."""
+        latest = {}
+        for term in sorted(survivals, key=lambda term: term.age):
+            since = self.layout.last_repair(np.nextafter(term.age, -1))
+            latest[term.source, term.age if self._is_momentary(term.source) else since] = term
+        return list(latest.values())
+
+    def _is_momentary(self, source: str) -> bool:
+        return self.moves(source) or bool(self.reads[source].known)
+
     def scope(
         self, source: str, rows: Array, points: Coordinates, column: Callable[[Array], Any] | None = None
     ) -> LazyScope:
@@ -203,7 +214,7 @@ class Binding:
         """The limit was not reached since the last repair; where the past is not known, at that age."""
         limit, age = self.spec.limits[source.removeprefix(SURVIVAL)], float(row[0])
         start = float(np.nextafter(self.layout.last_repair(np.nextafter(age, -1)), np.inf))
-        if self.moves(source) or self.reads[source].known:
+        if self._is_momentary(source):
             ages = np.array([age])
         elif limit.is_margin:
             ages = grid(start, age, drifting=False)

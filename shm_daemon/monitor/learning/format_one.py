@@ -32,12 +32,12 @@ def upgraded(state: State, binding: Binding) -> LearnerState:
         Held(term, *rest) for term, rest in zip(Terms.unpacked(state["held"]), state["tickets"], strict=True)
     ]
     watches = {channel: Watch(**watch) for channel, watch in state["watches"].items()}
-    sources = {term.source for term in (*terms, *belief.formula.terms)}
+    stated = (term for term in (*terms, *belief.formula.terms) if term.source.startswith(SURVIVAL))
     return LearnerState(
         columns,
         FoldedState(belief, terms, tape["numbers"], bookmarks, trail, draws=1),
         Screening(watches, held, list(state["undefined"])),
-        tuple(name for name in binding.spec.limits if SURVIVAL + name in sources),
+        Terms({(term.source, term.age): term for term in stated}.values()),
     )
 
 

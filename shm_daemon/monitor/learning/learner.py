@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from shm_daemon.arrays import Array
 from shm_daemon.errors import InputError
 from shm_daemon.inference import choice
-from shm_daemon.inference.evidence import Kind, Term, UnusableError
-from shm_daemon.inference.filter import Filter, Foresight, Setting
+from shm_daemon.inference.evidence import Kind, Term, Terms, UnusableError
+from shm_daemon.inference.filter import TOO_LATE, Filter, Foresight, Setting
 from shm_daemon.inference.folded.filter import FoldedFilter
 from shm_daemon.monitor.learning.binding import EVIDENCE, SURVIVAL, Binding, per_point
 from shm_daemon.monitor.learning.layout import Columns, Layout
@@ -51,7 +52,7 @@ class LearnerState:
     columns: Columns
     filter: choice.FilterState
     screening: Screening
-    survived: tuple[str, ...]
+    survivals: Terms
 
 
 class Learner:
@@ -59,10 +60,15 @@ class Learner:
         self.binding, self._seed, self._hooks, self._spec = binding, seed, hooks, binding.spec
         self.filter: Filter = choice.start(self._setting(binding), binding.costly, binding.prior_terms())
         self.screening = Screening({channel: Watch() for channel in self._spec.observations})
-        self.survived: tuple[str, ...] = ()
-        """The limits whose survival has been evidence, and which are so a part of the model."""
+        self.survivals = Terms()
+        """Every statement that a limit had not been reached, whether or not a later one covers it."""
         self.recorder: list[Term] | None = None
         """If set, it collects every term in use, for an offline analysis."""
+
+    @property
+    def survived(self) -> tuple[str, ...]:
+        """The limits whose survival is evidence, and which are so a part of the model."""
+        return tuple(sorted({term.source.removeprefix(SURVIVAL) for term in self.survivals}))
 
     def _setting(self, binding: Binding) -> Setting:
         return Setting(binding, self._spec.particles, self._seed)
@@ -108,7 +114,7 @@ class Learner:
         if not isinstance(error, Scatter):
             return Score(None)
 
-        def expected() -> np.ndarray:
+        def expected() -> Array:
             if known is not None:
                 return known
             centres = foresight.centres()
@@ -197,30 +203,38 @@ class Learner:
         source, filter = SURVIVAL + limit, self.filter
         if self._spec.filter == "kalman":
             raise UnusableError(_KALMAN_CANNOT)
+        if any((term.source, term.age) == (source, age) for term in self.survivals):
+            return
         binding = self.binding.arranged(self.binding.layout.observing(self.binding.reads[source].parameters))
         if len(binding.walk) > len(self.binding.walk):
             filter = choice.refitted(filter, self._setting(binding), math.inf)
-        earlier = []
-        if not (binding.moves(source) or binding.reads[source].known):
-            # Each statement covers the whole time since the last repair, so only the latest may count.
-            since = binding.layout.last_repair(np.nextafter(age, -1))
-            earlier = [
-                t
-                for t in filter.remembered(source)
-                if binding.layout.last_repair(np.nextafter(t.age, -1)) == since
-            ]
-            if any(term.age >= age for term in earlier):
-                return
-            filter = filter.without(earlier) if earlier else filter
         term = binding.term(source, age, inputs, (), Kind.INSPECTION)
-        self._absorb(term, filter.foresee(term))
-        self._forget(earlier)
-        self.binding, self.survived = binding, tuple(sorted({*self.survived, limit}))
+        self._restated(filter, binding, Terms([*self.survivals, term]))()
 
     def repair(self, age: float, undo: bool = False) -> None:
         layout = self.binding.layout
         binding = self.binding.arranged(layout.without_repair(age) if undo else layout.with_repair(age))
-        self.filter, self.binding = choice.refitted(self.filter, self._setting(binding), age), binding
+        self._restated(choice.refitted(self.filter, self._setting(binding), age), binding, self.survivals)()
+
+    def _restated(self, filter: Filter, binding: Binding, survivals: Terms) -> Callable[[], None]:
+        """Brings a filter to these statements of survival. What it returns takes that filter."""
+        before, after = self.binding.in_force(self.survivals), binding.in_force(survivals)
+        ended, begun = [t for t in before if t not in after], [t for t in after if t not in before]
+        if ended:
+            held = [own for t in ended for own in filter.remembered(t.source, t.age)]
+            if len(held) < len(ended):
+                raise UnusableError(TOO_LATE)
+            filter = filter.without(held)
+        for term in begun:
+            filter = filter.foresee(term).absorb().filter
+
+        def take() -> None:
+            self.filter, self.binding, self.survivals = filter, binding, survivals
+            self._forget(ended)
+            if self.recorder is not None:
+                self.recorder += begun
+
+        return take
 
     def withdrawal(self, wanted: Sequence[tuple[str, float | None]], age: float) -> Callable[[], None] | None:
         """For sources, each with the value to match, if any: what carries it out, and cannot fail.
@@ -235,20 +249,26 @@ class Learner:
             value = values[term.source]
             return value is None or bool(np.isclose(term.row[-2], value, 1e-9, 0))
 
-        used = [term for source in values for term in self.filter.remembered(source, age) if matches(term)]
+        readings = (
+            term for source in values.keys() & watches for term in self.filter.remembered(source, age)
+        )
+        used = sorted(filter(matches, readings), key=lambda term: term.source)
+        survivals = Terms(term for term in self.survivals if not matches(term))
         held = [held for held in self.screening.held if matches(held.term)]
-        after = self.filter.without(used) if used else self.filter
+        if not used and not held and len(survivals) == len(self.survivals):
+            return None
+        take = self._restated(self.filter.without(used) if used else self.filter, self.binding, survivals)
 
         def carry_out() -> None:
-            self.filter = after
+            take()
             self._forget(used)
             for entry in held:
                 self._release(entry, "withdrawn", "was withdrawn")
-            for source in sorted({term.source for term in used} & watches.keys()):
+            for source in sorted({term.source for term in used}):
                 watches[source] = Watch(watches[source].count)
                 self._report_fit(source, 0.0)
 
-        return carry_out if used or held else None
+        return carry_out
 
     def supposing(self, term: Term) -> Filter:
         """The filter as it would be with one more term."""
@@ -256,10 +276,10 @@ class Learner:
 
     def state(self) -> LearnerState:
         return LearnerState(
-            self.binding.layout.columns, choice.state_of(self.filter), self.screening, self.survived
+            self.binding.layout.columns, choice.state_of(self.filter), self.screening, self.survivals
         )
 
     def restore(self, state: LearnerState) -> None:
         self.binding = self.binding.arranged(Layout(self._spec, state.columns))
         self.filter = choice.resume(self._setting(self.binding), state.filter)
-        self.screening, self.survived = state.screening, state.survived
+        self.screening, self.survivals = state.screening, state.survivals

@@ -6,7 +6,6 @@ from functools import partial
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
 from shm_daemon.inference.evidence import UnusableError
-from shm_daemon.inference.folded.filter import LENGTH
 from shm_daemon.monitor.learning.binding import SURVIVAL
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.records.inputs import MissingInputError
@@ -116,7 +115,7 @@ class Actions:
         if not found:
             raise InputError(
                 "nothing at this exact time can be withdrawn. A model can take back its inspections and "
-                f"at least its last {LENGTH} readings; a feature or a baseline cannot."
+                "its last several thousand readings; a feature or a baseline cannot."
             )
 
 
