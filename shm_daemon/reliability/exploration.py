@@ -7,7 +7,7 @@ import numpy as np
 from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.fitting import fit_mixture
 from shm_daemon.inference.densities.mixture import Mixture
-from shm_daemon.inference.densities.weights import resample
+from shm_daemon.inference.densities.weights import normalise, resample
 from shm_daemon.inference.sampling.moves import Chains, LocalMove, Target, piecemeal_move
 from shm_daemon.reliability.probability import FLOOR, Probability
 from shm_daemon.reliability.space import Space
@@ -16,6 +16,7 @@ NEGLIGIBLE = FLOOR / 100
 _SCOUTS = 300
 _SHORT_STEP, _BENDS = 0.3, 8
 """Where moves fitted with one Gaussian must be this short, the level is curved, and takes this many."""
+_STUCK = 0.02
 _NUDGE = 0.01
 
 
@@ -28,6 +29,8 @@ class Descent:
     rarity: float
     """The probability of the last level."""
     stalled: bool = False
+    stuck: bool = False
+    """Its moves had become so short that it may have seen only a part of the region."""
 
 
 def descend(
@@ -74,9 +77,8 @@ def descend(
             plain(chains, space.reference, target, generator)
             # The spread of the founders' shares of the last generation measures the product's error.
             cov = np.sqrt(max(np.sum((np.bincount(founders) / count) ** 2) - 1 / count, 0))
-            return Descent(
-                chains, Probability(probability, float(cov) * probability, method="subset"), probability
-            )
+            found = Probability(probability, float(cov) * probability, method="subset")
+            return Descent(chains, found, probability, stuck=adapt and regions > 1 and plain.step < _STUCK)
     return Descent(chains, Probability(0.0), probability)
 
 
@@ -90,7 +92,10 @@ def scout(space: Space, count: int) -> Array | None:
     chains = Chains(points, target(points))
     if not (alive := chains.scores[0] > -np.inf).any():
         return None
-    chains = chains.select(resample(alive.astype(float), _SCOUTS + 10 * space.dimension, generator))
+    # Some are chosen by their weight, so that a narrow mode which a few have hit is not lost among the rest.
+    heavy = normalise(chains.scores[0] - space.wide.log_density(points))[0]
+    shares = 0.75 * alive / alive.sum() + 0.25 * heavy
+    chains = chains.select(resample(shares, _SCOUTS + 10 * space.dimension, generator))
     for _ in range(2):
         chains.offer(_nearest_failures(space, chains), np.zeros(chains.points.shape[1]), target, generator)
     move = LocalMove()

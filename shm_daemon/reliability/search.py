@@ -61,6 +61,8 @@ class Search:
     def __init__(self, space: Space, age: float, opposite: bool) -> None:
         self.space, self.age, self.opposite = space, age, opposite
         self.count = max(space.shape.posterior.size, 1000, 80 * space.dimension)
+        self._outdated: Weighed | None = None
+        """A sample that no longer serves, but may know of a region that a new search would miss."""
         self.slack = (_USUAL_PARTICLES / self.count) ** 0.5
 
     def reuse(self, kept: Kept | None, margins: Array, weights: Array) -> Found | None:
@@ -78,7 +80,7 @@ class Search:
         ):
             return None
         scored = space.shape.posterior.density.update(kept.sample.scored)
-        weighed = Weighed(replace(kept.sample, scored=scored), space.failure)
+        weighed = self._outdated = Weighed(replace(kept.sample, scored=scored), space.failure)
         if not weighed.covers_the_bulk or weighed.sentinels > 1.3 * kept.sentinels + 4:
             return None
         if kept.value < FLOOR and (level := weighed.middle - kept.offset) > 0:
@@ -96,8 +98,8 @@ class Search:
             kept = replace(kept, sentinels=kept.sentinels + weighed.sentinels - sentinels, rim=weighed.rim)
             if weighed.found.cov > tolerable or not weighed.covers_the_bulk:
                 return None
-        lowest, highest = max(kept.value, FLOOR) / 10, max(kept.value, NEGLIGIBLE) * 100
-        if not lowest <= max(weighed.found.value, FLOOR) < highest:
+        value = weighed.found.value
+        if max(value, FLOOR) < kept.value / 10 or value > max(100 * kept.value, FLOOR):
             return None
         return _of_sample(weighed, replace(kept, sample=weighed.sample))
 
@@ -105,6 +107,8 @@ class Search:
         space, resume = self.space, None
         scouts = scout(space, self.count)
         scouted = [] if scouts is None else [(0.35, aim_at(space, scouts))]
+        if self._outdated and (known := aim_again(space, self._outdated)):
+            scouted.append((0.15, known))
         for _ in range(_MOST_DESCENTS):
             descent = descend(space, min(self.count // 10, 250) + 15 * space.dimension, resume=resume)
             points, arrived = descent.chains.points, descent.probability.value > 0
@@ -136,23 +140,27 @@ class Search:
 
     def _refined(self, weighed: Weighed, first_aim: Mixture, descent: Descent) -> Found:
         """The first sample only aims the second: stopping as soon as one looked good would bias it."""
-        space, rough, covs = self.space, descent.probability, list[float]()
+        space, rough, covs, steady = self.space, descent.probability, list[float](), True
         while len(covs) < _MOST_AIMS and max(weighed.found.value, rough.value) >= NEGLIGIBLE:
-            if covs and (weighed.found.cov <= self.slack * GOOD_COV or weighed.found.value < FLOOR / 10):
-                break
-            if len(covs) >= _USUAL_AIMS and weighed.found.cov <= self.slack * _POOR_COV:
+            enough = self.slack * (GOOD_COV if len(covs) < _USUAL_AIMS else _POOR_COV)
+            if covs and steady and (weighed.found.cov <= enough or weighed.found.value < FLOOR / 10):
                 break
             if (aim := aim_again(space, weighed)) is None:
                 break
             # The first aim stays in, so that a region which drew few samples is not forgotten.
-            weighed = draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]), self.count)
+            last, weighed = (
+                weighed.found,
+                draw(space, Mixture.blend([(0.8, aim), (0.2, first_aim)]), self.count),
+            )
             covs.append(weighed.found.cov)
+            steady = weighed.found.value - last.value <= 3 * np.hypot(weighed.found.error, last.error)
         found = _of_sample(weighed, self._kept(weighed, np.inf))
         own = found.probability
         erratic = np.mean(covs[-2:] or [own.cov]) > self.slack * _POOR_COV or not weighed.covers_the_bulk
         if max(own.value + 3 * own.error, rough.value) < FLOOR / 10:
             return found
-        if not erratic and rough.value <= own.value * np.exp(1 + 4 * rough.cov):
+        erratic = erratic or not steady
+        if not erratic and not descent.stuck and rough.value <= own.value * np.exp(1 + 4 * rough.cov):
             return found
         return self._arbitrated(found, bool(erratic))
 

@@ -186,3 +186,26 @@ def test_folds_that_bend_further_than_can_be_checked_are_in_doubt():
         limits.g = {{ margin = "b" }}"""
     run = feed(session(body, top=RARELY), ages, values)
     assert latest(run).doubt and rows(run, "filter")[-1].history_error > 0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_and_narrow_second_explanation_keeps_its_alert(seed):
+    body = f"""parameters.x = {normal(0, 1)}
+        observe.y = {{ of = "abs(x - 1.5)", sd = 0.001 }}
+        limits.g = {{ margin = "2.5 - x", alert_below_beta = 4.2 }}"""
+    run = feed(session(body, INSPECTED, seed=seed), [1, 2, 3], [3.0] * 3)
+    assert_probability(latest(run), 1 / (1 + np.exp(9)))
+    assert alerts(run) == [("g", "firing")]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_drift_counts_within_each_of_two_distant_modes(seed):
+    body = f'parameters.x = {normal(0, 1, "drift = 0.1")}\nobserve.y = {{ of = "abs(x)", sd = 0.05 }}'
+    ages = np.arange(1, 31) / 5
+    run = feed(session(body + '\nlimits.g.margin = "2.4 - x"', top=RARELY, seed=seed), ages, 2 + ages / 25)
+    covariance = 1 + 0.01 * np.minimum.outer(ages, ages)
+    gain = np.linalg.solve(covariance + 0.0025 * np.eye(30), covariance[-1])
+    exact = (
+        stats.norm.sf(2.4, gain @ (2 + ages / 25), np.sqrt(covariance[-1, -1] - gain @ covariance[-1])) / 2
+    )
+    assert latest(run).beta == pytest.approx(stats.norm.isf(exact), abs=0.1)

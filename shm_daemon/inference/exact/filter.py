@@ -181,7 +181,9 @@ class ExactFilter:
         if not density.prior.dimension:
             return self
         generator, search = self._drawing()
-        opinion = second_opinion(state.population, scorer.log_density, density.prior, generator)
+        opinion = second_opinion(
+            state.population, scorer.log_density, density.prior, search.rivals, generator
+        )
         search = replace(search, checked_at=state.record.count, rivals=opinion.rivals)
         if opinion.replacement is None:
             return self._with(density, state.population, self._particles, search)

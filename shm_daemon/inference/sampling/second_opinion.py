@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from shm_daemon.inference.densities.merging import reduced
 from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.evidence import LogFunction, UnusableError
 from shm_daemon.inference.sampling.population import Population
 from shm_daemon.inference.sampling.rejuvenation import approximate
 from shm_daemon.inference.sampling.tempering import Tempered, temper_from
 
-_WIDER = 2.5
+_WIDER = 3.0
 """Than the prior. So an explanation far in its tail keeps particles early on the way, and becomes a rival."""
 _OVERLOOKED = 3.0
 """In logarithms: how far the density may exceed the particles' fit to it, beyond what they themselves see."""
@@ -47,12 +48,18 @@ def from_scratch(
 
 
 def second_opinion(
-    population: Population, density: LogFunction, prior: Mixture, generator: np.random.Generator
+    population: Population,
+    density: LogFunction,
+    prior: Mixture,
+    earlier: Mixture | None,
+    generator: np.random.Generator,
 ) -> Opinion:
+    """`earlier` are the last opinion's rivals. They are kept too, since any one run may miss some."""
     count = len(population.weights)
     if (other := from_scratch(density, prior, count, generator)) is None:
-        return Opinion(None, None)
+        return Opinion(None, earlier)
     own, rivals = approximate(population, generator), approximate(other.rivals, generator)
+    rivals = reduced(Mixture.blend([(0.7, rivals), (0.3, earlier)])) if earlier else rivals
     found = other.population
     bulk = population.weights > 0.1 / count
     usual = np.quantile(population.log_density[bulk] - own.log_density(population.points[:, bulk]), 0.99)
