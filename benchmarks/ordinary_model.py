@@ -60,11 +60,13 @@ def replay(folder, source, count, years, every):
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def measure(folder, source, years):
+def measure(folder, source, years, repeats):
+    def best(count, every):
+        return min(replay(folder, source, count, count / HOURS, every) for _ in range(repeats))
+
     replay(folder, source, 24, 24 / HOURS, "1000 years")  # so that nothing is left to compile
-    idle = replay(folder, source, 24, 24 / HOURS, "1000 years")[0]
-    bare = replay(folder, source, round(years * HOURS), years, "1000 years")[0]
-    daily, memory = replay(folder, source, round(years * HOURS), years, "1 d")
+    idle, bare = best(24, "1000 years")[0], best(round(years * HOURS), "1000 years")[0]
+    daily, memory = best(round(years * HOURS), "1 d")
     reading, assessment = (bare - idle) / (years * HOURS), (daily - bare) / (years * 365.25)
     name = source.name if source else "this version"
     times = f"{1e3 * reading:.3f} ms | {1e3 * assessment:.2f} ms | {daily:.1f} s"
@@ -75,6 +77,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--beside", type=Path)
     parser.add_argument("--years", type=float, nargs="+", default=[1, 10])
+    parser.add_argument("--repeats", type=int, default=3, help="the quickest of this many runs counts")
     parser.add_argument("--million", action="store_true", help="also a million readings in ten years")
     options = parser.parse_args()
     print(
@@ -82,9 +85,9 @@ def main():
     )
     with TemporaryDirectory() as folder:
         if options.beside:
-            measure(Path(folder), options.beside.resolve(), options.years[0])
+            measure(Path(folder), options.beside.resolve(), options.years[0], options.repeats)
         for years in options.years:
-            measure(Path(folder), None, years)
+            measure(Path(folder), None, years, options.repeats)
         if options.million:
             seconds, memory = replay(Path(folder), None, 1_000_000, 10, "1 d")
             print(f"A million readings, assessed daily: {seconds:.0f} s and {memory:.0f} MB")

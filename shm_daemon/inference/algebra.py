@@ -99,9 +99,9 @@ class Affine(Symbol):
     def plus(self, other: Any) -> "Affine":
         if not isinstance(other, Affine):
             return Affine(self.constant + other, self.slopes)
-        slopes = self.slopes | other.slopes
-        for j in self.slopes.keys() & other.slopes.keys():
-            slopes[j] = self.slopes[j] + other.slopes[j]
+        slopes = self.slopes.copy()
+        for j, slope in other.slopes.items():
+            slopes[j] = slopes[j] + slope if j in slopes else slope
         return Affine(self.constant + other.constant, slopes)
 
     # These two come with every reading, so they skip NumPy's dispatch where they can.

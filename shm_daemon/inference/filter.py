@@ -1,7 +1,8 @@
 """What the two filters share.
 
 A filter never changes: each step gives a new one. So a step that fails leaves nothing half done, and "what
-if" costs no copy. Its randomness comes from the seed and a count of the steps that drew any.
+if" costs no copy. Its randomness comes from the seed and a count of the steps that drew any. The few
+dataclasses that are made for every reading are not frozen, only because that is slow.
 """
 
 from collections.abc import Callable, Sequence

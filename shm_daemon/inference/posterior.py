@@ -21,7 +21,7 @@ LogRatio = Callable[[Array, np.random.Generator], Array]
 """From points, the first half failing and the rest not, to an estimate of log(true density / stand-in)."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Gaussians:
     """One for each point. Where their covariances are all the same, `roots` has a single lane."""
 
@@ -44,7 +44,7 @@ class Gaussians:
         return np.asarray(self.means + np.einsum("ijn,jn->in", self.roots, noise))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Scored:
     """Points in the sampled coordinates, with all that a density says of them."""
 

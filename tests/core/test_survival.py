@@ -35,7 +35,7 @@ def test_withdrawing_a_statement_brings_back_the_one_before():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_drifting_margin_cannot_have_failed_before_it_was_seen_to_stand(seed):
-    body = f'parameters.r = {normal(1, 1e-4, "drift = 0.25")}\n'
+    body = f"parameters.r = {normal(1, 1e-4, 'drift = 0.25')}\n"
     body += 'limits.g = { margin = "r", period = "cumulative" }'
     run = session(body, top="forecast_years = [1]", seed=seed)
     run.feed(age=10, action="survived")

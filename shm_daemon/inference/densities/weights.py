@@ -11,18 +11,18 @@ SMALLEST_STEP = 1e-300
 
 def relative(log_ratios: Array) -> Array:
     """exp of logarithms at or under zero. Single precision is ample for a weight, and far faster."""
-    return np.exp(log_ratios.astype(np.float32)).astype(float)
+    return np.asarray(np.exp(log_ratios, dtype=np.float32), dtype=float)
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:
     """Weights that sum to one, and the logarithm of their former sum (-inf if all were zero)."""
-    highest = log_weights.max()
+    highest = float(log_weights[log_weights.argmax()])
     if highest == -np.inf:
         return np.zeros_like(log_weights), -np.inf
     weights = relative(log_weights - highest)
-    total = weights.sum()
+    total = float(np.add.reduce(weights))
     weights *= 1 / total
-    return weights, float(highest + math.log(total))
+    return weights, highest + math.log(total)
 
 
 def effective_size(weights: Array) -> float:

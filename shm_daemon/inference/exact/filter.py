@@ -51,7 +51,7 @@ class Search:
     """The present particles, as they stood a little earlier."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ExactState:
     record: Record
     population: Population
@@ -122,9 +122,8 @@ class ExactFilter:
             rows, log_slope = self._density.linearised(term.source, term.row[None], points)
             steps = frame.transitions(since, np.array([age])) if age > since else None
             gaussians, innovations = condition(particles.gaussians, rows, steps)
-            prediction = Prediction(
-                innovations.log_likelihood() + log_slope, innovations.errors[0], innovations.spreads[0]
-            )
+            values, (errors, spreads) = innovations.log_likelihood(), innovations
+            prediction = Prediction(values + log_slope if log_slope else values, errors[0], spreads[0])
             in_order = since == particles.age
             after = Scored(points, particles.log_density, gaussians, (), age) if in_order else None
         return Foresight(

@@ -40,7 +40,7 @@ class Series:
         return longer
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class History:
     series: tuple[Series, ...] = ()
     """In order of first arrival. One that has been emptied keeps its place."""

@@ -7,7 +7,6 @@ points, so is the covariance, and a reading costs each point one vector update.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from shm_daemon.arrays import Array
 from shm_daemon.inference.posterior import Gaussians
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _NONE = np.empty((0, 0, 0, 1))
 
 
@@ -31,8 +31,7 @@ class Rows(NamedTuple):
     """(rows, points or 1), as wide as the loadings. It may be zero."""
 
 
-@dataclass(frozen=True)
-class Transitions:
+class Transitions(NamedTuple):
     """Before each row the last states move, to carry · states + shock · standard normals.
 
     Both are (rows, moving, moving, points or 1) lower triangles. A random walk has only shocks. A trend,
@@ -50,11 +49,10 @@ class Innovations(NamedTuple):
     """(rows, points or 1): the deviation of that."""
 
     def log_likelihood(self) -> Array:
-        standard: Array = self.errors / self.spreads
-        standard *= standard
-        standard *= -0.5
-        standard -= np.log(self.spreads) + HALF_LOG_TWO_PI
-        return np.asarray(standard[0] if len(standard) == 1 else standard.sum(axis=0))
+        terms: Array = np.square(self.errors)
+        terms *= -0.5 / np.square(self.spreads)
+        terms -= np.log(self.spreads * _ROOT_TWO_PI)
+        return np.asarray(terms[0] if len(terms) == 1 else terms.sum(axis=0))
 
 
 def condition(

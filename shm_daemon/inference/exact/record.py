@@ -1,7 +1,7 @@
 """All the evidence that the exact filter holds: the readings, and summaries of those that allow one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,15 +15,15 @@ KEPT = 10_000
 """Of the rows that a summary stands for, at least this many are also kept, to be reordered or withdrawn."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Record:
-    history: History = History()  # noqa: RUF009
+    history: History = field(default_factory=History)
     examples: tuple[Array, ...] = ()
     """A row of each series."""
     knots: tuple[Knot, ...] = ()
-    origin: Summary = Summary()  # noqa: RUF009
+    origin: Summary = field(default_factory=Summary)
     """Stands for the rows that are no longer in the history."""
-    summary: Summary = Summary()  # noqa: RUF009
+    summary: Summary = field(default_factory=Summary)
     """Stands for those, and for the `covered` first rows of each series."""
     covered: tuple[int, ...] = ()
     revision: int = 0

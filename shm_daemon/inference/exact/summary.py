@@ -8,7 +8,7 @@ Nothing is approximated.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,7 @@ class _Factors:
 class Summary:
     still: tuple[Reduction, ...] = ()
     """One for each `Columns` that sees no walk, since each may have a noise of its own unknown size."""
-    moving: Reduction = Reduction.empty()  # noqa: RUF009
+    moving: Reduction = field(default_factory=Reduction.empty)
     age: float = 0.0
     """Of the last row in `moving`."""
     latest: float = 0.0

@@ -11,7 +11,7 @@ LEAST_SHARE = 0.4
 """The effective size, as a share of the particles, under which they are renewed."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Population:
     points: Array
     log_weights: Array

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Reads:
     clock: bool
     since_repair: bool
 
-    @property
+    @cached_property
     def known(self) -> tuple[str, ...]:
         """The numbers that must be looked up for each moment."""
         return self.inputs + self.recalled

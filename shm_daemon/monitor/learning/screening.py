@@ -36,7 +36,7 @@ def score_reading(
     weights, (_, differences, sds, _) = foresight.weights, foresight.prediction
     assert differences is not None and sds is not None
     value, side = term.row[-2:].tolist()
-    residuals = differences / sds
+    residuals = differences * (1 / sds)
     mean, variance = _moments(residuals, weights)
     if not math.isfinite(variance):
         sound = np.isfinite(residuals) & (weights > 0)
