@@ -1,6 +1,6 @@
-"""A format-1 folder whose raw samples have expired: all that it learned is in its checkpoints.
+"""A folder of each format whose raw samples have expired: what they showed is only in its checkpoints.
 
-The sample is never made again, so a change that breaks this test needs a migration. Its structures are
+The samples are never made again, so a change that breaks this test needs a migration. Their structures are
 assessed only on request, so that today's date does not move them on.
 """
 
@@ -58,7 +58,7 @@ FIGURES = {
     "pier.leaning.tilted index at 0": (0.274164, 0.806198, 0),
     "pier.coat.bare index at 0": (0.0194983, -1.18048, 0.08),
 }
-"""What the release that made the sample gave: as stored, after `further.json`, and the deviation between
+"""What the release of format 1 gave: as stored, after `further.json`, and the deviation between
 17 seeds, which is 0 for what is exact."""
 
 
@@ -83,15 +83,16 @@ def firing(statuses):
     return [(name, row["name"]) for name, status in statuses.items() for row in status["alerts"]]
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("damaged", [False, True], ids=["from the latest", "from a kept checkpoint"])
-def test_it_opens_with_its_posteriors_and_its_alert_and_carries_on(tmp_path, damaged):
+def test_it_opens_with_its_posteriors_and_its_alert_and_carries_on(tmp_path, damaged, version):
     def send(records):
         for name in NAMES:
             assert daemon.post(name, records[name])[1]["accepted"] == len(records[name])
             counts[name] += len(records[name])
         return {name: daemon.wait_for_records(name, counts[name]) for name in NAMES}
 
-    with zipfile.ZipFile(Path(__file__).with_name("format-1-expired.zip")) as archive:
+    with zipfile.ZipFile(Path(__file__).with_name(f"format-{version}-expired.zip")) as archive:
         archive.extractall(tmp_path)
     data = tmp_path / "data"
     stored = {name: json.loads((data / f"structures/{name}.json").read_text()) for name in NAMES}
@@ -115,6 +116,7 @@ def test_it_opens_with_its_posteriors_and_its_alert_and_carries_on(tmp_path, dam
         assert firing(further) == [("pier", "too_wide")]
         daemon.stop()
     assert ("unusable" in daemon.log) == damaged and "Traceback" not in daemon.log
+    assert ("earlier format; rebuilt: ['opening'" in daemon.log) == (version == 1)
     assert len(read(data, "alerts")) == alerts
     assert len(read(data, "reliability").drop_duplicates().merge(rows.drop_duplicates())) == len(
         rows.drop_duplicates()
