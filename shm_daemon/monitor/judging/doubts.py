@@ -2,18 +2,11 @@
 
 from collections.abc import Iterable
 
+from shm_daemon.monitor.alert_words import in_words
 from shm_daemon.monitor.judging.judge import OWN_ALERTS
 
 _HARMLESS = {"late_record", "forecast_error", "assessment_error", "new_behaviour", *OWN_ALERTS}
 """A model's other alerts, those of strangers' plugins included, undermine its numbers."""
-_REASONS = {
-    "model_mismatch": "The readings disagree with the model",
-    "held_reading": "An odd reading is held back, and would raise an alert if true",
-    "model_undefined": "The model often gives no number",
-    "model_error": "The model failed on a record",
-    "unusable_reading": "A reading could not be used",
-    "unusable_evidence": "Evidence could not be used",
-}
 
 
 def model_doubt(alerts: Iterable[tuple[str, str | None]], caveat: str | None) -> str | None:
@@ -23,8 +16,6 @@ def model_doubt(alerts: Iterable[tuple[str, str | None]], caveat: str | None) ->
         if name not in _HARMLESS:
             channels.setdefault(name, []).extend([channel] if channel else [])
     sentences = [
-        (_REASONS.get(name) or name.replace("_", " ").capitalize())
-        + (f" ({', '.join(own[:5])})." if own else ".")
-        for name, own in channels.items()
+        in_words(name) + (f" ({', '.join(own[:5])})." if own else ".") for name, own in channels.items()
     ]
     return " ".join([*sentences, *([caveat] if caveat else [])]) or None

@@ -1,0 +1,23 @@
+"""What each kind of alert means, in a few plain words."""
+
+_WORDS = {
+    "model_mismatch": "The readings disagree with the model",
+    "held_reading": "An odd reading is held back, and would raise an alert if true",
+    "missing_input": "The model lacks an input",
+    "model_undefined": "The model often gives no number",
+    "limit_undefined": "A limit often gives no number",
+    "model_error": "The model failed on a record",
+    "assessment_error": "The assessment failed",
+    "forecast_error": "The long view failed",
+    "feature_error": "A feature failed on a record",
+    "unusable_reading": "A reading could not be used",
+    "unusable_evidence": "Evidence could not be used",
+    "late_record": "A reading came late",
+    "data_gap": "Data may have been missed",
+    "sensor_silent": "A sensor is silent",
+    "sensor_stuck": "A sensor is stuck",
+}
+
+
+def in_words(kind: str) -> str:
+    return _WORDS.get(kind) or kind.replace("_", " ").capitalize()
