@@ -65,6 +65,21 @@ def test_particles_that_have_gone_astray_do_not_resolve_an_alert(monkeypatch):
     assert alerts(run) == [("thin", "firing")]
 
 
+def test_a_rough_estimate_that_replaces_an_unconfirmed_one_resolves_nothing(monkeypatch):
+    run = feed(session(THICKNESS, INSPECTED), [1], [9.0])
+    monkeypatch.setattr(assessor, "_LEAP", np.inf)  # so that only resolving calls for a confirmation
+    answers = iter([(6.0, 0.01), (4.0, 0.01), (4.0, 0.2)])
+
+    def scripted(*_):
+        beta, deviation = next(answers)
+        return Probability(stats.norm.sf(beta), deviation * stats.norm.pdf(beta), method="importance"), None
+
+    monkeypatch.setattr(assessor, "estimate", scripted)
+    run.feed(age=2, y=9.0)
+    assert latest(run).beta == pytest.approx(4.0) and "rough" in (latest(run).doubt or "")
+    assert alerts(run) == [("thin", "firing")]
+
+
 @pytest.mark.parametrize("claimed", [1e-9, 0.45])
 def test_an_estimate_that_the_particles_contradict_is_in_doubt(monkeypatch, claimed):
     explore = Search.explore

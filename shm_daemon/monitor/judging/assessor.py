@@ -87,10 +87,7 @@ class Assessor:
                 last and not slot and abs(found.beta - last.probability.beta) > _LEAP
             ):
                 found = self._confirm(limit, horizon, found)
-            if limit.past_is_rough and not found.doubt and found.value > FLOOR:
-                hope = self._estimate(self.limit(limit.name, hopeful=True), horizon, key + "/hopeful")
-                found = found if found.agrees_with(hope) else found.doubted(_PAST_UNSEEN.format(hope.beta))
-            found = found.doubted(posterior.doubt or (_TOO_ROUGH if found.beta_error > _ROUGH else None))
+            found = self._vetted(limit, horizon, key, found)
         self._memory.answers[key] = Answer(posterior.density.mark, found)
         self._found[limit.name, horizon] = found
         return found
@@ -98,8 +95,15 @@ class Assessor:
     def confirm(self, limit: LimitEvents) -> None:
         """Works out again, from scratch, all that has been found of a limit."""
         for (name, horizon), found in self._found.items():
-            if name == limit.name:
-                self._found[name, horizon] = self._confirm(limit, horizon, found)
+            if name == limit.name and (other := self._confirm(limit, horizon, found)) is not found:
+                self._found[name, horizon] = self._vetted(limit, horizon, f"{name}/{horizon}", other)
+
+    def _vetted(self, limit: LimitEvents, horizon: float, key: str, found: Probability) -> Probability:
+        """With the doubts that any new estimate may call for."""
+        if limit.past_is_rough and not found.doubt and found.value > FLOOR:
+            hope = self._estimate(self.limit(limit.name, hopeful=True), horizon, key + "/hopeful")
+            found = found if found.agrees_with(hope) else found.doubted(_PAST_UNSEEN.format(hope.beta))
+        return found.doubted(limit.posterior.doubt or (_TOO_ROUGH if found.beta_error > _ROUGH else None))
 
     def _confirm(self, limit: LimitEvents, horizon: float, found: Probability) -> Probability:
         """Against new particles and a new search. If they differ, the search alone gets another try."""
