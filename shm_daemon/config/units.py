@@ -28,6 +28,7 @@ _ALWAYS = _by_spelling({
     "galileo": "gal",
     "thou": "mil mils",
     "year": "y yr yrs years",
+    "lb/yd**3": "pcy lb/cy lbs/cy lb/yd3 lbs/yd3 lb/cuyd lb/cu.yd",
 })  # fmt: skip
 _EXACTLY = {"Mm": "mm", "Nm": "N*m", "kNm": "kN*m", "MNm": "MN*m", "mG": "mg", "G": "g", "Gs": "g"}
 _EXACTLY |= {"MV": "mV", "MA": "mA", "MG": "mg", "MS": "ms"}  # capitalised, not mega
@@ -47,12 +48,13 @@ _PLAIN = re.compile(r"(?:[^\W\d]+(?:\*\*-?[0-9](?:\.[0-9]{1,2})?)?(?![\w.])|1(?=
 
 
 @cache
-def _registry() -> Any:
+def registry() -> Any:
+    """The pint registry that all units here belong to."""
     import pint  # slow to import and start, and most data is already in the right unit
 
-    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
-    registry.define("strain = m / m = ε")
-    return registry
+    units: Any = pint.UnitRegistry(on_redefinition="ignore")
+    units.define("strain = m / m = ε")
+    return units
 
 
 def _tidy(unit: str) -> str:
@@ -71,12 +73,17 @@ def _meanings(unit: str) -> list[Any]:
         spelling = re.sub(r"(?<=[^\W\d])\.(?=[^\W\d])", "*", spelling).replace("°C", "degC")
         # pint evaluates arithmetic, so it sees nothing but names and small powers.
         if len(spelling) <= 60 and _PLAIN.fullmatch(spelling):
-            registry = _registry()  # if pint itself is broken, that must not pass for "no unit"
+            units = registry()  # if pint itself is broken, that must not pass for "no unit"
             try:
-                meanings.append(registry.Unit(spelling))
+                meanings.append(units.Unit(spelling))
             except Exception:  # pint's parser raises errors of many kinds
                 continue
     return meanings
+
+
+def parsed(text: str) -> Any | None:
+    """The pint unit that the text most likely stands for, or None if it is no unit."""
+    return next(iter(_meanings(text)), None)
 
 
 def is_unit(text: str) -> bool:
@@ -89,8 +96,8 @@ def conversion(stated: str, wanted: str) -> tuple[float, float]:
     if _tidy(stated) == _tidy(wanted):
         return 1.0, 0.0
     stated_none, wanted_none = (unit.strip().lower() in _NONE_STATED for unit in (stated, wanted))
-    sources = [_registry().dimensionless] if stated_none else _meanings(stated)
-    targets = [_registry().dimensionless] if wanted_none else _meanings(wanted)
+    sources = [registry().dimensionless] if stated_none else _meanings(stated)
+    targets = [registry().dimensionless] if wanted_none else _meanings(wanted)
     for source, target in product(sources, targets):
         if (found := _between(source, target)) is not None:
             return found
@@ -105,17 +112,17 @@ def conversion(stated: str, wanted: str) -> tuple[float, float]:
 
 
 def _between(source: Any, target: Any) -> tuple[float, float] | None:
-    registry = _registry()
+    units = registry()
     try:
         with np.errstate(all="ignore"):
-            zero, one, far = (registry.Quantity(x, source).to(target).magnitude for x in (0.0, 1.0, 1e9))
-        roots = [registry.get_root_units(unit)[1] for unit in (source, target)]
+            zero, one, far = (units.Quantity(x, source).to(target).magnitude for x in (0.0, 1.0, 1e9))
+        roots = [units.get_root_units(unit)[1] for unit in (source, target)]
     except Exception:  # other dimensions, or a product with a temperature scale
         return None
     factor = (far - zero) / 1e9
     # To pint an angle or a count is a pure number, which would make 1 rad/s equal to 1 Hz.
     if roots[0] != roots[1]:
-        turning, cycling = registry.Unit("radian/second"), registry.Unit("1/second")
+        turning, cycling = units.Unit("radian/second"), units.Unit("1/second")
         if roots not in ([turning, cycling], [cycling, turning]):
             return None
         return factor * math.tau ** (1 if roots[0] == cycling else -1), 0.0
