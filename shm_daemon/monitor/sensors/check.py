@@ -47,6 +47,10 @@ class Uses(NamedTuple):
     """An expression, which needs each value at once."""
     counted: bool
     """A plugin to which the peaks matter."""
+    watched: bool = False
+    """A baseline, which would want to know of a leap at once."""
+    condition: bool = False
+    """A model, as the weather or a water level."""
 
 
 class SensorCheck:
