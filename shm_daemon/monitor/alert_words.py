@@ -13,6 +13,7 @@ _WORDS = {
     "unusable_reading": "A reading could not be used",
     "unusable_evidence": "Evidence could not be used",
     "late_record": "A reading came late",
+    "unexpected_reading": "A reading is far from what was expected",
     "data_gap": "Data may have been missed",
     "sensor_silent": "A sensor is silent",
     "sensor_stuck": "A sensor is stuck",

@@ -22,6 +22,7 @@ def status(monitor: Monitor) -> Status:
         "counts": dict(monitor.counts),
         **latest,
         "caveats": {name: model.plugin.caveat() for name, model in monitor.pipeline.models.items()},
+        "learned": {name: model.plugin.learned() for name, model in monitor.pipeline.models.items()},
         "alerts": [row._asdict() for row in monitor.alerts.active.values()],
         "readings": [row._asdict() for row in monitor.log.latest.values()],
     }

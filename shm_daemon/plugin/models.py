@@ -95,6 +95,14 @@ class Model(Processor[SettingsT]):
         """Why its numbers say little for now. The page and `status` then show them as in doubt."""
         return None
 
+    def conditions(self) -> frozenset[str]:
+        """The consumed channels that are surroundings, such as the weather."""
+        return frozenset()
+
+    def learned(self) -> Mapping[str, Any] | None:
+        """What it has learned, as JSON data for the status document. It is asked often, so keep it ready."""
+        return None
+
     def grounds(self) -> str | None:
         """A sentence for an alert on what the consumed channels showed. None cites their latest readings."""
         return None

@@ -70,7 +70,7 @@ def test_a_broken_unit_library_is_not_taken_for_an_unknown_unit(monkeypatch):
     def broken():
         raise TypeError("pint does not import")
 
-    monkeypatch.setattr(units, "_registry", broken)
+    monkeypatch.setattr(units, "registry", broken)
     with pytest.raises(TypeError, match="pint"):
         units.is_unit("cm")
 

@@ -31,17 +31,21 @@ class SensorHealth:
         structure = self._structure
         observed: set[str] = set()
         inputs: set[str] = set()
+        watched: set[str] = set()
+        conditions: set[str] = set()
         counted = {name for feature in structure.features.values() for name in feature.create().consumes()}
         for spec in structure.models.values():
             plugin = spec.plugin.create()
             observed.update(spec.observations)
             inputs.update(name for reads in Binding(spec, plugin).reads.values() for name in reads.inputs)
-            if "accept" not in plugin.actions:  # a lone peak says nothing about what is normal
+            conditions.update(plugin.conditions())
+            if "accept" in plugin.actions:  # a lone peak says nothing about what is normal
+                watched.update(plugin.consumes() - plugin.conditions())
+            else:
                 counted.update(plugin.consumes())
+        readers = (observed, inputs, counted, watched, conditions)
         return {
-            name: SensorCheck(
-                name, channel, Uses(name in observed, name in inputs, name in counted), self._notify
-            )
+            name: SensorCheck(name, channel, Uses(*(name in each for each in readers)), self._notify)
             for name, channel in structure.channels.items()
         }
 
