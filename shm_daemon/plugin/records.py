@@ -22,6 +22,7 @@ USER_ACTIONS = {
     "survived": "the target limit had not been reached by this time",
     "accept": "the target model's present behaviour is the new normal",
     "offset": "from this time the target channel's sensor reads too high by this value",
+    "acknowledge": "someone is dealing with the target alert, so its reminders stop",
 }
 
 _NUMBER = re.compile(r"[+-]?([0-9]++\.?[0-9]*+|\.[0-9]++)([eE][+-]?[0-9]++)?")
@@ -48,6 +49,8 @@ class Record:
     note: str | None = None
     received: int | None = None
     """When the daemon took it in; None for a recorded file."""
+    author: str | None = None
+    """The name of the token that it came with. A sender cannot set it."""
 
 
 @dataclass(frozen=True, slots=True)

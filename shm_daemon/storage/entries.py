@@ -1,7 +1,7 @@
 """Journal entries as bytes: a JSON document, and after a zero byte any blocks as little-endian doubles."""
 
 import json
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from hashlib import blake2b
 from typing import Any, TypeAlias
 
@@ -44,6 +44,8 @@ def encode(entry: Entry) -> bytes:
         document["id"] = entry.id
     if entry.note is not None:
         document["note"] = entry.note
+    if entry.author is not None:
+        document["author"] = entry.author
     return _encode(document).encode() + b"".join(blocks)
 
 
@@ -60,7 +62,8 @@ def decode(time: int, received: int, body: bytes) -> Entry:
             values[channel] = np.frombuffer(body, "<f8", value[0], start).astype(float)
             start += 8 * value[0]
     action = Action(*document["action"]) if "action" in document else None
-    return Record(time, values, action, document.get("id"), document.get("note"), received)
+    note, author = document.get("note"), document.get("author")
+    return Record(time, values, action, document.get("id"), note, received, author)
 
 
 def is_raw(entry: Entry) -> bool:
@@ -69,6 +72,8 @@ def is_raw(entry: Entry) -> bool:
     return bool(values) and all(isinstance(value, np.ndarray) for value in values)
 
 
-def identity(body: bytes, occurrence: int) -> bytes:
+def identity(entry: Entry, body: bytes, occurrence: int) -> bytes:
     """`occurrence` counts equal records before this one in its own message, which are not repeats."""
+    if isinstance(entry, Record) and entry.author is not None:
+        body = encode(replace(entry, author=None))  # one finding counts once, whoever sends it
     return blake2b(body, digest_size=12, salt=occurrence.to_bytes(8, "little")).digest()

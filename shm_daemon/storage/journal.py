@@ -66,7 +66,7 @@ class Journal(Database):
             if seen is not None:
                 occurrence = seen[key := (addition.structure, time, body)]
                 seen[key] += 1
-            digest = identity(body, occurrence) if addition.timed else None
+            digest = identity(entry, body, occurrence) if addition.timed else None
             positions.append(self._insert(addition.structure, time, received, digest, body))
         return positions
 

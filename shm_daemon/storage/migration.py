@@ -9,7 +9,7 @@ import logging
 from pathlib import Path
 
 from shm_daemon.monitor.results import DATASETS
-from shm_daemon.storage.formats import COLUMNS_FILE, WIDENED, in_present_format, version_of
+from shm_daemon.storage.formats import COLUMNS_FILE, in_present_format, lacks_columns, version_of
 from shm_daemon.storage.parquet import read_segment, write_segment
 from shm_daemon.storage.tables import VERSION
 
@@ -19,13 +19,11 @@ logger = logging.getLogger(__name__)
 def migrate(folder: Path) -> None:
     """Call it with the folder's lock held. A folder with any file of a later format is left untouched."""
     # Readers go by the file that sorts first. With that one last, they never expect a column too early.
-    files = [
-        (dataset, path)
-        for dataset in WIDENED
-        for path in sorted((folder / dataset).glob("part-*.parquet"), reverse=True)
-    ]
-    files += [(dataset, folder / dataset / COLUMNS_FILE) for dataset in DATASETS]
-    older = [(dataset, path) for dataset, path in files if (version_of(path) or VERSION) < VERSION]
+    older = [(dataset, path) for dataset in DATASETS for path in _narrow_segments(folder, dataset)]
+    for dataset in DATASETS:
+        columns = folder / dataset / COLUMNS_FILE
+        if (version_of(columns) or VERSION) < VERSION or lacks_columns(dataset, columns):
+            older.append((dataset, columns))
     if older:
         logger.info("Bringing %d file(s) of results in %s to format %d.", len(older), folder, VERSION)
     for dataset, path in older:
@@ -41,3 +39,12 @@ def migrate(folder: Path) -> None:
                 f"{path}: cannot bring it to format {VERSION}: {error.strerror or error}. "
                 "Nothing is lost. Mend that, and start again."
             ) from None
+
+
+def _narrow_segments(folder: Path, dataset: str) -> list[Path]:
+    """Those that lack a column, last first. A sound `COLUMNS_FILE` that has them all vouches for the rest."""
+    columns = folder / dataset / COLUMNS_FILE
+    if version_of(columns) and not lacks_columns(dataset, columns):
+        return []
+    segments = sorted((folder / dataset).glob("part-*.parquet"), reverse=True)
+    return [path for path in segments if lacks_columns(dataset, path)]

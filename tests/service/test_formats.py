@@ -41,7 +41,7 @@ def check_whole(data, before):
     for dataset in WIDENED:
         after = read(data, dataset)
         assert after[before[dataset].columns].equals(before[dataset])
-        assert after[["method", "doubt"]].isna().all(axis=None)
+        assert after.drop(columns=before[dataset].columns).isna().all(axis=None)
         assert all(pq.read_schema(path).equals(schema(dataset)) for path in (data / dataset).iterdir())
     assert {version_of(data / dataset / "columns.parquet") for dataset in DATASETS} == {VERSION}
 
@@ -69,7 +69,7 @@ def test_a_migration_that_is_cut_short_leaves_it_readable_and_is_taken_up_again(
         migration.migrate(data)
     for dataset, rows in before.items():
         assert read(data, dataset)[rows.columns].equals(rows)
-        assert duckdb.sql(f"SELECT count(beta) FROM '{data / dataset}/*.parquet'").fetchall() == [
+        assert duckdb.sql(f"SELECT count(time) FROM '{data / dataset}/*.parquet'").fetchall() == [
             (len(rows),)
         ]
     migration.migrate(data)
@@ -117,7 +117,7 @@ def test_a_daemon_migrates_a_folder_that_a_structure_was_moved_into(data, tmp_pa
         daemon.wait_for_records("other", 1)
         daemon.stop()
     assert "Rebuilding" not in daemon.log
-    assert {version_of(path) for dataset in WIDENED for path in (data / dataset).iterdir()} == {VERSION}
+    assert {version_of(path) for path in (data / "reliability").iterdir()} == {VERSION}
     after = read(data, "reliability")
     assert len(after) > before and "doubt" in after and "other" in set(after.structure)
 

@@ -48,6 +48,10 @@ class Actions:
                     self._health.declare_offset(channel, record.time, action.value)
                 case "withdraw":
                     self._withdraw(record, action, age, now)
+                case "acknowledge":
+                    if not action.target:
+                        raise InputError("acknowledge needs an alert's name as its target.")
+                    return  # it is only put on record: the alert fires on, and the daemon stops its reminders
                 case _:
                     raise InputError(
                         f"there is no action '{action.kind}'. {suggest(action.kind, USER_ACTIONS)}"
