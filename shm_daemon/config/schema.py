@@ -15,6 +15,8 @@ Years = Annotated[float, Field(ge=0, le=1000)]
 
 class Channel(ChannelInput, ChannelMessages, ChannelHealth):
     unit: str | None = None
+    formerly: list[str] = Field(default_factory=list)
+    """Its earlier names, whose readings are its own."""
     rate: Positive | None = None
     """Samples a second, for an evenly sampled signal."""
     inspection: bool = False
@@ -37,6 +39,7 @@ class LimitSettings(Settings):
     alert_above_probability: float | None = Field(None, gt=1e-12, lt=1 - 1e-12)
     alert_ahead_years: Years = 0
     """Alert on the worst value between now and then."""
+    severity: Literal["warning", "critical"] = "critical"
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -72,6 +75,8 @@ class ModelSettings(Settings):
 class StructureSettings(StructureInput):
     name: str | None = None
     """By default the file's stem."""
+    formerly: list[str] = Field(default_factory=list)
+    """Its earlier names, oldest first, whose history it carries on."""
     description: str = ""
     built: Instant
     """Age zero."""

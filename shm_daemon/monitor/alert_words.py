@@ -15,6 +15,12 @@ _WORDS = {
     "late_record": "A reading came late",
     "unexpected_reading": "A reading is far from what was expected",
     "data_gap": "Data may have been missed",
+    "clock_leap": "The daemon's clock leapt",
+    "messages_unrouted": "Messages arrive, but give no reading",
+    "structure_stopped": "It is not being assessed",
+    "broker_unreachable": "The broker cannot be reached",
+    "history_orphaned": "History may have been left behind",
+    "results_lost": "Some stored results could not be rebuilt",
     "sensor_silent": "A sensor is silent",
     "sensor_stuck": "A sensor is stuck",
 }

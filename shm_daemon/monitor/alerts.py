@@ -1,6 +1,6 @@
 """Which alerts are firing."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from shm_daemon.arrays import State
@@ -16,14 +16,14 @@ Key = tuple[str, str | None, str | None]
 class AlertBoard:
     """Takes the state of conditions as often as anyone likes, and gives out each change once.
 
-    `clock` gives the structure's time, and `limits` holds the names of each model's limits.
+    `clock` gives the structure's time, and `limits` holds the severity of each model's limits.
     """
 
     def __init__(
         self,
         emit: Callable[[AlertRow], None],
         clock: Callable[[], int],
-        limits: Mapping[str, Collection[str]],
+        limits: Mapping[str, Mapping[str, str]],
     ) -> None:
         self._emit, self._clock, self._limits = emit, clock, limits
         self.active: dict[Key, AlertRow] = {}
@@ -49,12 +49,18 @@ class AlertBoard:
             self._lapses[key] = time + 3600 * SECOND
         if notice.firing == (key in self.active):
             return
-        row = AlertRow(Time(time), *key, "firing" if notice.firing else "resolved", notice.summary)
+        earlier = self.active.get(key)
+        severity = (earlier and earlier.severity) or self._severity(key)
+        row = AlertRow(Time(time), *key, "firing" if notice.firing else "resolved", notice.summary, severity)
         if notice.firing:
             self.active[key] = row
         else:
             del self.active[key]
         self._emit(row)
+
+    def _severity(self, key: Key) -> str:
+        name, model, _ = key
+        return self._limits.get(model or "", {}).get(name, "warning")
 
     def expire(self, now: int) -> None:
         for (name, model, channel), lapse in list(self._lapses.items()):
@@ -71,5 +77,5 @@ class AlertBoard:
     def restore(self, state: State) -> None:
         self._lapses = {(name, model, channel): lapse for name, model, channel, lapse in state["lapses"]}
         self.active = {
-            (row.name, row.model, row.channel): row for row in map(AlertRow._make, state["active"])
+            (row.name, row.model, row.channel): row for row in (AlertRow(*own) for own in state["active"])
         }

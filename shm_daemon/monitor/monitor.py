@@ -58,7 +58,10 @@ class Monitor:
         """Turned off while history is fed in again."""
         self.assessed_at: int | None = None
         self._unassessed = False
-        limits = {name: spec.limits for name, spec in structure.models.items()}
+        limits = {
+            name: {own: limit.settings.severity for own, limit in spec.limits.items()}
+            for name, spec in structure.models.items()
+        }
         self.alerts = AlertBoard(lambda row: self.results.add("alerts", row), lambda: self._time, limits)
         self.log = ReadingLog(structure.context, lambda: self.results)
         self.health = SensorHealth(structure, partial(self.alerts.notify, None))
@@ -148,8 +151,9 @@ class Monitor:
         self.pipeline.release(now)
         if action:
             self._actions.carry_out(record, action, now)
+            source = (record.note, record.author, None if record.received is None else Time(record.received))
             self.results.add(
-                "actions", ActionRow(Time(record.time), action.kind, action.target, action.value, record.note)
+                "actions", ActionRow(Time(record.time), action.kind, action.target, action.value, *source)
             )
         self.now = now
         if not action:

@@ -53,6 +53,8 @@ class AlertRow(NamedTuple):
     channel: str | None
     state: str
     summary: str
+    severity: str | None = None
+    """`critical` or `warning`; None in rows of format 1."""
 
 
 class ReadingRow(NamedTuple):
@@ -64,6 +66,9 @@ class ReadingRow(NamedTuple):
     predicted: float | None = None
     predicted_sd: float | None = None
     note: str | None = None
+    author: str | None = None
+    received: Time | None = None
+    """When an inspection was reported."""
 
 
 class RejectedRow(NamedTuple):
@@ -79,6 +84,8 @@ class ActionRow(NamedTuple):
     target: str | None
     value: float | None
     note: str | None
+    author: str | None = None
+    received: Time | None = None
 
 
 class LifeRow(NamedTuple):

@@ -9,7 +9,7 @@ from shm_daemon.monitor.learning.binding import SURVIVAL
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.plugin import Notice, Record
 
-_DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future"}
+_DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future", "formerly"}
 _MEANING = {"margin", "probability", "period", "survived"}
 _FEATURE = "features."
 

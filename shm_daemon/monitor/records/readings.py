@@ -26,7 +26,9 @@ class ReadingLog:
         prediction: tuple[float | None, float | None] = (None, None),
     ) -> ReadingRow:
         number, text = (None, value) if isinstance(value, str) else (value, None)
-        return ReadingRow(Time(record.time), channel, number, text, flag, *prediction, record.note)
+        reported = record.received if self._context.channels[channel].inspection else None
+        source = (record.note, record.author, None if reported is None else Time(reported))
+        return ReadingRow(Time(record.time), channel, number, text, flag, *prediction, *source)
 
     def write(self, record: Record, channel: str, value: Value, flag: str | None) -> None:
         if not isinstance(value, np.ndarray):
@@ -74,5 +76,5 @@ class ReadingLog:
 
     def restore(self, state: State) -> None:
         self._waiting = {ticket: (ReadingRow(*row), holders) for ticket, row, holders in state["waiting"]}
-        self.latest = {row.channel: row for row in map(ReadingRow._make, state["latest"])}
+        self.latest = {row.channel: row for row in (ReadingRow(*own) for own in state["latest"])}
         self.next_ticket = state["next_ticket"]
