@@ -24,8 +24,10 @@ class Client:
     def structure(self, name: str) -> Any:
         return self.ask(f"/api/structures/{quote(name, safe='')}")
 
-    def post(self, name: str, records: list[dict[str, Any]], dry_run: bool) -> Any:
-        path = f"/api/structures/{quote(name, safe='')}/records?{'dry_run' if dry_run else 'wait'}=true"
+    def post(self, name: str, records: list[dict[str, Any]], dry_run: bool | None = None) -> Any:
+        """Unless `dry_run` is None, the answer has the state before and after."""
+        query = "" if dry_run is None else f"?{'dry_run' if dry_run else 'wait'}=true"
+        path = f"/api/structures/{quote(name, safe='')}/records{query}"
         return self.ask(path, json.dumps(records).encode())
 
     def ask(self, path: str, body: bytes | None = None) -> Any:

@@ -6,12 +6,15 @@ from typing import Annotated
 
 import typer
 
+from shm_daemon.cli.acknowledge import acknowledge
 from shm_daemon.cli.analyze import analyze
+from shm_daemon.cli.backup import backup, restore
 from shm_daemon.cli.check import check
 from shm_daemon.cli.demo import demo
 from shm_daemon.cli.init import init
 from shm_daemon.cli.models import models
 from shm_daemon.cli.move import move
+from shm_daemon.cli.notify_test import notify_test
 from shm_daemon.cli.replay import replay
 from shm_daemon.cli.report import report
 from shm_daemon.cli.run import run
@@ -24,7 +27,10 @@ from shm_daemon.process import prepare_process
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in demo, init, check, replay, run, submit, status, report, analyze, simulate, models, move:
+for command in (
+    *(demo, init, check, replay, run, submit, acknowledge, status, report, analyze, simulate, models),
+    *(notify_test, backup, restore, move),
+):
     app.command()(command)
 
 

@@ -17,7 +17,7 @@ def move(
     ],
 ) -> None:
     """Copy a structure's history to another daemon's data folder."""
-    from shm_daemon.service.folder import exclusive, is_in_use
+    from shm_daemon.service.folder import Memo, exclusive, is_in_use
     from shm_daemon.storage.formats import refuse_newer
     from shm_daemon.storage.handover import hand_over
     from shm_daemon.storage.journal import Journal
@@ -27,9 +27,11 @@ def move(
     with closing(Journal(source)) as old:
         if structure not in (names := old.configurations()):
             raise InputError(f"{source} holds no structure '{structure}'. {suggest(structure, names)}")
-        with exclusive(target), closing(Journal(target, writable=True)) as new:
-            count = new.copy_from(old, structure)
-            hand_over(structure, old, new)
+        with exclusive(target):
+            Memo.load(target).save(target)  # a journal without one would pass for a restored one
+            with closing(Journal(target, writable=True)) as new:
+                count = new.copy_from(old, structure)
+                hand_over(structure, old, new)
     print(f"Copied {count} journal entries. The daemon on {target} rebuilds the results when it starts.")
     if is_in_use(source):
         typer.echo(

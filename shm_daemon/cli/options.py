@@ -15,7 +15,7 @@ Seed = Annotated[int, typer.Option(min=0, help="For the simulated readings.")]
 Http = Annotated[str, typer.Option(envvar="SHM_HTTP", metavar="HOST:PORT", help="The daemon's HTTP address.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 TokenFile = Annotated[
-    Path | None, typer.Option(envvar="SHM_TOKEN_FILE", help="The token for HTTP writes. Or set SHM_TOKEN.")
+    Path | None, typer.Option(envvar="SHM_TOKEN_FILE", help="The token for HTTP. Or set SHM_TOKEN.")
 ]
 
 

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import typer
 
-from shm_daemon.cli.options import DEFAULT_HTTP, Http, Json
+from shm_daemon.cli.options import DEFAULT_HTTP, Http, Json, TokenFile
 from shm_daemon.errors import InputError
 
 Document = dict[str, Any]
@@ -20,22 +20,27 @@ def status(
         ),
     ] = None,
     http: Http = DEFAULT_HTTP,
+    token_file: TokenFile = None,
     as_json: Json = False,
 ) -> None:
     """Show the fleet, worst first, or one structure's numbers and alerts."""
-    from shm_daemon.cli.display import console, plain, print_status
+    from shm_daemon.cli.display import console, moment, plain, print_status
     from shm_daemon.views.document import to_json
 
     names = list(which or [])
     folder = Path(names.pop(0)) if names and _is_folder(names[0], len(names)) else None
     if len(names) > 1:
         raise InputError("name one structure, or none to see them all.")
-    overview, single = _from_folder(folder, names) if folder else _from_daemon(http, names)
+    overview, single = _from_folder(folder, names) if folder else _from_daemon(http, token_file, names)
     if as_json:
         print(to_json(single if names else overview))
         return
     if single:
         print_status(single)
+        for alert in single.get("alerts", ()):
+            if given := alert.get("acknowledged"):
+                author = f" by {given['author']}" if given["author"] else ""
+                console.print(plain(f"{alert['name']} was acknowledged{author} on {moment(given['time'])}."))
     else:
         _show_fleet(overview)
     if note := overview.get("share"):
@@ -57,10 +62,11 @@ def _from_folder(path: Path, names: list[str]) -> tuple[Document, Document | Non
     return folder.overview(), judged(folder.statuses[0], folder.clock) if len(folder.statuses) == 1 else None
 
 
-def _from_daemon(address: str, names: list[str]) -> tuple[Document, Document | None]:
+def _from_daemon(address: str, token_file: Path | None, names: list[str]) -> tuple[Document, Document | None]:
     from shm_daemon.cli.client import Client
+    from shm_daemon.sources.broker import read_secret
 
-    client = Client(address)
+    client = Client(address, read_secret(token_file, "SHM_TOKEN"))
     overview = client.ask("/page/fleet")
     names = names or [line["name"] for line in overview["structures"]]
     return overview, client.ask(f"/page/structures/{quote(names[0], safe='')}") if len(names) == 1 else None

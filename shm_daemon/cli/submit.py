@@ -33,8 +33,10 @@ def submit(
     ] = None,
     note: Annotated[str | None, typer.Option(help="Kept with the record.")] = None,
     identity: Annotated[str | None, typer.Option("--id", help="Makes an equal record count again.")] = None,
-    action: Annotated[str | None, typer.Option(help="repair, survived, withdraw, accept or offset.")] = None,
-    target: Annotated[str | None, typer.Option(help="The action's model, limit or channel.")] = None,
+    action: Annotated[
+        str | None, typer.Option(help="repair, survived, withdraw, accept, offset or acknowledge.")
+    ] = None,
+    target: Annotated[str | None, typer.Option(help="The action's model, limit, channel or alert.")] = None,
     value: Annotated[float | None, typer.Option(help="The offset, or the value to withdraw.")] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show what it would do, and store nothing.")
@@ -114,21 +116,34 @@ def _from_arguments(readings: list[str]) -> list[Document]:
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
+def _own_records(file: Path, status: Document) -> list[Document] | None:
+    """Untimed records in the daemon's own form, which no reader of recordings takes. None for other JSON."""
+    from shm_daemon.plugin.records import RESERVED_KEYS
+
+    try:
+        content = json.loads(file.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None  # the reader says what is wrong
+    records = content if isinstance(content, list) else [content]
+    if not all(isinstance(record, dict) for record in records):
+        return None
+    known = {*RESERVED_KEYS, *status.get("channels", ()), "value", "unit"}
+    untimed = any(record.keys().isdisjoint(("time", "age")) for record in records)
+    return (
+        records
+        if "text" not in status or (untimed and all(record.keys() <= known for record in records))
+        else None
+    )
+
+
 def _from_file(file: Path, status: Document, argument: str, time: str | None) -> list[Document]:
     from shm_daemon.config.structure import parse_structure
     from shm_daemon.plugin import Rejection, parse_time
     from shm_daemon.sources.documents import to_document
     from shm_daemon.sources.files import read_files
 
-    if file.suffix.lower() == ".json":
-        try:
-            content = json.loads(file.read_bytes())
-        except (OSError, ValueError) as error:
-            raise InputError(f"{file}: cannot read it as JSON: {error}.") from None
-        records = content if isinstance(content, list) else [content]
-        if not all(isinstance(record, dict) for record in records):
-            raise InputError(f"{file}: it should hold one record, or a list of them.")
-        return records
+    if file.suffix.lower() == ".json" and (own := _own_records(file, status)):
+        return own
     if "text" not in status:
         raise ConnectionError(f"{status['name']} is not running: {status['problem']}")
     path = Path(argument if argument.endswith(".toml") else f"{status['name']}.toml")

@@ -3,7 +3,7 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from functools import cached_property
@@ -20,6 +20,8 @@ from shm_daemon.config.validation import KeyedError, at_key, validate
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import ChannelInfo, Context, Feature, Processor, Scatter
 from shm_daemon.plugin.records import RESERVED_KEYS
+
+_LARGEST_FILE = 16_000_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,17 @@ class Structure:
     def channels(self) -> Mapping[str, Channel]:
         """The channels that take data from outside."""
         return self.settings.channels
+
+    @property
+    def names(self) -> list[str]:
+        """Oldest first, so its own is last."""
+        return [*(name for name in dict.fromkeys(self.settings.formerly) if name != self.name), self.name]
+
+    @cached_property
+    def renamed_channels(self) -> dict[str, str]:
+        """By a former name that no channel has now, the present one."""
+        pairs = ((old, name) for name, channel in self.channels.items() for old in channel.formerly)
+        return {old: name for old, name in pairs if old not in self.channels}
 
     @cached_property
     def text_channels(self) -> frozenset[str]:
@@ -80,7 +93,7 @@ def load_structures(paths: Iterable[Path]) -> list[Structure]:
     return structures
 
 
-def require_distinct(structures: Iterable[Structure]) -> None:
+def require_distinct(structures: Collection[Structure]) -> None:
     seen: dict[str, Path] = {}
     for structure in structures:
         if structure.name in seen:
@@ -88,6 +101,14 @@ def require_distinct(structures: Iterable[Structure]) -> None:
                 f"{seen[structure.name]} and {structure.path} have one name. Set `name` in either."
             )
         seen[structure.name] = structure.path
+    for structure in structures:
+        for name in structure.names[:-1]:
+            if name in seen:
+                raise InputError(
+                    f"{structure.path}: formerly: '{name}' is also a name of {seen[name]}, and a history "
+                    "can go to only one structure. Take it out of either."
+                )
+            seen[name] = structure.path
 
 
 def load_structure(path: Path) -> Structure:
@@ -96,7 +117,10 @@ def load_structure(path: Path) -> Structure:
 
 def read_structure(path: Path) -> str:
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+        if len(data) > _LARGEST_FILE:
+            raise InputError(f"{path}: a structure file has at most {_LARGEST_FILE} bytes. Is this one?")
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = data.decode("utf-16" if wide else "utf-8-sig")
     except OSError as error:
@@ -107,10 +131,15 @@ def read_structure(path: Path) -> str:
     return re.sub("\r\n?", "\n", text)
 
 
-def parse_structure(text: str, path: Path = Path("structure.toml"), bare: bool = False) -> Structure:
-    """`path` gives the default name, and the folder that relative paths start from."""
+def parse_structure(
+    text: str, path: Path = Path("structure.toml"), bare: bool = False, name: str | None = None
+) -> Structure:
+    """`path` gives the default name, and the folder that relative paths start from.
+
+    `name` is for an earlier version of a file whose structure has been renamed since.
+    """
     try:
-        table = tomllib.loads(text)
+        table = tomllib.loads(text) | ({} if name is None else {"name": name})
         left_out: dict[str, Any] = {"features": {}, "models": {}} if bare else {}
         return replace(_build(table | left_out, text, path), bare=bare)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -125,11 +154,17 @@ def _build(table: dict[str, Any], text: str, path: Path) -> Structure:
     name = path.stem if settings.name is None else settings.name
     with at_key("name"):
         _check_name(name)
+    with at_key("formerly"):
+        for former in settings.formerly:
+            _check_name(former)
     channels: dict[str, ChannelInfo] = {}
     futures = {}
     for key, channel in settings.channels.items():
         with at_key(f"channels.{key}"):
             _add_channel(channels, key, ChannelInfo(channel.unit, channel.rate, channel.inspection))
+            with at_key("formerly"):
+                for former in channel.formerly:
+                    _check_name(former)
             if channel.future is not None:
                 with at_key("future"):
                     futures[key] = compile_expression(channel.future, ("age", "latest"))

@@ -16,7 +16,11 @@ MAX_PAYLOAD = 16_000_000
 """Bytes of one message, before and after it is unzipped."""
 MAX_RECORDS = 100_000
 """Records, lines or rows in one message."""
+MAX_NAME = 1000
+"""Characters of a name that a format repeats for each field or record."""
 
+_MOST_CONTAINERS = 1_500_000
+"""Objects and lists in one message. Each takes some 70 bytes of memory, for as few as 3 in the payload."""
 _Kind = TypeVar("_Kind")
 _KINDS: dict[type, str] = {dict: "an object", list: "a list", str: "text"}
 
@@ -46,6 +50,8 @@ class Decoder(ABC):
 
     default_field: ClassVar[str | None] = None
     """For a format that has one nameless field. Otherwise a channel looks for its own name."""
+    times_in_fields: ClassVar[bool] = True
+    """Whether a field called `time`, `ts` or the like dates a frame that has no time of its own."""
 
     def __init__(self, memory: MutableMapping[str, Any]) -> None:
         self.memory = memory
@@ -54,6 +60,10 @@ class Decoder(ABC):
     def companions(self, topic: str) -> list[str]:
         """Further topic filters that are needed to read this one. Raises `InputError` if it is unfit."""
         return []
+
+    def spelling(self, key: str, value: str) -> str:
+        """For a tag that can be written in several ways, the one by which `where` compares it."""
+        return value
 
     @abstractmethod
     def decode(self, topic: str, payload: bytes, received: int) -> Iterable[Frame]:
@@ -70,6 +80,8 @@ def text_of(payload: bytes) -> str:
 def json_of(payload: bytes, or_text: bool = False) -> Any:
     """With `or_text`, a payload such as `ON` or `<0.05` is given back as it is."""
     text = text_of(payload)
+    if len(text) > _MOST_CONTAINERS and text.count("{") + text.count("[") > _MOST_CONTAINERS:
+        raise InputError(f"a message holds at most {_MOST_CONTAINERS} objects and lists. Send it in parts.")
     try:
         return json.loads(text)
     except RecursionError:
@@ -87,3 +99,9 @@ def expect(value: object, kind: type[_Kind], what: str) -> _Kind:
     raise InputError(
         f"{what} should be {_KINDS[kind]}, not {'missing' if value is None else repr(value):.60}."
     )
+
+
+def short_name(name: str, what: str) -> str:
+    if len(name) > MAX_NAME:
+        raise InputError(f"{what} has over {MAX_NAME} characters.")
+    return name

@@ -8,25 +8,37 @@ from shm_daemon.service.member import Member
 from shm_daemon.views.doubts import with_doubts
 
 _STUCK_SECONDS = 60.0
-_BEHIND_SECONDS = 60.0
+_BEHIND_SECONDS, _NOTICEABLE_SECONDS = 60.0, 3.0
 
 
-def unhealthy(daemon: Daemon) -> list[str]:
-    """What a restart might mend."""
+def _stuck(daemon: Daemon) -> list[str]:
     reasons = [problem for worker in daemon.pool.workers if (problem := worker.problem)]
     if not daemon.intake.thread.is_alive():
         reasons.append("the thread that writes the journal has died")
     if time.monotonic() - daemon.stepped > _STUCK_SECONDS:
         reasons.append("the main loop is stuck")
+    subscriber = daemon.subscriber
+    if daemon.settings.embedded and subscriber and subscriber.connections and not subscriber.connected:
+        reasons.append("the embedded broker does not answer")
     return reasons + [
         f"{name} makes no progress" for name, member in daemon.members.items() if member.stalled
     ]
 
 
+def unhealthy(daemon: Daemon) -> list[str]:
+    """What a restart might mend."""
+    stopped = [
+        f"{name} has stopped: {each.failure}"
+        for name, each in daemon.members.items()
+        if each.crashes and not each.needs_a_person
+    ]
+    return _stuck(daemon) + stopped
+
+
 def troubles(daemon: Daemon) -> list[str]:
     """What keeps all structures from being up to date."""
     shared = [daemon.intake.problem, daemon.subscriber.problem if daemon.subscriber else None]
-    return unhealthy(daemon) + [problem for problem in shared if problem]
+    return _stuck(daemon) + [problem for problem in shared if problem]
 
 
 def problems(daemon: Daemon) -> list[str]:
@@ -42,8 +54,13 @@ def unready(daemon: Daemon) -> list[str]:
 def trouble_of(member: Member) -> str | None:
     if not member.status and not member.failure:
         return "still loading"
-    behind = f"{lag:.0f} s behind its records" if (lag := member.lag) > _BEHIND_SECONDS else None
+    behind = catching_up(member) if member.lag > _BEHIND_SECONDS else None
     return member.failure or member.problem or behind
+
+
+def catching_up(member: Member) -> str | None:
+    lag = member.lag
+    return f"it is catching up, and is {lag:.0f} s behind its records" if lag > _NOTICEABLE_SECONDS else None
 
 
 def live_status(member: Member) -> Status:
@@ -52,4 +69,4 @@ def live_status(member: Member) -> Status:
         "problem": trouble_of(member),
         "caught_up": member.position >= member.end,
     }
-    return with_doubts(member.status) | own
+    return with_doubts(member.status) | own | ({"alerts": member.alerts} if member.status else {})

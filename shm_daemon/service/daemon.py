@@ -5,94 +5,134 @@ import sqlite3
 import threading
 import time
 from base64 import b64encode
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from itertools import count
 
+from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.monitor import SETTLE, notice_record
 from shm_daemon.monitor.status import Status
-from shm_daemon.plugin import Record
+from shm_daemon.plugin import Record, format_time
+from shm_daemon.service import provenance
+from shm_daemon.service.access import Access
+from shm_daemon.service.clock import LEAP, SteadyClock
+from shm_daemon.service.edits import consequences
 from shm_daemon.service.folder import Memo, exclusive
 from shm_daemon.service.intake import Intake, JournalUnavailableError
-from shm_daemon.service.loading import Earlier, Loaded, load_all
+from shm_daemon.service.loading import Earlier, Loaded, last_run, load_all
 from shm_daemon.service.member import Member
 from shm_daemon.service.pool import Pool
 from shm_daemon.service.schedule import Schedule
+from shm_daemon.service.session import Session
 from shm_daemon.service.settings import DaemonSettings
 from shm_daemon.service.workers import Message, WorkerHandle
 from shm_daemon.sources.mqtt import Subscriber
 from shm_daemon.sources.routing import Router
 from shm_daemon.storage.entries import Configuration, encode
+from shm_daemon.storage.files import undisturbed
 from shm_daemon.storage.formats import refuse_newer
-from shm_daemon.storage.journal import FILE_NAME, Addition, Journal
+from shm_daemon.storage.journal import Addition, Journal
 from shm_daemon.storage.migration import migrate
-from shm_daemon.storage.outbox import Outbox
+from shm_daemon.storage.outbox import Outbox, sound_outbox
+from shm_daemon.storage.renaming import remove_results, rename_results
 
 logger = logging.getLogger(__name__)
 
 _MOST_POISONINGS = 3
+_MEMO_SECONDS = 60.0
 
 
 class Daemon:
     """Enter `running`, then call `step` several times a second."""
 
     def __init__(self, settings: DaemonSettings) -> None:
-        self.settings = settings
+        self.settings, self.access = settings, Access(settings)
         self.members: dict[str, Member] = {}
         """Replaced, never changed, so other threads may read it."""
-        self.subscriber: Subscriber | None = None
+        self.session: Session | None = None
         self.file_errors: dict[str, str] = {}
-        self.sessions_lost = self._remembered = 0
-        self.stepped = self._asked_again = time.monotonic()
-        self._schedule = Schedule(settings.clock)
+        self.elsewhere: set[str] = set()
+        """The structures of other shards."""
+        self.adopting = threading.Lock()
+        """Held during a reload, when a structure that is being renamed would seem to have left."""
+        self._steady = SteadyClock(settings.clock, settings.running_clock) if settings.running_clock else None
+        self.clock = self._steady or settings.clock
+        self.stepped = self._memo_saved = time.monotonic()
+        self._schedule = Schedule(self.clock)
         self._questions: dict[int, Future[Status]] = {}
-        self._numbers = count()
-        self._new_session = threading.Event()
+        self._numbers, self._remembered = count(), 0
+        self._news: list[tuple[str, str, Sequence[str] | None]] = []
+        """Alerts to be journaled: the name, the summary, and the structures if not all."""
+
+    @property
+    def subscriber(self) -> Subscriber | None:
+        return self.session.subscriber if self.session else None
 
     @contextmanager
     def running(self) -> Iterator[None]:
         folder = self.settings.data
-        self._memo = Memo.load(folder) if folder.is_dir() else Memo()
-        loaded = load_all(self.settings, self._earlier(), starting=True)
+        self.memo = Memo.load(folder)
+        provenance.refuse_foreign_log(folder, self.memo)
+        loaded = load_all(self.settings, last_run(folder), self.memo.names, starting=True)
         with ExitStack() as stack:
             lock = stack.enter_context(exclusive(folder))
             refuse_newer(folder)
             start_worker = partial(WorkerHandle, folder, lock, self._on_message, self._on_poison)
             self.pool = Pool(start_worker, self.settings.workers)
             journal = stack.enter_context(closing(Journal(folder, writable=True)))
-            Outbox(folder).close()
+            self._take_stock(journal)
             migrate(folder)
-            self.intake = Intake(journal, Router([]), self.settings.clock, self._on_commit)
+            self.intake = Intake(journal, Router([]), self.clock, self._on_commit)
             self.intake.thread.start()
             stack.callback(self._shut_down)
             if broker := self.settings.broker:
-                client_id = self.settings.client_id or self._memo.client_id
-                version = self.settings.mqtt_version
-                self.subscriber = Subscriber(
-                    broker, client_id, version, self.intake.deliver, self._on_session
-                )
+                on_gap = partial(self._announce, "data_gap")
+                self.session = Session(broker, self.settings, self.memo, self.intake, on_gap)
             self._adopt(loaded)
             yield
+
+    def _take_stock(self, journal: Journal) -> None:
+        folder, (_, last) = self.settings.data, journal.last()
+        with closing(sound_outbox(folder)) as outbox:
+            provenance.note_replaced_journal(folder, self.memo, journal, outbox)
+        provenance.note_copy(folder, self.memo, self.settings.client_id, self.settings.take_over)
+        self.memo.save(folder)
+        if last is not None and last - self.clock() > LEAP:
+            self._announce(
+                "clock_leap",
+                f"The host's clock is behind the journal's last entry, of {format_time(last)}. Either it is "
+                "wrong now, or it was then. Check the time service.",
+            )
 
     def step(self) -> None:
         if not self.intake.thread.is_alive():
             raise RuntimeError("the thread that writes the journal has died")
         self.pool.maintain(self.members)
-        if self.subscriber:
-            self._tend(self.subscriber)
+        changed = self.session is not None and self.session.tend()
+        self._tell_news()
+        changes = self.intake.router.changes
+        if changed or changes != self._remembered or time.monotonic() - self._memo_saved > _MEMO_SECONDS:
+            self._remembered = changes
+            self._save_memo()
         if due := self._schedule.due(self.members):
             self.intake.submit(due)
         self.stepped = time.monotonic()
 
     def reload(self) -> None:
         try:
-            self._adopt(load_all(self.settings, self._earlier(), starting=False))
-        except (InputError, JournalUnavailableError, OSError) as error:
+            self.access.reload()
+            loaded = load_all(self.settings, last_run(self.settings.data), self.memo.names, starting=False)
+            with self.adopting:
+                self._adopt(loaded)
+        except (InputError, JournalUnavailableError, OSError, sqlite3.OperationalError) as error:
             logger.error("The reload failed, so all runs on as it was: %s", error)
             self.file_errors = {"reload": str(error)}
+            for name, member in self.members.items():
+                if name not in member.worker.members:
+                    member.failure = member.failure or f"its rename was cut short ({error}); reload again"
 
     def what_if(self, member: Member, records: Sequence[Record], seconds: float) -> Status:
         """Raises `TimeoutError` if the worker does not answer."""
@@ -105,58 +145,84 @@ class Daemon:
         finally:
             del self._questions[number]
 
-    def _earlier(self) -> dict[str, Earlier]:
-        if not (self.settings.data / FILE_NAME).exists() or not self._memo.names:
-            return {}
-        with closing(Journal(self.settings.data)) as journal:
-            stored = journal.configurations()
-            names = {path: name for path, name in self._memo.names.items() if name in stored}
-            return {
-                path: Earlier(stored[name], bool(journal.expired_through(name)))
-                for path, name in names.items()
-            }
-
     def _adopt(self, loaded: Loaded) -> None:
         """Journals each file that has changed, and gives each new structure to a worker."""
-        router = Router(loaded.structures, self._memo.decoders)
-        with closing(Journal(self.settings.data)) as journal:
-            stored = journal.configurations()
+        folder, structures = self.settings.data, loaded.structures
+        router, stored = Router(structures, self.memo.decoders, self.settings.mqtt_actions), last_run(folder)
+        for words, heirs in consequences(folder, self.memo, stored, loaded):
+            self._announce("history_orphaned", words, heirs)
+        if self.session:
+            self.session.prepare(router, structures, stored)
+        self._carry_over(structures, stored, router)
+        seed, stored = self.settings.seed, last_run(folder)
         wanted = {
-            each.name: Configuration(
-                each.text, each.settings.seed if self.settings.seed is None else self.settings.seed
-            )
-            for each in loaded.structures
+            each.name: Configuration(each.text, each.settings.seed if seed is None else seed)
+            for each in structures
             if not each.bare
         }
-        self.intake.submit(
-            [Addition(name, new) for name, new in wanted.items() if stored.get(name) != new]
-        ).result()
-        earlier, self._memo.filters = self._memo.filters, router.filters()
-        self._memo.names |= {str(each.path.absolute()): each.name for each in loaded.structures}
-        self._memo.save(self.settings.data)
-        members = {}
-        for structure in loaded.structures:
-            old = self.members.get(structure.name)
-            member = members[structure.name] = old or Member(structure, self.pool.least_busy())
-            member.structure, member.failure, member.poisonings = structure, None, 0
-            if structure.bare:
-                member.failure = loaded.errors[str(structure.path)]
-                member.worker.leave(structure.name)
-                continue
-            order = {"name": structure.name, "path": str(structure.path.absolute()), "text": structure.text}
-            member.worker.members[structure.name] = order | {"seed": wanted[structure.name].seed}
+        changed = [
+            name for name in wanted if name not in stored or stored[name].configuration != wanted[name]
+        ]
+        self.intake.submit([Addition(name, wanted[name]) for name in changed]).result()
+        members = {each.name: self._seat(each, wanted.get(each.name), loaded) for each in structures}
         for name in self.members.keys() - members.keys():
             self.members[name].worker.leave(name)
-        self.members, self.file_errors = members, loaded.errors
-        with closing(Journal(self.settings.data)) as journal:
+        self.elsewhere, self.file_errors, self.members = loaded.elsewhere, loaded.errors, members
+        with closing(Journal(folder)) as journal:
             for name, member in members.items():
                 member.journaled(max(journal.end(name), member.end))
         for worker in self.pool.workers:
             worker.join()
         self.intake.router = router
-        if self.subscriber:
-            self.subscriber.follow(router.filters(), earlier)
+        if self.session:
+            self.session.follow(router)
+        self.memo.names |= {str(each.path.absolute()): each.name for each in structures}
+        self.memo.watched = list(members)
+        self._tell_news()
+        self._save_memo()
         logger.info("Watching %d structure(s).", len(members))
+
+    def _seat(self, structure: Structure, configuration: Configuration | None, loaded: Loaded) -> Member:
+        member = self.members.get(structure.name) or Member(structure, self.pool.least_busy())
+        member.structure, member.poisonings = structure, 0
+        if configuration is None:
+            member.failure, member.crashes = loaded.errors[str(structure.path)], 0
+            member.worker.leave(structure.name)
+        else:
+            member.failure = member.failure if member.crashes else None
+            order = {"name": structure.name, "path": str(structure.path.absolute()), "text": structure.text}
+            member.worker.members[structure.name] = order | {"seed": configuration.seed}
+        return member
+
+    def _carry_over(
+        self, structures: Iterable[Structure], stored: Mapping[str, Earlier], router: Router
+    ) -> None:
+        """Gives each structure the history of its former names."""
+        renamed = [each for each in structures if not stored.keys().isdisjoint(each.names[:-1])]
+        names = {old: each.name for each in structures for old in each.names[:-1]}
+        if not renamed:
+            self.intake.present_names = names
+            return
+        folder, busy = self.settings.data, {name for each in renamed for name in each.names}
+        self.pool.withdraw(busy)
+        with (
+            undisturbed(folder),
+            closing(Journal(folder, writable=True)) as journal,
+            closing(Outbox(folder)) as outbox,
+        ):
+            for structure in renamed:
+                histories = [name for name in structure.names if name in stored]
+                logger.info("%s carries on the history of %s.", structure.name, " and ".join(histories))
+                if len(histories) == 1:
+                    rename_results(folder, histories[0], structure.name)
+                for name in histories if len(histories) > 1 else ():
+                    remove_results(folder, name)
+            with self.intake.paused():
+                for old in stored.keys() & names.keys():
+                    outbox.rename(old, names[old], self.clock())
+                    journal.rename(old, names[old])
+                self.intake.router, self.intake.present_names = router, names
+        self.members = {name: member for name, member in self.members.items() if name not in busy}
 
     def _on_commit(self, ends: dict[str, int]) -> None:
         for name, position in ends.items():
@@ -170,8 +236,12 @@ class Daemon:
                 answer.set_result(message["answer"])
         elif member := self.members.get(message["structure"]):
             if "failure" in message:
-                member.failure = message["failure"]
+                member.crashed(message["failure"], message["lasting"])
             else:
+                for loss in message["losses"]:
+                    self._announce("results_lost", loss, [member.structure.name])
+                for warning in message["status"].get("warnings", ()):
+                    logger.warning("%s: %s", member.structure.name, warning)
                 member.reported(message)
 
     def _on_poison(self, position: int) -> None:
@@ -195,46 +265,45 @@ class Daemon:
                 )
             else:
                 self._announce(
-                    [member.structure.name], "record_set_aside", f"A record was not used: {reason}."
+                    "record_set_aside", f"A record was not used: {reason}.", [member.structure.name]
                 )
 
-    def _on_session(self, kept: bool) -> None:
-        if not kept:
-            self._new_session.set()
+    def _announce(self, name: str, summary: str, structures: Sequence[str] | None = None) -> None:
+        logger.warning("%s", summary)
+        self._news.append((name, summary, structures))
 
-    def _tend(self, subscriber: Subscriber) -> None:
-        subscriber.maintain()
-        if (changes := self.intake.router.changes) != self._remembered:
-            self._remembered = changes
-            self._save_memo()
-        if time.monotonic() - self._asked_again > 10:
-            self._asked_again = time.monotonic()
-            subscriber.ask_again()
-        if self._new_session.is_set():
-            self._new_session.clear()
-            if self._memo.had_session:
-                self.sessions_lost += 1
-                summary = (
-                    "The broker lost this daemon's session, so data sent meanwhile may have been missed."
-                )
-                self._announce(list(self.members), "data_gap", summary)
-            self._memo.had_session = True
-            self._save_memo()
+    def _tell_news(self) -> None:
+        """What cannot be journaled now is kept for the next time."""
+        now = self.clock()
+        while self._steady and self._steady.news:
+            self._announce("clock_leap", self._steady.news.pop(0))
+        with suppress(JournalUnavailableError):
+            if gap := self.memo.gap:
+                self._journal_notice(now, "data_gap", gap, None)
+                logger.warning("%s", gap)
+                self.memo.gap = None
+            while self._news:
+                self._journal_notice(now, *self._news[0])
+                del self._news[0]
+
+    def _journal_notice(self, now: int, name: str, summary: str, structures: Sequence[str] | None) -> None:
+        record = notice_record(now, name, summary)
+        self.intake.submit(
+            [Addition(each, record) for each in (self.members if structures is None else structures)]
+        ).result()
 
     def _save_memo(self) -> None:
+        self._memo_saved = time.monotonic()
+        self.memo.reached = max([self.memo.reached, *(member.end for member in self.members.values())])
         with suppress(OSError):  # a full disk is reported by the journal
-            self._memo.save(self.settings.data)
-
-    def _announce(self, names: list[str], name: str, summary: str) -> None:
-        logger.warning(summary)
-        record = notice_record(self.settings.clock(), name, summary)
-        self.intake.submit([Addition(each, record) for each in names])
+            self.memo.save(self.settings.data)
 
     def _shut_down(self) -> None:
         self.intake.refuse_messages()
-        settle = Record(self.settings.clock(), action=SETTLE)
+        settle = Record(self.clock(), action=SETTLE)
         self.intake.submit([Addition(name, settle) for name in self.members])
         self.intake.stop()
         if self.subscriber:
             self.subscriber.stop()
+        self._save_memo()
         self.pool.stop()

@@ -14,11 +14,11 @@ from shm_daemon.errors import InputError
 from shm_daemon.storage.files import replacing
 from shm_daemon.storage.journal import FILE_NAME
 
-_FILE, _LOCK = "daemon.json", "lock"
+MEMO_FILE, LOCK_FILE = "daemon.json", "lock"
 
 
 def is_in_use(folder: Path) -> bool:
-    with suppress(OSError), (folder / _LOCK).open() as lock:
+    with suppress(OSError), (folder / LOCK_FILE).open() as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -27,11 +27,11 @@ def is_in_use(folder: Path) -> bool:
 
 
 @contextmanager
-def exclusive(folder: Path) -> Iterator[int]:
+def exclusive(folder: Path, restoring: bool = False) -> Iterator[int]:
     """Gives the lock's descriptor. Workers inherit it, so those of a killed daemon also keep others out."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / _LOCK).open("a")
+        lock = (folder / LOCK_FILE).open("a")
     except OSError as error:
         raise InputError(f"{folder}: cannot use this data folder: {error.strerror}.") from None
     with lock:
@@ -45,7 +45,7 @@ def exclusive(folder: Path) -> Iterator[int]:
             raise InputError(
                 f"{folder} is in use by another daemon. Stop that one, or choose another folder."
             )
-        if not (folder / FILE_NAME).exists() and any(folder.glob("*/part-*.parquet")):
+        if not (restoring or (folder / FILE_NAME).exists()) and any(folder.glob("*/part-*.parquet")):
             raise InputError(
                 f"{folder} holds results but no {FILE_NAME}. Restore it, or choose another folder."
             )
@@ -62,16 +62,41 @@ class Memo:
     """By structure file, the name that it last gave."""
     decoders: dict[str, dict[str, Any]] = field(default_factory=dict)
     """What decoders remember, such as a sensor's metadata."""
+    watched: list[str] | None = None
+    """The structures of the last run."""
+    earlier_files: dict[str, str] = field(default_factory=dict)
+    """By structure, its file before its topics were edited, while messages may be queued for those."""
+    streaks: dict[str, list[int]] = field(default_factory=dict)
+    """By structure, the messages in a row that gave it nothing: now, and at most before a good one."""
+    gap: str | None = None
+    """Why data may be missing, until that has been announced."""
+    home: list[str] | None = None
+    """The machine, and the inodes of the lock and the journal. A copy of the folder has others."""
+    copy_mark: str | None = None
+    """Set in a copy, which keeps off its original's broker session."""
+    given_id: str | None = None
+    """The original's --client-id."""
+    reached: int = 0
+    """A position that the journal has had."""
+    stamp: int | None = None
+    """The journal's."""
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         try:
-            return cls(**json.loads((folder / _FILE).read_text()))
-        except FileNotFoundError:
-            return cls()
-        except (ValueError, TypeError):
-            return cls(had_session=True)  # its client id is gone, and so is that session
+            return cls(**json.loads((folder / MEMO_FILE).read_text()))
+        except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+            used = (folder / FILE_NAME).exists()  # then its client id is gone, and so is that session
+            alone = used and not (folder / "checkpoints").exists()
+            gap = "The journal is all that this folder holds, as after a restore, so data may be missing."
+            return cls(had_session=used, gap=gap if alone else None)
 
     def save(self, folder: Path) -> None:
-        with replacing(folder / _FILE) as file:
+        with replacing(folder / MEMO_FILE) as file:
             file.write(json.dumps(vars(self)).encode())  # in one call, since the intake thread may write
+
+    def session(self, given: str | None) -> str:
+        """The client id to connect with. `given` is --client-id."""
+        if self.copy_mark and given in (None, self.given_id):
+            return f"{given or self.client_id}-{self.copy_mark}"
+        return given or self.client_id

@@ -3,10 +3,11 @@
 import logging
 import sqlite3
 import threading
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 from shm_daemon.plugin import Record, Rejection
 from shm_daemon.sources.mqtt import Message
@@ -17,6 +18,9 @@ logger = logging.getLogger(__name__)
 
 _MOST_MESSAGES = 4000
 _MOST_BYTES = 32_000_000
+"""Queued as they came, and again in one commit once they are unpacked and decoded."""
+_ENTRY_BYTES, _VALUE_BYTES = 400, 100
+_MOST_TOPICS = 1000
 _RETRY_SECONDS = 1.0
 
 Positions = list[int | None]
@@ -52,6 +56,13 @@ class Intake:
         self.outcomes: Counter[tuple[str, str]] = Counter()
         """By structure and "accepted", "repeated" or "rejected"."""
         self.messages = self.unrouted = 0
+        self.unrouted_topics: Counter[str] = Counter()
+        """Replace it to take them."""
+        self.acknowledgements: deque[tuple[str, Record]] = deque()
+        """Journaled, and yet to reach the outbox."""
+        self.present_names: dict[str, str] = {}
+        """By former name, for a post that was under way during a rename."""
+        self._working = threading.Lock()
         self.thread = threading.Thread(target=self._run, name="intake", daemon=True)
 
     @property
@@ -82,6 +93,17 @@ class Intake:
                 self._changed.notify_all()
         return submission.stored
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Between two batches, so that nothing is routed before a change and journaled after it."""
+        while not self._working.acquire(timeout=_RETRY_SECONDS):
+            if self.problem:
+                raise JournalUnavailableError(self.problem)
+        try:
+            yield
+        finally:
+            self._working.release()
+
     def refuse_messages(self) -> None:
         """Later ones go unacknowledged, so the broker keeps them for the next run."""
         with self._changed:
@@ -104,16 +126,40 @@ class Intake:
                     return
                 batch, self._queue, self._bytes = self._queue, [], 0
                 self._changed.notify_all()
-            if not self._store(
-                [(item, self._additions(item, received), received) for item, received in batch]
-            ):
-                return
+            with self._working:
+                if not all(map(self._store, self._decoded(batch))):
+                    return
+
+    def _decoded(
+        self, batch: list[tuple[Message | _Submission, int]]
+    ) -> Iterator[list[tuple[Message | _Submission, Sequence[Addition], int]]]:
+        """In parts that fit in memory, since a small gzipped message may unpack to a large one."""
+        part, size = [], 0
+        for item, received in batch:
+            additions = self._additions(item, received)
+            part.append((item, additions, received))
+            if (size := size + sum(map(_size, additions))) > _MOST_BYTES:
+                yield part
+                part, size = [], 0
+        if part:
+            yield part
 
     def _additions(self, item: Message | _Submission, received: int) -> Sequence[Addition]:
         if isinstance(item, _Submission):
-            return item.additions
+            names = self.present_names
+            return (
+                [
+                    replace(each, structure=names.get(each.structure, each.structure))
+                    for each in item.additions
+                ]
+                if names
+                else item.additions
+            )
         routed = self.router.route(item.topic, item.payload, received, item.retained)
-        self.unrouted += not routed and not item.retained
+        if not routed and not item.retained:
+            self.unrouted += 1
+            if len(self.unrouted_topics) < _MOST_TOPICS:
+                self.unrouted_topics[item.topic] += 1
         return [Addition(name, entry, timed) for name, (entry, timed) in routed]
 
     def _store(self, batch: list[tuple[Message | _Submission, Sequence[Addition], int]]) -> bool:
@@ -126,7 +172,6 @@ class Intake:
             if self._stopping.wait(_RETRY_SECONDS):
                 return False
         ends: dict[str, int] = {}
-        last: Message | None = None
         for (item, additions, _), places in zip(batch, positions, strict=True):
             for addition, position in zip(additions, places, strict=True):
                 self._count(addition, position)
@@ -134,9 +179,7 @@ class Intake:
                     ends[addition.structure] = position
             if isinstance(item, Message):
                 item.acknowledge()
-                self.messages, last = self.messages + 1, item
-        if last:
-            last.flush()
+                self.messages += 1
         self._on_commit(ends)
         for (item, _, _), places in zip(batch, positions, strict=True):
             if isinstance(item, _Submission):
@@ -152,11 +195,12 @@ class Intake:
                     self._journal.probe()
                 positions = [self._journal.add(additions, received) for _, additions, received in batch]
         except sqlite3.OperationalError as error:
+            cause = self._journal.explain(error)
             if not self.problem:
                 logger.error(
-                    "Cannot write the journal (%s). Nothing is acknowledged until that is mended.", error
+                    "Cannot write the journal (%s). Nothing is acknowledged until that is mended.", cause
                 )
-            self.problem = f"cannot write the journal: {error}"
+            self.problem = f"cannot write the journal: {cause}"
             return None
         if self.problem:
             logger.info("The journal can be written again.")
@@ -170,3 +214,17 @@ class Intake:
                 "repeated" if position is None else "accepted" if isinstance(entry, Record) else "rejected"
             )
             self.outcomes[addition.structure, outcome] += 1
+        if position and isinstance(entry, Record) and entry.action and entry.action.kind == "acknowledge":
+            self.acknowledgements.append((addition.structure, entry))
+
+
+def _size(addition: Addition) -> int:
+    """Roughly, in memory."""
+    entry, size = addition.entry, _ENTRY_BYTES
+    if isinstance(entry, Rejection):
+        return size + len(entry.payload) + len(entry.reason) + len(entry.source)
+    if isinstance(entry, Record):
+        for value in entry.values.values():
+            size += _VALUE_BYTES if isinstance(value, float | int) else _VALUE_BYTES + 8 * len(value)
+        size += len(entry.note or "")
+    return size

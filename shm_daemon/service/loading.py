@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from shm_daemon.config.structure import (
     Structure,
@@ -21,6 +22,7 @@ from shm_daemon.service.settings import DaemonSettings
 from shm_daemon.shards import shard_of
 from shm_daemon.sources.routing import Router
 from shm_daemon.storage.entries import Configuration
+from shm_daemon.storage.journal import FILE_NAME, Journal
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +32,8 @@ class Loaded:
     structures: list[Structure] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
     """By file, what is wrong with it."""
+    elsewhere: set[str] = field(default_factory=set)
+    """The names of other shards' structures."""
 
 
 @dataclass(frozen=True)
@@ -41,17 +45,30 @@ class Earlier:
     """Some of its raw samples are gone."""
 
 
-def load_all(settings: DaemonSettings, earlier: Mapping[str, Earlier], starting: bool) -> Loaded:
-    """`earlier` is by absolute path.
+def last_run(folder: Path) -> dict[str, Earlier]:
+    """By name, every structure that the journal has."""
+    if not (folder / FILE_NAME).exists():
+        return {}
+    with closing(Journal(folder)) as journal:
+        return {
+            name: Earlier(configuration, bool(journal.expired_through(name)))
+            for name, configuration in journal.configurations().items()
+        }
+
+
+def load_all(
+    settings: DaemonSettings, stored: Mapping[str, Earlier], names: Mapping[str, str], starting: bool
+) -> Loaded:
+    """`names` has the name that each file last gave, by absolute path.
 
     When `starting`, a mistake in a new file stops the daemon. A structure whose plugin is broken comes back
     bare, so that its records are still journaled.
     """
-    loaded = Loaded()
+    loaded, earlier = Loaded(), {path: stored[name] for path, name in names.items() if name in stored}
     for path in structure_paths(settings.structures):
         last = earlier.get(str(path.absolute()))
         try:
-            loaded.structures.append(_checked(load_structure(path), last, settings.seed))
+            loaded.structures.append(_checked(load_structure(path), stored, settings.seed))
         except InputError as error:
             loaded.errors[str(path)] = str(error)
             if last is None and not _is_plugins(error):
@@ -60,7 +77,7 @@ def load_all(settings: DaemonSettings, earlier: Mapping[str, Earlier], starting:
                 continue
             text = last.configuration.text if last else read_structure(path)
             try:
-                loaded.structures.append(_checked(parse_structure(text, path), None, None))
+                loaded.structures.append(_checked(parse_structure(text, path), {}, None))
             except InputError:
                 with suppress(InputError):
                     loaded.structures.append(parse_structure(text, path, bare=True))
@@ -70,16 +87,26 @@ def load_all(settings: DaemonSettings, earlier: Mapping[str, Earlier], starting:
     for message in loaded.errors.values():
         logger.error("%s (If an earlier version of this file still loads, that stays in force.)", message)
     index, count = settings.shard
-    loaded.structures = [each for each in loaded.structures if shard_of(each.name, count) == index]
+    # By its first name, so that a rename leaves a structure with its history.
+    loaded.elsewhere = {each.name for each in loaded.structures if shard_of(each.names[0], count) != index}
+    loaded.structures = [each for each in loaded.structures if each.name not in loaded.elsewhere]
     return loaded
 
 
-def _checked(structure: Structure, last: Earlier | None, seed: int | None) -> Structure:
+def _checked(structure: Structure, stored: Mapping[str, Earlier], seed: int | None) -> Structure:
     monitor = Monitor(structure, seed)
     Router([structure])
-    if last and last.expired and last.configuration != Configuration(structure.text, monitor.seed):
-        old = Monitor(parse_structure(last.configuration.text, structure.path), last.configuration.seed)
-        if old.structure.name == structure.name and (names := needing_raw(old, monitor)):
+    histories = [stored[name] for name in structure.names if name in stored]
+    if not any(history.expired for history in histories):
+        return structure
+    if len(histories) > 1:
+        raise InputError(
+            f"{structure.path}: formerly: it has a history under more than one name, and those cannot be "
+            "joined, since raw samples have expired. Go back to the one that you want to keep."
+        )
+    if (last := histories[0].configuration) != Configuration(structure.text, monitor.seed):
+        old = Monitor(parse_structure(last.text, structure.path, name=structure.name), last.seed)
+        if names := needing_raw(old, monitor):
             raise InputError(
                 f"{structure.path}: this edit would rebuild {', '.join(names)} from raw samples that have "
                 "expired, and so forget what they showed. Undo it, or give the structure a new name."

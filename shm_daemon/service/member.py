@@ -3,14 +3,19 @@
 import threading
 import time
 from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from shm_daemon.config.structure import Structure
+from shm_daemon.monitor.alerts import Key
+from shm_daemon.monitor.results import AlertRow
 from shm_daemon.monitor.status import Status
 from shm_daemon.service.workers import WorkerHandle
+from shm_daemon.storage.outbox import Acknowledgement
 
 _STALLED_SECONDS = 900.0
+_FIRST_RETRY, _LATEST_RETRY = 15.0, 3600.0
 
 
 @dataclass
@@ -28,9 +33,17 @@ class Member:
     problem: str | None = None
     failure: str | None = None
     """Why it is not being processed at all."""
+    crashes: int = 0
+    """Times in a row that an error has stopped it. It is tried again, ever less often."""
+    needs_a_person: bool = False
+    retry_at: float | None = None
+    own_alerts: Sequence[AlertRow] = ()
+    """Those that the daemon has raised about it."""
+    acknowledged: Mapping[Key, Acknowledgement] = field(default_factory=dict)
     poisonings: int = 0
     assessed: float = 0.0
     """When, on the monotonic clock, it was loaded or last assessed."""
+    _end_at_crash: int = 0
     _progressed: float = field(default_factory=time.monotonic)
     _arrivals: deque[list[Any]] = field(default_factory=deque)
     """[last position, arrival] for each second's worth of entries not yet taken."""
@@ -58,7 +71,24 @@ class Member:
             self.position, self.saved, self.problem = report["position"], report["saved"], report["problem"]
             while self._arrivals and self._arrivals[0][0] <= self.position:
                 self._arrivals.popleft()
+            if self.crashes and self.saved >= self._end_at_crash:
+                self.crashes, self.failure = 0, None
             self._changed.notify_all()
+
+    def crashed(self, failure: str, lasting: bool) -> None:
+        """It counts as stopped until it has caught up and saved again."""
+        self.needs_a_person = lasting
+        self.retry_at = time.monotonic() + min(_FIRST_RETRY * 2 ** min(self.crashes, 10), _LATEST_RETRY)
+        self.failure, self.crashes, self._end_at_crash = failure, self.crashes + 1, self.end
+
+    @property
+    def alerts(self) -> list[dict[str, Any]]:
+        """All that are firing, each with who has acknowledged it."""
+        rows = [*self.status.get("alerts", ()), *(row._asdict() for row in self.own_alerts)]
+        given = [self.acknowledged.get((row["name"], row["model"], row["channel"])) for row in rows]
+        return [
+            row | {"acknowledged": each and each._asdict()} for row, each in zip(rows, given, strict=True)
+        ]
 
     def wait_for(self, position: int, seconds: float) -> bool:
         with self._changed:

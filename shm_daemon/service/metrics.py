@@ -10,11 +10,13 @@ from itertools import chain
 from shm_daemon.plugin import SECOND
 from shm_daemon.service import condition
 from shm_daemon.service.daemon import Daemon
+from shm_daemon.service.member import Member
 from shm_daemon.views.doubts import with_doubts
 
 _LIMIT = ("structure", "model", "limit_state")
 _HORIZON = (*_LIMIT, "period", "horizon_years")
 _PARAMETER = ("structure", "model", "name")
+_PREDICTION = (*_PARAMETER, "horizon_years")
 
 METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
     "shm_failure_probability": ("Probability of failure, from 1e-12 to 1 - 1e-12.", _HORIZON),
@@ -25,7 +27,9 @@ METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
     "shm_effective_sample_size": ("Effective number of particles.", ("structure", "model")),
     "shm_parameter_mean": ("Posterior mean of a parameter.", _PARAMETER),
     "shm_parameter_sd": ("Posterior standard deviation of a parameter.", _PARAMETER),
-    "shm_alert_firing": ("1 while an alert fires.", ("structure", "name", "model", "channel")),
+    "shm_alert_firing": ("1 while an alert fires.", ("structure", "name", "model", "channel", "severity")),
+    "shm_prediction": ("A predicted quantity: its mean, sd, q05, q50 or q95.", (*_PREDICTION, "statistic")),
+    "shm_prediction_in_doubt": ("1 if the prediction cannot be relied on, else 0.", _PREDICTION),
     "shm_last_reading_timestamp_seconds": ("Time of a channel's latest reading.", ("structure", "channel")),
     "shm_last_assessment_timestamp_seconds": ("The time that the probabilities are for.", ("structure",)),
     "shm_structure_up": ("1 while a structure is loaded and its results can be written.", ("structure",)),
@@ -42,6 +46,7 @@ METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
     "shm_mqtt_connected": ("1 while connected to the broker, with every subscription granted.", ()),
     "shm_mqtt_connections_total": ("Connections made to the broker.", ()),
     "shm_mqtt_sessions_lost_total": ("Times that the broker lost the session, and maybe data.", ()),
+    "shm_mqtt_session_expiry_seconds": ("How long the broker keeps the session, if less than was asked.", ()),
     "shm_intake_queue_messages": ("Messages waiting for the journal.", ()),
     "shm_journal_writable": ("1 unless the last commit failed.", ()),
     "shm_data_free_bytes": ("Free space where the data folder is.", ()),
@@ -97,6 +102,7 @@ class DaemonMetrics:
                     (name, outcome),
                     self._daemon.intake.outcomes.get((name, outcome), 0),
                 )
+            yield from _alerts(name, member)
             if not status:
                 continue
             yield "shm_processed_records_total", (name,), status["counts"]["records"]
@@ -114,6 +120,12 @@ class DaemonMetrics:
                 yield "shm_reliability_index", labels, row["beta"]
                 yield "shm_failure_probability_cov", labels, row["cov"]
                 yield "shm_result_in_doubt", labels, bool(row["doubt"])
+            for row in [] if member.failure else status.get("predictions", []):
+                about = (name, row["model"], row["name"], f"{row['horizon_years']:.12g}")
+                yield "shm_prediction_in_doubt", about, bool(row["doubt"])
+                for statistic in "mean", "sd", "q05", "q50", "q95":
+                    if row[statistic] is not None:
+                        yield "shm_prediction", (*about, statistic), row[statistic]
             for row in status["filter"][:1]:
                 yield "shm_last_assessment_timestamp_seconds", (name,), row["time"] / SECOND
             for row in status["filter"]:
@@ -124,25 +136,18 @@ class DaemonMetrics:
                 yield "shm_parameter_sd", (name, row["model"], row["name"]), row["sd"]
             for row in status["readings"]:
                 yield "shm_last_reading_timestamp_seconds", (name, row["channel"]), row["time"] / SECOND
-            alerts: dict[tuple[str, ...], int] = {}
-            for model, about in status["models"].items():
-                for limit, settings in about["limits"].items():
-                    if settings["alert_beta"] is not None:
-                        alerts[name, limit, model, ""] = 0
-                        yield "shm_alert_reliability_index", (name, model, limit), settings["alert_beta"]
-            alerts |= {
-                (name, row["name"], row["model"] or "", row["channel"] or ""): 1 for row in status["alerts"]
-            }
-            yield from (("shm_alert_firing", key, firing) for key, firing in alerts.items())
 
     def _of_daemon(self) -> Iterator[Sample]:
         daemon, intake = self._daemon, self._daemon.intake
-        if subscriber := daemon.subscriber:
+        if session := daemon.session:
+            subscriber = session.subscriber
             yield "shm_mqtt_messages_total", (), intake.messages
             yield "shm_mqtt_unrouted_messages_total", (), intake.unrouted
             yield "shm_mqtt_connected", (), not subscriber.problem
             yield "shm_mqtt_connections_total", (), subscriber.connections
-            yield "shm_mqtt_sessions_lost_total", (), daemon.sessions_lost
+            yield "shm_mqtt_sessions_lost_total", (), session.lost
+            if subscriber.shortened_expiry is not None:
+                yield "shm_mqtt_session_expiry_seconds", (), subscriber.shortened_expiry
         yield "shm_intake_queue_messages", (), intake.queued
         yield "shm_journal_writable", (), not intake.problem
         yield "shm_data_free_bytes", (), shutil.disk_usage(daemon.settings.data).free
@@ -151,3 +156,17 @@ class DaemonMetrics:
         yield "shm_healthy", (), not condition.unhealthy(daemon)
         yield "shm_ready", (), not condition.unready(daemon)
         yield "shm_build_info", (self._version,), 1
+
+
+def _alerts(name: str, member: Member) -> Iterator[Sample]:
+    """A limit's alert is there, as 0, before it fires."""
+    alerts: dict[tuple[str, ...], tuple[str, int]] = {}
+    for model, about in member.status.get("models", {}).items():
+        for limit, settings in about["limits"].items():
+            if settings["alert_beta"] is not None:
+                alerts[name, limit, model, ""] = (settings.get("severity", "critical"), 0)
+                yield "shm_alert_reliability_index", (name, model, limit), settings["alert_beta"]
+    for row in member.alerts:
+        key = (name, row["name"], row["model"] or "", row["channel"] or "")
+        alerts[key] = (row.get("severity") or alerts.get(key, ("warning",))[0], 1)
+    yield from (("shm_alert_firing", (*key, severity), firing) for key, (severity, firing) in alerts.items())

@@ -10,6 +10,7 @@ from starlette.routing import BaseRoute, Route
 
 from shm_daemon.monitor.status import Status
 from shm_daemon.service import condition
+from shm_daemon.service.access import Right
 from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.member import Member
 from shm_daemon.service.records_route import member_of
@@ -23,7 +24,6 @@ _READING_SECONDS = 0.5
 
 def page_routes(daemon: Daemon) -> list[BaseRoute]:
     settings = daemon.settings
-    writing = "token" if settings.token else "open" if is_loopback(settings.http[0]) else "closed"
     index, hosts = settings.shard
     share = (
         f"This is shard {index}/{hosts}. The fleet's other structures are on other daemons."
@@ -43,13 +43,21 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
 
     def present() -> int | None:
         """The demo's clock leaps from record to record, so no assessment is late by it."""
-        return wall_clock() if settings.clock is wall_clock else None
+        return daemon.clock() if settings.clock is wall_clock else None
+
+    def writing(request: Request, right: Right) -> str:
+        """Whether the reader may do that as they are, with a token, or not at all."""
+        if not daemon.access.tokens:
+            return "open" if is_loopback(settings.http[0]) else "closed"
+        token = daemon.access.token_in(request.headers.get("authorization", ""))
+        return "open" if token and token.right >= right else "token"
 
     def status_of(member: Member) -> Status:
         """A structure that readings cannot reach goes on being assessed, but its numbers are not current."""
         status = condition.live_status(member)
         cut_off = any(each and each.problem for each in (member.worker, daemon.intake, daemon.subscriber))
-        return status | {"problem": status["problem"] or ("readings cannot reach it" if cut_off else None)}
+        problem = "readings cannot reach it" if cut_off else condition.catching_up(member)
+        return status | {"problem": status["problem"] or problem}
 
     def overview(request: Request) -> Response:
         clock = present()
@@ -64,7 +72,8 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
         extras = {
             "clock": clock,
             "saved": member.saved,
-            "writing": writing,
+            "writing": writing(request, Right.submit),
+            "acting": writing(request, Right.act),
             "problems": condition.problems(daemon),
             "fleet_size": len(daemon.members),
             "share": share,

@@ -7,7 +7,7 @@ a further process, of lower priority. Its checkpoint and the journal carry it th
 
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from shm_daemon.process import usable_cores
 from shm_daemon.service.member import Member
@@ -44,6 +44,10 @@ class Pool:
     def maintain(self, members: Mapping[str, Member]) -> None:
         for worker in self.workers:
             worker.maintain()
+        for member in members.values():
+            if member.retry_at and time.monotonic() > member.retry_at:
+                member.retry_at = None
+                member.worker.join()
         for worker in self._lanes:
             if (slow := worker.slow) and any(
                 member.lag > _BEHIND and not (member.failure or member.problem)
@@ -68,6 +72,14 @@ class Pool:
             lane = self._lanes[worker] = self._lanes[worker] or self._add(_LANE_NICENESS)
             lane.members[name], members[name].worker = order, lane
             lane.join()
+
+    def withdraw(self, names: Collection[str]) -> None:
+        """Once this returns, no process is writing these structures' files."""
+        for worker in self.workers:
+            if worker.has_run.intersection(names):
+                for name in names:
+                    worker.members.pop(name, None)
+                worker.replace()
 
     def stop(self) -> None:
         for worker in self.workers:

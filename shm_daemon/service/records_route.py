@@ -1,9 +1,11 @@
 """POST /api/structures/NAME/records: who may write, and what they are told."""
 
-import hmac
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, closing
+from dataclasses import replace
 from typing import Any
-from urllib.parse import urlsplit
 
+from anyio import Semaphore, fail_after
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -12,20 +14,24 @@ from starlette.responses import JSONResponse
 from shm_daemon.errors import suggest
 from shm_daemon.plugin import Record, Rejection
 from shm_daemon.plugin.decoders import MAX_PAYLOAD
+from shm_daemon.service.access import Right, Token, host_name
 from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.intake import JournalUnavailableError
 from shm_daemon.service.member import Member
-from shm_daemon.service.settings import DaemonSettings, is_loopback
+from shm_daemon.service.settings import is_loopback
 from shm_daemon.shards import shard_of
-from shm_daemon.sources.routing import decode
+from shm_daemon.sources.routing import GZIP, decode
 from shm_daemon.storage.journal import Addition
+from shm_daemon.storage.outbox import Outbox
 
 _PATIENCE = 120.0
+_SMALL_BYTES = 200_000
+_MOST_REASONS = 1000
 
 
 def member_of(daemon: Daemon, request: Request) -> Member:
     name = request.path_params["structure"]
-    if member := daemon.members.get(name):
+    if member := daemon.members.get(daemon.intake.present_names.get(name, name)):
         return member
     here, count = daemon.settings.shard
     hint = suggest(name[:64], daemon.members)
@@ -34,30 +40,27 @@ def member_of(daemon: Daemon, request: Request) -> Member:
     raise HTTPException(404, f"There is no structure {name!r:.70}. {hint}")
 
 
-def _authorise(request: Request, settings: DaemonSettings) -> None:
+def _authorise(request: Request, daemon: Daemon) -> Token | None:
+    """None if the daemon has no tokens, and whoever is on its host may do anything."""
     host, origin = request.headers.get("host", ""), request.headers.get("origin")
     site = request.headers.get("sec-fetch-site")
     own_page = site == "same-origin" if site else origin is None or origin.partition("://")[2] == host
     if not own_page:
         raise HTTPException(403, "A page of another site may not post here.")
-    if settings.token:
-        offered = request.headers.get("authorization", "").encode("latin-1")
-        if not hmac.compare_digest(offered, f"Bearer {settings.token}".encode()):
+    if daemon.access.tokens:
+        if not (token := daemon.access.token_in(request.headers.get("authorization", ""))):
             raise HTTPException(401, "Writing needs the daemon's token.", {"WWW-Authenticate": "Bearer"})
-    elif not is_loopback(settings.http[0]):
+        if token.right < Right.submit:
+            raise HTTPException(403, f"The token of {token.name} may only read.")
+        return token
+    if not is_loopback(daemon.settings.http[0]):
         raise HTTPException(
             403, "The daemon listens beyond loopback, so writing needs a token. Set SHM_TOKEN."
         )
-    elif not _names_loopback(host):
+    if not is_loopback(host_name(host)):
         # Another site can point its own name at 127.0.0.1, and would then count as the same origin.
         raise HTTPException(403, "Without a token, write to localhost or 127.0.0.1 by that name.")
-
-
-def _names_loopback(host: str) -> bool:
-    try:
-        return is_loopback(urlsplit(f"//{host}").hostname or "")
-    except ValueError:
-        return False
+    return None
 
 
 def _switch(request: Request, name: str) -> bool:
@@ -67,27 +70,63 @@ def _switch(request: Request, name: str) -> bool:
     return value not in ("0", "false")
 
 
-async def post_records(daemon: Daemon, request: Request) -> JSONResponse:
-    _authorise(request, daemon.settings)
+async def post_records(daemon: Daemon, request: Request, large_posts: Semaphore) -> JSONResponse:
+    token = _authorise(request, daemon)
     member, body = member_of(daemon, request), bytearray()
     if unknown := sorted(set(request.query_params) - {"wait", "dry_run"}):
         raise HTTPException(400, f"Unknown parameter {unknown[0]!r:.40}. Choose from: wait, dry_run.")
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > MAX_PAYLOAD:
-            raise HTTPException(413, f"A message holds at most {MAX_PAYLOAD} bytes. Send it in parts.")
-    switches = _switch(request, "wait"), _switch(request, "dry_run")
-    answer = await run_in_threadpool(_take, daemon, member, bytes(body), *switches)
+    switches, is_large = (_switch(request, "wait"), _switch(request, "dry_run")), False
+    async with AsyncExitStack() as stack:
+        try:
+            with fail_after(_PATIENCE):
+                async for chunk in request.stream():
+                    body += chunk
+                    if len(body) > MAX_PAYLOAD:
+                        raise HTTPException(
+                            413, f"A message holds at most {MAX_PAYLOAD} bytes. Send it in parts."
+                        )
+                    if not is_large and (is_large := len(body) > _SMALL_BYTES or body.startswith(GZIP)):
+                        await stack.enter_async_context(large_posts)
+        except TimeoutError:
+            raise HTTPException(
+                503, "Nothing was stored: it took too long to come in.", {"Retry-After": "5"}
+            ) from None
+        answer = await run_in_threadpool(_take, daemon, member, bytes(body), token, *switches)
     return JSONResponse(
         answer, 400 if answer["rejected"] and not answer["accepted"] + answer["repeated"] else 200
     )
 
 
-def _take(daemon: Daemon, member: Member, body: bytes, wait: bool, dry_run: bool) -> dict[str, Any]:
-    received = daemon.settings.clock()
-    items = decode(body, member.structure, "http", received)
+def _check_actions(daemon: Daemon, member: Member, records: Sequence[Record], token: Token | None) -> None:
+    actions = [record.action for record in records if record.action]
+    if actions and token and token.right < Right.act:
+        raise HTTPException(
+            403, f"Nothing was stored: the token of {token.name} may submit readings, but not act."
+        )
+    if wanted := [action.target or "" for action in actions if action.kind == "acknowledge"]:
+        name = member.structure.name
+        with closing(Outbox(daemon.settings.data, writable=False)) as outbox:
+            firing = {alert.row.name for alert in outbox.firing() if alert.structure == name}
+        for target in wanted:
+            if target not in firing:
+                raise HTTPException(
+                    400, f"No alert {target!r:.70} of {name} is firing. {suggest(target[:64], firing)}"
+                )
+
+
+def _take(
+    daemon: Daemon, member: Member, body: bytes, token: Token | None, wait: bool, dry_run: bool
+) -> dict[str, Any]:
+    received = daemon.clock()
+    items = [
+        (replace(item, author=token.name) if token and isinstance(item, Record) else item, timed)
+        for item, timed in decode(body, member.structure, "http", received)
+    ]
     records = [item for item, _ in items if isinstance(item, Record)]
     rejected = [item.reason for item, _ in items if isinstance(item, Rejection)]
+    if len(rejected) > _MOST_REASONS:
+        rejected[_MOST_REASONS:] = [f"And {len(rejected) - _MOST_REASONS} more."]
+    _check_actions(daemon, member, records, token)
     answer: dict[str, Any] = {
         "accepted": len(records),
         "repeated": 0,

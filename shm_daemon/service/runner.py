@@ -10,11 +10,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.monitor.monitor import TICK
 from shm_daemon.monitor.status import Status, description, status
 from shm_daemon.plugin import Record
-from shm_daemon.service.settings import wall_clock
+from shm_daemon.service.upkeep import Upkeep
 from shm_daemon.storage import checkpoint
 from shm_daemon.storage.entries import Entry
 from shm_daemon.storage.files import NewerFormatError
@@ -22,7 +23,7 @@ from shm_daemon.storage.journal import Journal
 from shm_daemon.storage.outbox import Outbox
 from shm_daemon.storage.parquet import ParquetWriter, write_status
 from shm_daemon.storage.playback import Playback
-from shm_daemon.storage.retention import Retention, kept_checkpoints
+from shm_daemon.storage.retention import kept_checkpoints
 from shm_daemon.views.summaries import Keeper
 
 logger = logging.getLogger(__name__)
@@ -43,8 +44,10 @@ class Runner:
         self.name, self._folder = structure.name, folder
         self._path = checkpoint.checkpoint_path(folder, self.name)
         self._writer = ParquetWriter(folder, self.name)
-        self._keeper, self._retention = Keeper(folder, self.name), Retention(folder, self.name)
-        self._recover(structure, seed, journal)
+        self._keeper, self._structure, self._seed = Keeper(folder, self.name), structure, seed
+        self._recover(journal)
+        self._arrival: int | None = None
+        """The daemon's time at the last record taken."""
         self._waiting: deque[tuple[int, Entry]] = deque()
         self._unposted: deque[tuple[int, list[Any]]] = deque()
         self._saved_position = self._playback.position
@@ -54,30 +57,39 @@ class Runner:
         self._save_at = self._started + self._soonest * (1 + zlib.crc32(self.name.encode()) % 100 / 100)
         self._saved_at = 0.0
         self.problem: str | None = None
+        self._upkeep = Upkeep(folder, self.name, self._writer, self._rewound, self._soonest)
 
-    def _recover(self, structure: Structure, seed: int, journal: Journal) -> None:
+    def _recover(self, journal: Journal) -> None:
         """From the newest checkpoint that is sound, or else from the start of the journal."""
+        path, playback, ends = self._resume(journal, journal.end(self.name), complain=True)
+        if path is None:
+            journal.require_whole(self.name)
+        if path != self._path:
+            self._path.unlink(missing_ok=True)
+        self._playback = playback
+        self._writer.restore(ends, playback.position)
+
+    def _rewound(self, journal: Journal, position: int) -> Playback | None:
+        path, playback, _ = self._resume(journal, position, complain=False)
+        return playback if path or not journal.expired_through(self.name) else None
+
+    def _resume(self, journal: Journal, latest: int, complain: bool) -> tuple[Path | None, Playback, State]:
+        """The newest checkpoint that is at or before a position, its playback, and its writer's state."""
         expired = journal.expired_through(self.name)
         for path in self._path, *reversed(kept_checkpoints(self._folder, self.name)):
-            self._playback = Playback(structure, seed, self._history)
             try:
                 state = checkpoint.load(path)
-                if not expired <= state["playback"]["position"] <= journal.end(self.name):
+                if not expired <= state["playback"]["position"] <= latest:
                     raise ValueError("it does not fit the journal")
-                self._playback.restore(state["playback"], bool(expired))
-                if path != self._path:
-                    self._path.unlink(missing_ok=True)
-                self._writer.restore(state["writer"])
-                return
+                playback = Playback(self._structure, self._seed, self._history)
+                playback.restore(state["playback"], bool(expired))
+                return path, playback, state["writer"]
             except NewerFormatError:
                 raise
             except Exception as error:
-                if path.exists():
+                if complain and path.exists():
                     logger.warning("%s is unusable (%r). Rebuilding from the journal.", path, error)
-        journal.require_whole(self.name)
-        self._path.unlink(missing_ok=True)
-        self._playback = Playback(structure, seed, self._history)
-        self._writer.restore({})
+        return None, Playback(self._structure, self._seed, self._history), {}
 
     def _history(self) -> Iterator[tuple[int, Entry]]:
         with closing(Journal(self._folder)) as journal:
@@ -101,12 +113,26 @@ class Runner:
             mark(position)
             playback.apply(position, entry)
             mark(0)
+            if isinstance(entry, Record):
+                self._arrival = entry.received
             if fresh := playback.monitor.results.rows["alerts"][alerts:]:
                 self._unposted.append((position, fresh))
                 self._store(lambda: self._post(outbox))
             if fresh or playback.monitor.counts["inspections"] > inspections:
                 self._save_at = min(self._save_at, self._saved_at + _SOONEST_SAVE)
         return True
+
+    def look_after_results(self, journal: Journal, outbox: Outbox) -> bool:
+        """For when no entry waits. Returns whether there is more to do."""
+
+        def save() -> int:
+            self._write(outbox)
+            return self._saved_position
+
+        return self._upkeep.work(journal, save)
+
+    def upkeep_is_due(self) -> bool:
+        return time.monotonic() >= self._upkeep.due
 
     def save_is_due(self, others_wait: bool) -> bool:
         """A save gives way to other structures' readings, for a while."""
@@ -130,13 +156,13 @@ class Runner:
         """The checkpoint goes last: whatever is written after it is undone and made again on recovery."""
         monitor = self._playback.monitor
         self._post(outbox)
-        self._writer.write(monitor.results)
+        self._writer.write(monitor.results, self._playback.position)
         write_status(self._folder, status(monitor) | description(monitor))
         checkpoint.save(self._path, {"playback": self._playback.state(), "writer": self._writer.state()})
         self._saved_position, self.problem = self._playback.position, None
         self._keeper.follow(self._writer.state())
-        if (keep := monitor.structure.settings.keep_raw) is not None:
-            self._retention.tend(wall_clock(), keep, monitor.structure.raw_channels)
+        if self._arrival is not None:
+            self._upkeep.expire(monitor.structure, self._arrival)
 
     def _store(self, write: Callable[[], None]) -> bool:
         try:
@@ -153,12 +179,13 @@ class Runner:
     def report(self) -> dict[str, Any]:
         monitor = self._playback.monitor
         about = description(monitor) if monitor is not self._described else {}
-        self._described = monitor
+        self._described, losses, self._upkeep.losses = monitor, self._upkeep.losses, []
         return {
             "structure": self.name,
             "position": self._playback.position,
             "saved": self._saved_position,
             "problem": self.problem,
+            "losses": losses,
             "status": status(monitor) | about,
         }
 

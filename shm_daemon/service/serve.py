@@ -31,12 +31,17 @@ def serve(settings: DaemonSettings, keep_going: Callable[[Daemon], bool] = lambd
         stack.callback(notifier.stop)  # last, so that the final assessment's alerts still go out
         stack.enter_context(daemon.running())
         listener = stack.enter_context(listen(*settings.http))
-        notifier.start()
+        notifier.start(listener.getsockname()[1])
         http = stack.enter_context(serving(application(daemon, notifier), listener))
         host, port = listener.getsockname()[:2]
         logger.info("Serving on http://%s:%d, with data in %s.", host, port, settings.data)
-        if not settings.token and not is_loopback(settings.http[0]):
+        if not daemon.access.tokens and not is_loopback(settings.http[0]):
             logger.warning("HTTP listens beyond loopback without SHM_TOKEN, so it is read-only.")
+        if daemon.access.tokens and settings.broker and settings.mqtt_actions:
+            logger.warning(
+                "A token guards HTTP, but whoever can publish to the broker can still withdraw readings "
+                "and end alerts. Pass --no-mqtt-actions."
+            )
         while keep_going(daemon):
             if signals:
                 if signals.pop(0) != signal.SIGHUP:

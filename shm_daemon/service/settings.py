@@ -2,7 +2,7 @@
 
 import ipaddress
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -30,6 +30,24 @@ class DaemonSettings:
     alerts_topic: str | None = None
     clock: Callable[[], int] = wall_clock
     """Microseconds since 1970. The demo has its own."""
+    running_clock: Callable[[], int] | None = None
+    """Shows when `clock` leaps. Without it, every leap is followed at once."""
+    embedded: bool = False
+    """The broker is the daemon's own."""
+    filters: Sequence[str] = ()
+    """To subscribe to, in place of those that the structures call for."""
+    take_over: bool = False
+    mqtt_actions: bool = True
+    tokens_file: Path | None = None
+    login: bool = False
+    hosts: Sequence[str] = ()
+    people: Mapping[str, Collection[str]] = field(default_factory=dict, repr=False)
+    """By Apprise address, the severities that go there."""
+    reminders: Mapping[str, float] = field(default_factory=dict)
+    """By severity, the seconds between them."""
+    page_url: str | None = None
+    heartbeats: Sequence[str] = field(default=(), repr=False)
+    heartbeat_seconds: float = 60.0
 
 
 def is_loopback(host: str) -> bool:

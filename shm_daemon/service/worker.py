@@ -20,11 +20,13 @@ from pathlib import Path
 from typing import Any
 
 from shm_daemon.config.structure import parse_structure
+from shm_daemon.errors import InputError
 from shm_daemon.plugin import Record
 from shm_daemon.process import prepare_process
 from shm_daemon.service.runner import Runner
 from shm_daemon.service.workers import MOST_THREADS
 from shm_daemon.storage.entries import decode
+from shm_daemon.storage.files import NewerFormatError
 from shm_daemon.storage.journal import Journal
 from shm_daemon.storage.outbox import Outbox
 from shm_daemon.storage.parquet import create_datasets
@@ -33,6 +35,9 @@ logger = logging.getLogger("shm_daemon.worker")
 
 _LONG_TURN, _SLOW_TURN = 0.35, 3.0
 _DRAIN_SECONDS = 45.0
+_COLUMNS_SECONDS = 15.0
+_LASTING = (InputError, NewerFormatError)
+"""Errors that no restart can mend."""
 
 
 @dataclass
@@ -63,7 +68,7 @@ class Worker:
 
     def run(self) -> None:
         threading.Thread(target=self._listen, daemon=True).start()
-        beat = 0.0
+        beat, checked = 0.0, time.monotonic()
         while self._stop_by is None or self._seats:
             time.sleep(0.05)
             now = time.monotonic()
@@ -77,6 +82,9 @@ class Worker:
             if now - beat > 0.5:
                 beat = now
                 self._send({"beat": self._news(now)})
+            if now - checked > _COLUMNS_SECONDS:
+                checked = now
+                _give_columns(self._folder)
 
     def _news(self, now: float) -> dict[str, list[str]]:
         with self._changed:
@@ -94,7 +102,8 @@ class Worker:
         """One at a time, so that a burst of saves never queues up ahead of readings."""
         for seat in self._seats.values():
             idle = not (seat.busy_since or seat.wanted)
-            if idle and seat.runner and seat.runner.save_is_due(bool(self._ready)):
+            runner, busy = seat.runner, bool(self._ready)
+            if idle and runner and (runner.save_is_due(busy) or (runner.upkeep_is_due() and not busy)):
                 self._wake(seat)
                 return
 
@@ -137,9 +146,8 @@ class Worker:
                     more = self._turn(seat, journal, outbox, number)
                 except Exception as error:
                     logger.exception("%s has stopped. Its records are still journaled.", seat.order["name"])
-                    self._send(
-                        {"structure": seat.order["name"], "failure": f"{type(error).__name__}: {error}"}
-                    )
+                    failure, lasting = f"{type(error).__name__}: {error}", isinstance(error, _LASTING)
+                    self._send({"structure": seat.order["name"], "failure": failure, "lasting": lasting})
                     more, seat.leaving, seat.runner, self._marks[number] = False, True, None, 0
                 with self._changed:
                     again, seat.busy_since, seat.wanted = more or seat.wanted, None, False
@@ -176,6 +184,8 @@ class Worker:
         )
         if runner.save_is_due(bool(self._ready)) or (leaving and not more):
             runner.save(outbox)
+        if not (more or leaving or seat.questions):
+            more = runner.look_after_results(journal, outbox)
         self._send(runner.report())
         while seat.questions:
             question = seat.questions.popleft()
@@ -185,6 +195,11 @@ class Worker:
             answer = runner.what_if([entry for entry in entries if isinstance(entry, Record)])
             self._send({"question": question["question"], "answer": answer})
         return more
+
+
+def _give_columns(folder: Path) -> None:
+    with suppress(OSError):  # a full disk is reported when results are saved
+        create_datasets(folder)
 
 
 def main() -> None:
@@ -199,8 +214,7 @@ def main() -> None:
     threading.excepthook = give_up
     sys.setswitchinterval(0.0005)  # each NumPy call of a quick model may wait this long behind a slow one
     folder, marks, threads = sys.argv[1:]
-    with suppress(OSError):  # a full disk is reported when results are first saved
-        create_datasets(Path(folder))
+    _give_columns(Path(folder))
     Worker(Path(folder), int(marks), int(threads)).run()
     os._exit(0)
 

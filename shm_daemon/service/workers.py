@@ -71,6 +71,8 @@ class WorkerHandle:
         self._has_spoken = False
         self.slow: list[str] = []
         """The members that have been on one entry for seconds."""
+        self.has_run: set[str] = set()
+        """One that has left may still be working off its backlog."""
         self.released.update(self.releasing)
         with self._changed:
             self._process, self._orders = process, []
@@ -89,6 +91,7 @@ class WorkerHandle:
 
     def join(self) -> None:
         """Has the process take up its members."""
+        self.has_run.update(self.members)
         self.send({"join": [order for name, order in self.members.items() if name not in self.releasing]})
 
     def release(self, name: str) -> None:

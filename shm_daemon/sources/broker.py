@@ -1,6 +1,7 @@
 """Where a broker is, and how to log in to it."""
 
 import os
+import secrets
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,10 +12,11 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from shm_daemon.errors import InputError
-from shm_daemon.sources.bulk_client import BulkClient
 
 Version = Literal["5", "3.1.1"]
-_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883}
+_PORTS = {"mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883, "ws": 80, "wss": 443}
+_SECURE, _WEBSOCKETS = ("mqtts", "ssl", "wss"), ("ws", "wss")
+_HTTPS_PORT = 443
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,14 @@ class Login:
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    alpn: str | None = None
 
     @classmethod
     def from_environment(cls) -> "Login":
         files = [os.environ.get(f"SHM_{name}_FILE") for name in ("PASSWORD", "CA", "CERT", "KEY")]
-        return cls(os.environ.get("SHM_USERNAME"), *(Path(file) if file else None for file in files))
+        password, authority, certificate, key = (Path(file) if file else None for file in files)
+        username, alpn = os.environ.get("SHM_USERNAME"), os.environ.get("SHM_ALPN")
+        return cls(username, password, authority, certificate, key, alpn)
 
 
 @dataclass(frozen=True)
@@ -40,22 +45,28 @@ class Broker:
     tls: ssl.SSLContext | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    path: str | None = field(default=None, repr=False)
+    """Of a websocket. Its query may hold a secret."""
 
     def __str__(self) -> str:
         """Never with the login."""
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return f"{'ws' if self.path else 'mqtt'}{'s' if self.tls else ''}://{host}:{self.port}"
 
-    def client(self, client_id: str = "", version: Version = "3.1.1", persistent: bool = False) -> BulkClient:
+    def client(
+        self, client_id: str | None = None, version: Version = "3.1.1", persistent: bool = False
+    ) -> mqtt.Client:
         """A persistent client keeps its session, and acknowledges only when told to."""
-        client = BulkClient(
+        client = mqtt.Client(
             CallbackAPIVersion.VERSION2,
-            client_id,
+            client_id or f"shm-{secrets.token_hex(8)}",  # hosted brokers do not hand one out
             clean_session=None if version == "5" else not persistent,
             protocol=mqtt.MQTTv5 if version == "5" else mqtt.MQTTv311,
+            transport="websockets" if self.path else "tcp",
             manual_ack=persistent,
         )
-        client.on_socket_close = client.discard_buffer
+        if self.path:
+            client.ws_set_options(self.path)
         if self.username is not None:
             client.username_pw_set(self.username, self.password)
         if self.tls:
@@ -68,22 +79,38 @@ def parse_broker(url: str, login: Login) -> Broker:
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
         host, port = parts.hostname or "", parts.port or _PORTS[parts.scheme]
-        usable = bool(host.encode("idna")) and parts.scheme in _PORTS and parts.path in ("", "/")
+        websocket = parts.scheme in _WEBSOCKETS
+        usable = (
+            bool(host.encode("idna")) and parts.scheme in _PORTS and (websocket or parts.path in ("", "/"))
+        )
     except (ValueError, KeyError):
         usable = False
     if not usable:
         # The address is not repeated, since it may hold a password.
-        raise InputError("--broker: write it as mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.")
-    secure = _PORTS[parts.scheme] == 8883
-    if not secure and (login.ca_file or login.cert_file):
-        raise InputError("--broker: certificates are given, so the address must start with mqtts://.")
+        raise InputError(
+            "--broker: write it as mqtt://HOST:PORT, mqtts://HOST:PORT for TLS, or ws(s)://HOST:PORT/PATH."
+        )
+    secure = parts.scheme in _SECURE
+    if not secure and (login.ca_file or login.cert_file or login.alpn):
+        raise InputError(
+            "--broker: certificates or --alpn are given, so the address must start with mqtts:// or wss://."
+        )
     username = login.username or (parts.username and unquote(parts.username))
     password = read_secret(login.password_file, "SHM_PASSWORD") or (
         parts.password and unquote(parts.password)
     )
     if password and not username:
         raise InputError("a broker password needs --username.")
-    return Broker(host, port, _tls(login) if secure else None, username or None, password or None)
+    tls = _tls(login, login.alpn or _usual_alpn(port, websocket, login)) if secure else None
+    path = (parts.path or "/mqtt") + (f"?{parts.query}" if parts.query else "") if websocket else None
+    return Broker(host, port, tls, username or None, password or None, path)
+
+
+def _usual_alpn(port: int, websocket: bool, login: Login) -> str | None:
+    """On the port of HTTPS, AWS IoT Core tells plain MQTT apart by these names."""
+    if port != _HTTPS_PORT or websocket:
+        return None
+    return "x-amzn-mqtt-ca" if login.cert_file else "mqtt"
 
 
 def read_secret(file: Path | None, variable: str) -> str | None:
@@ -101,7 +128,7 @@ def read_secret(file: Path | None, variable: str) -> str | None:
     return secret
 
 
-def _tls(login: Login) -> ssl.SSLContext:
+def _tls(login: Login, alpn: str | None) -> ssl.SSLContext:
     try:
         context = ssl.create_default_context(cafile=login.ca_file)
         if login.cert_file:
@@ -111,4 +138,8 @@ def _tls(login: Login) -> ssl.SSLContext:
         raise InputError(
             f"cannot load the certificates ({files}): {error}. They must be unencrypted PEM."
         ) from None
+    if alpn:
+        if not alpn.isascii() or len(alpn) > 255:
+            raise InputError("--alpn: write a protocol's name, such as x-amzn-mqtt-ca.")
+        context.set_alpn_protocols([alpn])
     return context

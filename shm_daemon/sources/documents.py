@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Container, Mapping
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ Item = tuple[Record | Rejection, bool]
 TIME_KEYS = ("time", "timestamp", "ts", "datetime", "date")
 """The daemon's own form takes only the first."""
 
+LONGEST_PAYLOAD = 10_000
+"""Characters of it that a rejection keeps."""
+_LONGEST_NOTE, _LONGEST_TEXT, _LONGEST_REASON = 4000, 500, 2000
+_MOST_NAMED, _MOST_HINTS = 5, 20
+"""Unknown keys named for one record, and rejections in one message that get a hint, which is slow to find."""
 _LARGEST = 1e300
 _RATE_KEYS = ("rate", "fs", "Fs", "sample_rate", "sampling_rate", "samplerate", "sampleRate", "samplingRate")
 _HERTZ = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]*)?)\s*(?:(k?)hz)?\s*", re.IGNORECASE)
@@ -40,6 +46,7 @@ def records_from(
     A bad value is rejected on its own, and the rest of its record still counts.
     """
     items: list[Item] = []
+    hints = _MOST_HINTS
     is_sampled = channel is not None and structure.channels[channel].rate
     if is_sampled and isinstance(document, list) and dict not in map(type, document):
         document = {"values": document}
@@ -53,15 +60,21 @@ def records_from(
                     )
                 entry = {"value": entry}
             time, timed = _time(entry, structure, received)
-            record = _record(entry, structure, channel, time, received, problems)
-            if record.values or not problems:
+            record = _record(entry, structure, channel, time, received, problems, hints > 0)
+            if record.values or record.action or not problems:
                 items.append((record, timed))
         except InputError as error:
             problems.append(str(error))
         if problems:
             payload = json.dumps(entry, default=str)
-            items.append((Rejection(source, " ".join(problems), payload, time if timed else received), timed))
+            items.append((rejection(source, " ".join(problems), payload, time if timed else received), timed))
+            hints -= 1
     return items
+
+
+def rejection(source: str, reason: str, payload: str, time: int | None) -> Rejection:
+    """Of a size that can be kept, whatever was sent."""
+    return Rejection(source[:_LONGEST_TEXT], reason[:_LONGEST_REASON], payload[:LONGEST_PAYLOAD], time)
 
 
 def _time(entry: Mapping[str, Any], structure: Structure, received: int | None) -> tuple[int, bool]:
@@ -88,13 +101,25 @@ def _record(
     time: int,
     received: int | None,
     problems: list[str],
+    hinting: bool,
 ) -> Record:
     identity, note = _text(entry.get("id")), _text(entry.get("note"))
+    if identity and len(identity) > _LONGEST_TEXT:
+        identity = blake2b(identity.encode()).hexdigest()  # it only has to tell records apart
+    if note and len(note) > _LONGEST_NOTE:
+        note = note[:_LONGEST_NOTE]
+        problems.append(f"note: only its first {_LONGEST_NOTE} characters are kept.")
     if entry.get("action") is not None:
         return Record(time, {}, _action(entry, channel), identity, note, received)
     if channel is None:
         given = {key: entry[key] for key in sorted(entry) if key not in RESERVED_KEYS}
-    elif key := next((key for key in ("value", "values", channel) if key in entry), None):
+        for old, new in structure.renamed_channels.items():
+            if old in given and new not in given:
+                given[new] = given.pop(old)
+    elif key := next(
+        (key for key in ("value", "values", channel, *structure.channels[channel].formerly) if key in entry),
+        None,
+    ):
         given = {channel: entry[key]}
     else:
         raise InputError(f"a message for {channel} needs a 'value', or 'values' for a block.")
@@ -108,25 +133,46 @@ def _record(
         taken: Container[str] = (channel,) if channel else structure.channels
         if (shared_rate := stated_rate(entry, taken)) is not None:
             given = {key: value for key, value in given.items() if key in taken or key not in _RATE_KEYS}
+    unknown = []
     for name, value in given.items():
         unit, rate = shared if name in sharing else None, shared_rate
         if isinstance(value, Mapping) and "value" in value:
             value, unit, rate = value["value"], stated_unit(value) or unit, stated_rate(value) or rate
         try:
-            if value is not None:
+            if value is not None and name in structure.channels:
                 values[name] = _value(structure, name, value, unit, rate)
+            elif value is not None:
+                unknown.append(name)
         except InputError as error:
             problems.append(f"{name}: {error}")
+    if unknown:
+        problems += _no_such_channels(unknown, structure, hinting)
     if given and not values and not problems:
         raise InputError("it holds no reading: every value is null.")
     return Record(time, values, None, identity, note, received)
 
 
+def _no_such_channels(names: list[str], structure: Structure, hinting: bool) -> list[str]:
+    reasons = [
+        f"{name:.70}: there is no such channel. {suggest(name[:60], structure.channels) if hinting else ''}"
+        for name in names[:_MOST_NAMED]
+    ]
+    more = len(names) - _MOST_NAMED
+    return [*reasons, f"And {more} more unknown keys."] if more > 0 else reasons
+
+
 def stated_unit(node: Mapping[str, Any]) -> str | None:
     for key in UNIT_NAMES:
         if key in node:
-            return _text(node[key])
+            return (unit := _text(node[key])) and unit[:_LONGEST_TEXT]
     return None
+
+
+def names_no_source(document: Any) -> bool:
+    """Whether it has only the keys of a channel's own topic, and so nothing that a `where` asks about."""
+    own = {*RESERVED_KEYS, *UNIT_NAMES, *_RATE_KEYS, "value", "values"}
+    entries = document if isinstance(document, list) else [document]
+    return all(not isinstance(entry, Mapping) or entry.keys() <= own for entry in entries)
 
 
 def is_block(value: Any) -> bool:
@@ -150,14 +196,16 @@ def _action(entry: Mapping[str, Any], channel: str | None) -> Action:
         raise InputError(
             f"an action takes a target and a value, not {extra[0]!r:.60}. Send readings separately."
         )
-    return Action(kind, _text(entry.get("target", channel)), None if value is None else _number(value))
+    if len((target := _text(entry.get("target", channel))) or "") > _LONGEST_TEXT:
+        raise InputError(f"a target has at most {_LONGEST_TEXT} characters.")
+    return Action(kind, target, None if value is None else _number(value))
 
 
 def _value(structure: Structure, name: str, value: Any, unit: str | None, rate: float | None) -> Value:
     """A raw reading in the channel's unit. `unit` and `rate` are those that the message states."""
-    channel = structure.channels.get(name)
-    if channel is None:
-        raise InputError(f"there is no such channel. {suggest(name[:60], structure.channels)}")
+    channel = structure.channels[name]
+    if isinstance(value, str) and len(value) > _LONGEST_TEXT:
+        raise InputError(f"a reading has at most {_LONGEST_TEXT} characters.")
     factor, offset = to_channel(channel, unit)
     if isinstance(value, list | np.ndarray):
         if channel.rate is None:

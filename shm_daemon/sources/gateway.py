@@ -4,15 +4,24 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError, suggest
-from shm_daemon.plugin import Rejection
 from shm_daemon.plugin.decoders import MAX_RECORDS, Decoder, Frame
 from shm_daemon.plugin.times import SMALLEST_EPOCH
 from shm_daemon.sources.calibration import measures_alike
-from shm_daemon.sources.documents import TIME_KEYS, Item, is_block, records_from, stated_rate, stated_unit
+from shm_daemon.sources.documents import (
+    LONGEST_PAYLOAD,
+    TIME_KEYS,
+    Item,
+    is_block,
+    records_from,
+    rejection,
+    stated_rate,
+    stated_unit,
+)
 
 Routed = tuple[str, Item]
 """With the structure's name."""
@@ -56,29 +65,32 @@ def spelled(value: object) -> str:
 class _Audience:
     """Listeners by their `where`, so that a frame's are found without asking each."""
 
-    def __init__(self, listeners: Iterable[Listener] = ()) -> None:
+    def __init__(self, decoder: Decoder, listeners: Iterable[Listener] = ()) -> None:
+        self._spelling = decoder.spelling
         self._groups: dict[tuple[str, ...], dict[tuple[str, ...], list[Listener]]] = {}
         for listener in listeners:
             self.add(listener)
 
     def add(self, listener: Listener) -> None:
-        where = {key: value for key, value in sorted(listener.where.items()) if value != _ANY}
+        where = {
+            key: self._spelling(key, value) for key, value in sorted(listener.where.items()) if value != _ANY
+        }
         self._groups.setdefault(tuple(where), {}).setdefault(tuple(where.values()), []).append(listener)
 
     def of(self, frame: Frame, found: Mapping[str, _Found]) -> Iterator[Listener]:
         for keys, by_values in self._groups.items():
             values = (frame.tags.get(key, found[key].value if key in found else None) for key in keys)
-            yield from by_values.get(tuple(map(spelled, values)), ())
+            yield from by_values.get(tuple(map(self._spelling, keys, map(spelled, values))), ())
 
 
 class Gateway:
     """The channels, of any structures, that read one topic in one format."""
 
     def __init__(self, decoder: Decoder, listeners: Sequence[Listener]) -> None:
-        self._decoder, self._listeners, self._everyone = decoder, listeners, _Audience(listeners)
+        self._decoder, self._listeners, self._everyone = decoder, listeners, _Audience(decoder, listeners)
         self._by_field: dict[str, _Audience] = {}
         for listener in listeners:
-            self._by_field.setdefault(listener.field, _Audience()).add(listener)
+            self._by_field.setdefault(listener.field, _Audience(decoder)).add(listener)
         self._paths = {
             path for each in listeners for path in (each.field, each.time_field, *each.where) if path
         }
@@ -124,7 +136,8 @@ class Gateway:
         children: Iterable[tuple[str, Any]] = ()
         unit, start = None, f"{prefix}." if prefix else ""
         if isinstance(node, Mapping):
-            time, unit = _time_in(node) if time is None else time, stated_unit(node)
+            time = _time_in(node) if time is None and self._decoder.times_in_fields else time
+            unit = stated_unit(node)
             children = ((start + key, child) for key, child in node.items())
         elif isinstance(node, list):
             children = (
@@ -160,7 +173,7 @@ class Gateway:
         for frame, found in frames[:200]:
             for listener in self._everyone.of(frame, found):
                 wanted.setdefault(listener.structure.name, listener.field)
-            names |= dict.fromkeys(path[:80] for path in _leaves(frame.fields, "", 5) if len(names) < 30)
+            names |= dict.fromkeys(path[:80] for path in islice(_leaves(frame.fields, "", 5), 30))
         offered = list(names)[:30]
         hints = {field: suggest(field, offered) for field in set(wanted.values())}
         return {
@@ -179,7 +192,8 @@ def _time_in(node: Mapping[str, Any]) -> object:
 
 
 def refusal(source: str, reason: str, payload: bytes, received: int) -> Item:
-    return Rejection(source, reason, payload[:10_000].decode(errors="backslashreplace"), received), False
+    text = payload[:LONGEST_PAYLOAD].decode(errors="backslashreplace")
+    return rejection(source, reason, text, received), False
 
 
 def _records(matches: Sequence[_Match], topic: str, received: int, faults: list[str]) -> list[Item]:

@@ -1,7 +1,6 @@
 """The daemon's MQTT session: QoS 1, persistent, and acknowledged by hand once a message is safe."""
 
 import logging
-import sys
 import threading
 from collections.abc import Callable, Collection
 from functools import partial
@@ -12,14 +11,18 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from shm_daemon.plugin.decoders import MAX_PAYLOAD
 from shm_daemon.sources.broker import Broker, Version
-from shm_daemon.sources.bulk_client import BulkClient
+from shm_daemon.sources.network_loop import NetworkLoop
+from shm_daemon.sources.subscriptions import Subscriptions
 
 logger = logging.getLogger(__name__)
 
-_SESSION_NEVER_EXPIRES = 0xFFFFFFFF
+NEVER_EXPIRES = 0xFFFFFFFF
 _WINDOW = 2000
-_FILTERS_A_PACKET = 100
+_KEEPALIVE = 30
+_LARGEST_PACKET = 2 * MAX_PAYLOAD
+"""A message that is somewhat too large still comes, and is rejected with the reason."""
 
 
 def _nothing() -> None:
@@ -32,8 +35,6 @@ class Message(NamedTuple):
     retained: bool
     acknowledge: Callable[[], None]
     """Call it once the message is on disk, in order of arrival."""
-    flush: Callable[[], None] = _nothing
-    """Sends the acknowledgements made so far, of this message and others. Call it from the same thread."""
 
 
 class Subscriber:
@@ -46,92 +47,76 @@ class Subscriber:
         version: Version | None,
         deliver: Callable[[Message], None],
         on_session: Callable[[bool], None],
+        expiry: int = NEVER_EXPIRES,
     ) -> None:
         self.broker, self._client_id, self._deliver, self._on_session = broker, client_id, deliver, on_session
         self._versions: list[Version] = [version] if version else ["5", "3.1.1"]
-        self._filters: list[str] = []
-        self._stale: set[str] = set()
-        self._asked: dict[int, list[str]] = {}
-        self._refused: set[str] = set()
+        self._subscriptions = Subscriptions(str(broker))
         self._lock = threading.RLock()
-        self._connection = self._unanswered = 0
+        self._connection = self._unanswered = self._messages = 0
         self._has_connected = False
-        self._client: BulkClient | None = None
-        self._safe: list[tuple[int, int]] = []
-        self._thread: threading.Thread | None = None
+        self._client: mqtt.Client | None = None
+        self._loop: NetworkLoop | None = None
+        self._expiry, self._keepalive = expiry, _KEEPALIVE
         self.connected = False
         self.connections = 0
+        self.shortened_expiry: int | None = None
+        """The seconds for which the broker keeps the session, if it grants less than was asked."""
         self._failure = "not connected yet"
 
     @property
     def problem(self) -> str | None:
         """Why messages may not be arriving."""
-        if not self.connected:
-            return f"{self.broker}: {self._failure}"
-        if self._refused:
-            return f"{self.broker} refused the subscription to {', '.join(sorted(self._refused))}"
-        return f"{self.broker}: still subscribing" if self._asked else None
+        return self._subscriptions.problem if self.connected else f"{self.broker}: {self._failure}"
 
-    def follow(self, filters: Collection[str], earlier: Collection[str] = ()) -> None:
-        """`earlier` filters stay in the broker's session until they are taken out."""
+    def follow(
+        self, filters: Collection[str], earlier: Collection[str] = (), optional: Collection[str] = ()
+    ) -> None:
         with self._lock:
-            self._stale = (self._stale | {*self._filters, *earlier}) - {*filters}
-            self._filters, self._refused = list(filters), set()
-        if self.connected:
-            self._subscribe(self._filters)
+            self._subscriptions.want(filters, earlier, optional)
+            if self.connected and self._client:
+                self._subscriptions.ask(self._client)
 
     def maintain(self) -> None:
-        """Starts the client, and replaces it if its thread has died or the broker wants the other version."""
+        """Starts the client, and replaces it if its thread has died or the broker wants other terms."""
         wrong_version = self._unanswered >= 1 and len(self._versions) > 1 and not self._has_connected
-        if self._thread and self._thread.is_alive() and not wrong_version:
+        died = self._loop is not None and not self._loop.thread.is_alive()
+        if self._client and self._client.keepalive == self._keepalive and not (wrong_version or died):
             return
         if wrong_version:
             self._versions.reverse()
-        elif self._thread:
+        elif died:
             logger.error("The MQTT thread died; starting another.")
         self.stop()
         client = self._client = self.broker.client(self._client_id, self._versions[0], persistent=True)
-        client.on_connect, client.on_connect_fail = self._on_connect, self._on_connect_fail
+        client.on_connect, client.on_message = self._on_connect, self._on_message
         client.on_disconnect, client.on_subscribe = self._on_disconnect, self._on_subscribe
-        client.on_message, client.on_buffered_message = self._on_message, self._receive
         options: dict[str, Any] = {}
         if self._versions[0] == "5":
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-            properties.SessionExpiryInterval, properties.ReceiveMaximum = _SESSION_NEVER_EXPIRES, _WINDOW
+            properties.SessionExpiryInterval, properties.ReceiveMaximum = self._expiry, _WINDOW
+            properties.MaximumPacketSize = _LARGEST_PACKET
             options = {"clean_start": False, "properties": properties}
         self._unanswered = 0
-        client.connect_async(self.broker.host, self.broker.port, keepalive=30, **options)
-        client.loop_start()
-        self._thread = client._thread  # paho has no public way to tell that its thread has died
+        client.connect_async(self.broker.host, self.broker.port, keepalive=self._keepalive, **options)
+        self._loop = NetworkLoop(client, lambda: self._messages, self._on_connect_fail)
 
     def ask_again(self) -> None:
-        """For subscriptions that were refused, in case the broker's rules have changed."""
-        if self.connected and self._refused:
-            self._subscribe(sorted(self._refused))
+        with self._lock:
+            if self.connected and self._client:
+                self._subscriptions.ask_again(self._client)
 
     def stop(self) -> None:
-        if self._client:
+        if self._client and self._loop:
             self._client.on_disconnect = None
-            self._client.disconnect()
-            self._client.loop_stop()
+            self._loop.stop()
             with self._lock:
                 self._connection += 1
-            self._client, self._thread, self.connected = None, None, False
-
-    def _subscribe(self, filters: list[str]) -> None:
-        if (client := self._client) is None:
-            return
-        with self._lock:
-            for start in range(0, len(filters), _FILTERS_A_PACKET):
-                part = filters[start : start + _FILTERS_A_PACKET]
-                if (packet := client.subscribe([(each, 1) for each in part])[1]) is not None:
-                    self._asked[packet] = part
-            if self._stale:
-                client.unsubscribe(sorted(self._stale))
-                self._stale = set()
+                self._subscriptions.disconnected()
+            self._client, self._loop, self.connected = None, None, False
 
     def _on_connect(
-        self, _client: mqtt.Client, _data: Any, flags: mqtt.ConnectFlags, reason: ReasonCode, _properties: Any
+        self, client: mqtt.Client, _data: Any, flags: mqtt.ConnectFlags, reason: ReasonCode, terms: Any
     ) -> None:
         if reason.is_failure:
             wrong_version = str(reason) == "Unsupported protocol version"
@@ -139,31 +124,42 @@ class Subscriber:
             self._fail(f"the broker refused the connection ({reason})")
             return
         logger.info("Connected to %s with MQTT %s.", self.broker, self._versions[0])
-        self._asked.clear()
-        self._subscribe(self._filters)
-        self.connected = self._has_connected = True
+        self._accept(terms)
+        with self._lock:
+            self._subscriptions.ask(client)
+            self.connected = self._has_connected = True
         self.connections += 1
         self._on_session(flags.session_present)
 
+    def _accept(self, terms: Any) -> None:
+        """An MQTT 5 broker may answer with other terms than those asked for."""
+        self._keepalive = min(getattr(terms, "ServerKeepAlive", 0) or _KEEPALIVE, self._keepalive)
+        granted = getattr(terms, "SessionExpiryInterval", self._expiry)
+        shortened = granted if granted < self._expiry else None
+        if shortened is not None and shortened != self.shortened_expiry:
+            logger.warning(
+                "%s keeps the session for only %d s. What is sent during a longer absence of the daemon "
+                "is lost, and data_gap then fires.",
+                self.broker,
+                shortened,
+            )
+        self.shortened_expiry = shortened
+
     def _on_subscribe(
-        self, _client: mqtt.Client, _data: Any, packet: int, reasons: list[ReasonCode], _: Any
+        self, client: mqtt.Client, _data: Any, packet: int, reasons: list[ReasonCode], _: Any
     ) -> None:
         with self._lock:
-            for topic, reason in zip(self._asked.pop(packet, []), reasons, strict=False):
-                if reason.is_failure and topic not in self._refused:
-                    logger.error("%s refused the subscription to %s: %s.", self.broker, topic, reason)
-                elif reason.value == 0:
-                    logger.warning("%s grants only QoS 0 on %s, so messages may be lost.", self.broker, topic)
-                self._refused = self._refused | {topic} if reason.is_failure else self._refused - {topic}
+            self._subscriptions.answered(client, packet, reasons)
 
-    def _on_connect_fail(self, *_: Any) -> None:
-        self._fail(f"cannot connect ({sys.exception() or 'no answer'})")
+    def _on_connect_fail(self, error: Exception) -> None:
+        self._fail(f"cannot connect ({error})")
 
     def _on_disconnect(
         self, _client: mqtt.Client, _data: Any, _flags: Any, reason: ReasonCode, _: Any
     ) -> None:
         with self._lock:
             self._connection += 1
+            self._subscriptions.disconnected()
         was_connected, self.connected = self.connected, False
         self._unanswered += not was_connected
         if was_connected or self._unanswered == 1:
@@ -177,21 +173,18 @@ class Subscriber:
             logger.warning("%s: %s. Trying again.", self.broker, failure)
         self._failure = failure
 
-    def _on_message(self, _client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
+    def _on_message(self, client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
+        self._messages += 1
         try:
             topic = message.topic
         except UnicodeDecodeError:
             topic = ""
-        self._receive(topic, bytes(message.payload), message.retain, message.mid if message.qos else None)
+        acknowledge = partial(self._acknowledge, client, self._connection, message.mid)
+        payload = bytes(message.payload[: MAX_PAYLOAD + 1])  # enough to show that it is too large
+        self._deliver(Message(topic, payload, message.retain, acknowledge if message.qos else _nothing))
 
-    def _receive(self, topic: str, payload: bytes, retained: bool, packet: int | None) -> None:
-        acknowledge = _nothing if packet is None else partial(self._safe.append, (self._connection, packet))
-        self._deliver(Message(topic, payload, retained, acknowledge, self._send_acknowledgements))
-
-    def _send_acknowledgements(self) -> None:
+    def _acknowledge(self, client: mqtt.Client, connection: int, packet: int) -> None:
         """On a later connection the same packet id means another message, which is not yet safe."""
-        safe = self._safe.copy()
-        self._safe.clear()
         with self._lock:
-            if client := self._client:
-                client.acknowledge([packet for connection, packet in safe if connection == self._connection])
+            if connection == self._connection:
+                client.ack(packet, 1)

@@ -72,8 +72,13 @@ def is_raw(entry: Entry) -> bool:
     return bool(values) and all(isinstance(value, np.ndarray) for value in values)
 
 
-def identity(entry: Entry, body: bytes, occurrence: int) -> bytes:
+def finding(entry: Entry, body: bytes) -> bytes:
+    """What tells records apart. One finding counts once, whoever sends it, and with whatever note."""
+    if isinstance(entry, Record) and (entry.author is not None or entry.note is not None):
+        return encode(replace(entry, author=None, note=None))
+    return body
+
+
+def identity(content: bytes, occurrence: int) -> bytes:
     """`occurrence` counts equal records before this one in its own message, which are not repeats."""
-    if isinstance(entry, Record) and entry.author is not None:
-        body = encode(replace(entry, author=None))  # one finding counts once, whoever sends it
-    return blake2b(body, digest_size=12, salt=occurrence.to_bytes(8, "little")).digest()
+    return blake2b(content, digest_size=12, salt=occurrence.to_bytes(8, "little")).digest()

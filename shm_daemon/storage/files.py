@@ -42,3 +42,22 @@ def replacing(path: Path, shared: bool = False) -> Iterator[BinaryIO]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+@contextmanager
+def undisturbed(folder: Path, wait: bool = True, reading: bool = False) -> Iterator[bool]:
+    """Keeps backups, which are `reading`, apart from what removes old files. Gives whether it could."""
+    import fcntl  # only on Unix, as the daemon is
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(
+                descriptor, (fcntl.LOCK_SH if reading else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB)
+            )
+        except BlockingIOError:
+            yield False
+        else:
+            yield True
+    finally:
+        os.close(descriptor)

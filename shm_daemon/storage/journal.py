@@ -3,13 +3,13 @@
 import sqlite3
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import Record, Rejection
 from shm_daemon.storage.database import Database
-from shm_daemon.storage.entries import Configuration, Entry, decode, encode, identity, is_raw
+from shm_daemon.storage.entries import Configuration, Entry, decode, encode, finding, identity, is_raw
 
 VERSION = 1
 FILE_NAME = "journal.sqlite"
@@ -49,26 +49,41 @@ class Journal(Database):
         self._searched: dict[str, int] = {}
         try:
             super().__init__(folder / FILE_NAME, VERSION, _SCHEMA, writable)
+            if writable:
+                self._database.execute("PRAGMA journal_mode = WAL")
+                self._database.execute("PRAGMA journal_size_limit = 16777216")
         except sqlite3.DatabaseError as error:
-            raise InputError(f"{self.path}: cannot open the journal: {error}.") from None
-        if writable:
-            self._database.execute("PRAGMA journal_mode = WAL")
-            self._database.execute("PRAGMA journal_size_limit = 16777216")
+            raise InputError(f"{self.path}: cannot open the journal: {self.explain(error)}.") from None
 
     def add(self, message: Sequence[Addition], received: int) -> list[int | None]:
         """Each entry's position, or None for a repeat of one from an earlier message."""
         positions: list[int | None] = []
         seen: Counter[tuple[str, int, bytes]] | None = Counter() if len(message) > 1 else None
+        noted: dict[tuple[str, int, bytes], int] = {}
         for addition in message:
             entry, body = addition.entry, encode(addition.entry)
             time = received if isinstance(entry, Configuration) or entry.time is None else entry.time
-            occurrence = 0
+            occurrence, content = 0, finding(entry, body)
             if seen is not None:
-                occurrence = seen[key := (addition.structure, time, body)]
+                occurrence = seen[key := (addition.structure, time, content)]
                 seen[key] += 1
-            digest = identity(entry, body, occurrence) if addition.timed else None
-            positions.append(self._insert(addition.structure, time, received, digest, body))
+            digest = identity(content, occurrence) if addition.timed else None
+            if digest and content is not body and self._has_with_its_note(addition, time, noted):
+                positions.append(None)
+            else:
+                positions.append(self._insert(addition.structure, time, received, digest, body))
         return positions
+
+    def _has_with_its_note(
+        self, addition: Addition, time: int, seen: dict[tuple[str, int, bytes], int]
+    ) -> bool:
+        """The first release took the note for part of a record's identity."""
+        if not isinstance(addition.entry, Record) or addition.entry.note is None:
+            return False
+        key = (addition.structure, time, encode(replace(addition.entry, author=None)))
+        seen[key] = seen.get(key, 0) + 1
+        query = "SELECT 1 FROM entries WHERE structure = ? AND time = ? AND identity = ?"
+        return bool(self._database.execute(query, (*key[:2], identity(key[2], seen[key] - 1))).fetchone())
 
     def probe(self) -> None:
         """Makes the transaction write something, to find out whether the disk has room again."""
@@ -149,6 +164,32 @@ class Journal(Database):
         return max(
             self._database.execute(query, (structure,)).fetchone()[0] or 0, self.expired_through(structure)
         )
+
+    def last(self) -> tuple[int, int | None]:
+        """The position and the arrival of the last entry of all."""
+        query = "SELECT position, received FROM entries ORDER BY position DESC LIMIT 1"
+        given = self._database.execute("SELECT max(seq) FROM sqlite_sequence").fetchone()[0]
+        return given or 0, (self._database.execute(query).fetchone() or (0, None))[1]
+
+    def stamp(self) -> int:
+        """SQLite's schema cookie. It stays the same for a file's life, and its tools give a copy another."""
+        return int(self._database.execute("PRAGMA schema_version").fetchone()[0])
+
+    def rename(self, old: str, new: str) -> None:
+        """If `new` has entries already, the two histories become one, and a record in both counts once."""
+        names = {"old": old, "new": new}
+        with self.transaction():
+            self._database.execute(
+                "UPDATE OR IGNORE entries SET structure = :new WHERE structure = :old", names
+            )
+            self._database.execute("DELETE FROM entries WHERE structure = :old", names)
+            for table in "configurations", "expired":
+                self._database.execute(
+                    f"REPLACE INTO {table} SELECT :new, position FROM {table} "
+                    "WHERE structure IN (:old, :new) ORDER BY position DESC LIMIT 1",
+                    names,
+                )
+                self._database.execute(f"DELETE FROM {table} WHERE structure = :old", names)
 
     def configurations(self) -> dict[str, Configuration]:
         """The latest of each structure."""

@@ -4,9 +4,10 @@ Each receiver has a queue of its own. Apart from those, only the alerts now firi
 """
 
 import json
+import logging
 import sqlite3
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from hashlib import blake2b
 from pathlib import Path
 from typing import NamedTuple
@@ -15,8 +16,16 @@ from shm_daemon.errors import InputError
 from shm_daemon.monitor.results import AlertRow, Time
 from shm_daemon.storage.database import Database
 
-VERSION = 1
+logger = logging.getLogger(__name__)
+
+VERSION = 2
 FILE_NAME = "outbox.sqlite"
+
+DAEMON_ALERTS = ("structure_stopped", "broker_unreachable", "messages_unrouted")
+"""Those that the daemon raises about a structure, and that its monitor knows nothing of."""
+UNWATCHED = "unwatched"
+"""The state of an alert that has ended without having been found clear."""
+_NOT_SAFE = "This does not mean that it is safe."
 
 _SCHEMA = f"""
 PRAGMA journal_mode = WAL;
@@ -31,6 +40,11 @@ CREATE TABLE IF NOT EXISTS receivers (receiver TEXT PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS queue (
     number INTEGER PRIMARY KEY AUTOINCREMENT, receiver TEXT NOT NULL, added REAL NOT NULL, alert TEXT NOT NULL
 );
+CREATE TABLE IF NOT EXISTS attention (
+    structure TEXT NOT NULL, key TEXT NOT NULL, told REAL NOT NULL, acknowledged INTEGER, author TEXT,
+    PRIMARY KEY (structure, key)
+);
+CREATE TABLE IF NOT EXISTS rewound (structure TEXT PRIMARY KEY);
 CREATE INDEX IF NOT EXISTS by_receiver ON queue (receiver);
 PRAGMA user_version = {VERSION};
 COMMIT;
@@ -42,6 +56,7 @@ class Alert(NamedTuple):
     """The same for every delivery of one change, so that a receiver can drop a second copy."""
     structure: str
     row: AlertRow
+    reminder: bool = False
 
     @property
     def key(self) -> tuple[str, str]:
@@ -57,6 +72,17 @@ class Standing(NamedTuple):
     firing: Sequence[AlertRow]
     doubted: Collection[tuple[str, str]] = ()
     """The model and name of each limit that has a number in doubt, which cannot end its alert."""
+    limits: Collection[tuple[str, str]] | None = None
+    """The model and name of each limit that has an alert level."""
+
+
+class Acknowledgement(NamedTuple):
+    time: int
+    author: str | None
+
+
+class DamagedOutboxError(InputError):
+    pass
 
 
 def _key(row: AlertRow) -> str:
@@ -64,19 +90,38 @@ def _key(row: AlertRow) -> str:
 
 
 def _alert(text: str) -> Alert:
-    identity, structure, row = json.loads(text)
-    return Alert(identity, structure, AlertRow(*row))
+    identity, structure, row, *more = json.loads(text)
+    return Alert(identity, structure, AlertRow(*row), *more)
+
+
+def is_daemons(row: AlertRow) -> bool:
+    return row.model is None and row.name in DAEMON_ALERTS
+
+
+def _unwatched(row: AlertRow, now: int, why: str) -> AlertRow:
+    return row._replace(time=Time(now), state=UNWATCHED, summary=f"{why} {_NOT_SAFE}")
+
+
+def _ending(row: AlertRow, standing: Standing, rewound: bool) -> AlertRow:
+    """For an alert that a monitor, worked out again, does not have."""
+    if rewound:
+        return _unwatched(row, standing.now, "The readings behind this alert were lost in a restore.")
+    gone = standing.limits is not None and (row.model, row.name) not in standing.limits
+    if row.model and row.severity != "warning" and gone:
+        return _unwatched(row, standing.now, "This limit is no longer watched.")
+    summary = "It no longer holds, now that the results have been worked out again."
+    return row._replace(time=Time(standing.now), state="resolved", summary=summary)
 
 
 class Outbox(Database):
     def __init__(self, folder: Path, writable: bool = True) -> None:
         try:
             super().__init__(folder / FILE_NAME, VERSION, _SCHEMA, writable)
-        except sqlite3.OperationalError:
-            raise
+        except sqlite3.OperationalError as error:
+            raise sqlite3.OperationalError(f"{self.path}: {self.explain(error)}") from None
         except sqlite3.DatabaseError as error:
             fix = "Remove it; alerts still firing will be sent again."
-            raise InputError(f"{self.path}: {error}. {fix}") from None
+            raise DamagedOutboxError(f"{self.path}: {error}. {fix}") from None
 
     def add(self, structure: str, position: int, alerts: Sequence[AlertRow]) -> None:
         """Durably. A position at or before the structure's last one is being played again, and is ignored."""
@@ -90,13 +135,16 @@ class Outbox(Database):
             self._advance(structure, position)
             self._database.execute("UPDATE structures SET moved_in = 1 WHERE structure = ?", (structure,))
 
-    def rewind(self, ends: Mapping[str, int]) -> None:
-        """To each structure's last entry. A journal restored from a backup uses the later positions anew."""
+    def rewind(self, ends: Mapping[str, int]) -> bool:
+        """To each structure's last entry, if the journal is from a backup. Returns whether any went back."""
+        execute = self._database.execute
         with self.transaction():
-            self._database.executemany(
-                "UPDATE structures SET position = :end WHERE structure = :name AND position > :end",
-                [{"name": name, "end": end} for name, end in ends.items()],
-            )
+            known = execute("SELECT structure, position FROM structures").fetchall()
+            ahead = [name for name, position in known if position > ends.get(name, 0)]
+            for name in ahead:
+                execute("UPDATE structures SET position = ? WHERE structure = ?", (ends.get(name, 0), name))
+                execute("REPLACE INTO rewound VALUES (?)", (name,))
+        return bool(ahead)
 
     def _advance(self, structure: str, position: int) -> bool:
         upsert = (
@@ -111,6 +159,7 @@ class Outbox(Database):
             identity = blake2b(json.dumps([structure, position, index, row]).encode(), digest_size=12)
             alert = Alert(identity.hexdigest(), structure, row)
             text = json.dumps(alert)
+            execute("DELETE FROM attention WHERE structure = ? AND key = ?", alert.key)
             if row.state == "firing":
                 execute("REPLACE INTO firing VALUES (?, ?, ?)", (*alert.key, text))
             else:
@@ -125,27 +174,86 @@ class Outbox(Database):
             known = {name: (position, moved_in) for name, position, moved_in in self._database.execute(query)}
             held: dict[str, dict[str, AlertRow]] = {}
             for alert in self.firing():
-                held.setdefault(alert.structure, {})[_key(alert.row)] = alert.row
+                if not is_daemons(alert.row):
+                    held.setdefault(alert.structure, {})[_key(alert.row)] = alert.row
+            rewound = {name for (name,) in self._database.execute("SELECT structure FROM rewound")}
             for name, standing in standings.items():
                 position, moved_in = known.get(name, (0, False))
                 if standing.position < position:
                     continue
                 old, new = held.get(name, {}), {_key(row): row for row in standing.firing}
-                summary = "It no longer holds, now that the results have been worked out again."
                 changes = [row for key, row in new.items() if key not in old] + [
-                    row._replace(time=Time(standing.now), state="resolved", summary=summary)
+                    _ending(row, standing, name in rewound)
                     for key, row in old.items()
-                    if key not in new and (row.model, row.name) not in standing.doubted
+                    if key not in new and (name in rewound or (row.model, row.name) not in standing.doubted)
                 ]
+                if name in rewound:
+                    self._database.execute("DELETE FROM rewound WHERE structure = ?", (name,))
                 if changes or moved_in:
                     self._advance(name, standing.position)
                     self._note(name, standing.position, changes, announce=not moved_in)
                     self._database.execute("UPDATE structures SET moved_in = 0 WHERE structure = ?", (name,))
 
-    def keep_only(self, structures: Collection[str]) -> None:
-        """The alerts of a structure that has left are no longer kept up, but nor are they called resolved."""
-        for name in {alert.structure for alert in self.firing()} - set(structures):
-            self._database.execute("DELETE FROM firing WHERE structure = ?", (name,))
+    def uphold(self, structure: str, rows: Sequence[AlertRow]) -> None:
+        """Changes of `DAEMON_ALERTS`, which have no place in the journal."""
+        with self.transaction():
+            self._note(structure, 0, rows, announce=True)
+
+    def keep_only(self, structures: Collection[str], now: int, moved: Collection[str] = ()) -> None:
+        """Ends the alerts of those that have left, without calling them resolved.
+
+        Those of a structure that has `moved` to another daemon are that one's to keep up.
+        """
+        why = "The structure has been taken out of the daemon, so it is no longer watched."
+        for alert in self.firing():
+            if alert.structure not in structures:
+                with self.transaction():
+                    self._note(
+                        alert.structure, 0, [_unwatched(alert.row, now, why)], alert.structure not in moved
+                    )
+
+    def rename(self, old: str, new: str, now: int) -> None:
+        """Receivers know an alert by its structure's name, so each is raised under the new one."""
+        execute = self._database.execute
+        with self.transaction():
+            self._advance(new, self.reached(old))
+            for table in "structures", "rewound":
+                execute(f"UPDATE OR IGNORE {table} SET structure = ? WHERE structure = ?", (new, old))
+                execute(f"DELETE FROM {table} WHERE structure = ?", (old,))
+            rows = [alert.row for alert in self.firing() if alert.structure == old]
+            self._note(new, 0, rows, announce=True)
+            execute("UPDATE OR REPLACE attention SET structure = ? WHERE structure = ?", (new, old))
+            why = f"The structure is now called {new}, and this alert goes on under that name."
+            self._note(old, 0, [_unwatched(row, now, why) for row in rows], announce=True)
+
+    def acknowledge(self, structure: str, name: str, given: Acknowledgement) -> None:
+        """It holds for each alert of that name that is firing now, until that one ends."""
+        for alert in self.firing():
+            if (alert.structure, alert.row.name) == (structure, name):
+                self._database.execute("REPLACE INTO attention VALUES (?, ?, 0, ?, ?)", (*alert.key, *given))
+
+    def acknowledged(self) -> dict[tuple[str, str], Acknowledgement]:
+        """By `Alert.key`."""
+        query = "SELECT structure, key, acknowledged, author FROM attention WHERE acknowledged IS NOT NULL"
+        return {(name, key): Acknowledgement(*given) for name, key, *given in self._database.execute(query)}
+
+    def remind(self, receivers: Collection[str], every: Callable[[Alert], float], now: float) -> None:
+        """Queues the alerts that nobody has acknowledged, unless a receiver has not yet taken the last."""
+        execute = self._database.execute
+        query = (
+            "SELECT alert, told FROM firing LEFT JOIN attention USING (structure, key) "
+            "WHERE acknowledged IS NULL"
+        )
+        with self.transaction():
+            idle = [receiver for receiver in receivers if not self.backlog(receiver)[0]]
+            for text, told in execute(query).fetchall():
+                alert = _alert(text)
+                due = told is not None and abs(now - told) >= every(alert)  # the clock may have stepped back
+                if told is None or due:
+                    execute("REPLACE INTO attention VALUES (?, ?, ?, NULL, NULL)", (*alert.key, now))
+                for receiver in idle if due else ():
+                    again = json.dumps(alert._replace(reminder=True))
+                    execute("INSERT INTO queue VALUES (NULL, ?, ?, ?)", (receiver, time.time(), again))
 
     def enrol(self, receivers: Collection[str]) -> int:
         """A new receiver is told what is firing now. Returns how many alerts waited for ones now gone."""
@@ -189,3 +297,20 @@ class Outbox(Database):
 
     def delivered(self, receiver: str, up_to: int) -> None:
         self._database.execute("DELETE FROM queue WHERE receiver = ? AND number <= ?", (receiver, up_to))
+
+
+def sound_outbox(folder: Path) -> Outbox:
+    """A damaged one makes way for a new one, which is then told what is firing."""
+    try:
+        outbox = Outbox(folder)
+        if not (fault := outbox.fault()):
+            return outbox
+        outbox.close()
+    except DamagedOutboxError as error:
+        fault = str(error.__context__)
+    logger.warning(
+        "%s is damaged (%s), and is replaced. Alerts still firing are sent again.", FILE_NAME, fault
+    )
+    for ending in "-wal", "-shm", "":
+        (folder / f"{FILE_NAME}{ending}").unlink(missing_ok=True)
+    return Outbox(folder)

@@ -43,7 +43,10 @@ class Playback:
         return Configuration(self.monitor.structure.text, self.monitor.seed)
 
     def _monitor_for(self, configuration: Configuration) -> Monitor:
-        return Monitor(parse_structure(configuration.text, self.monitor.structure.path), configuration.seed)
+        present = self.monitor.structure
+        return Monitor(
+            parse_structure(configuration.text, present.path, name=present.name), configuration.seed
+        )
 
     def _change_to(self, monitor: Monitor, position: int) -> None:
         if self.position:

@@ -1,7 +1,8 @@
 """Lets old raw samples go, without losing what was learned from them.
 
 Now and then a checkpoint is kept. Once one is older than `keep_raw` it becomes the base: recovery can start
-there, so the blocks before it leave the journal, and their rows leave `readings/`.
+there, so the blocks before it leave the journal, and their rows leave `readings/`. Its age is
+also counted in later checkpoints, so that a clock which leaps ahead cannot make everything old at once.
 """
 
 import shutil
@@ -18,11 +19,19 @@ from shm_daemon.plugin import SECOND
 from shm_daemon.storage import checkpoint
 from shm_daemon.storage.files import replacing
 from shm_daemon.storage.journal import Journal
-from shm_daemon.storage.parquet import SEGMENT_ROWS, read_segment, segment_paths, write_segment
+from shm_daemon.storage.parquet import (
+    SEGMENT_ROWS,
+    Span,
+    read_segment,
+    segment_paths,
+    span_of,
+    with_span,
+    write_segment,
+)
 
 _KEPT_A_SPAN = 4
 _SLICE_SECONDS = 2.0
-_ABSORBED = b"shm_daemon.absorbed"
+ABSORBED = b"shm_daemon.absorbed"
 
 
 def kept_checkpoints(folder: Path, structure: str) -> list[Path]:
@@ -33,7 +42,7 @@ def kept_checkpoints(folder: Path, structure: str) -> list[Path]:
 
 def absorbed_through(segment: Path) -> str | None:
     """For a compacted segment, the name of the last one that went into it."""
-    name = (pq.read_schema(segment).metadata or {}).get(_ABSORBED)
+    name = (pq.read_schema(segment).metadata or {}).get(ABSORBED)
     return None if name is None else str(name.decode())
 
 
@@ -46,17 +55,13 @@ class Retention:
     def tend(self, now: int, keep: int, raw_channels: Collection[str]) -> None:
         """Call it after each checkpoint. It works for a short while, and carries on the next time."""
         current = checkpoint.checkpoint_path(self._folder, self._structure)
-        kept = {
-            path: int(path.suffixes[-2][1:]) * SECOND
-            for path in kept_checkpoints(self._folder, self._structure)
-        }
+        kept = self._kept(now)
         if not kept or now - max(kept.values()) >= keep / _KEPT_A_SPAN:
-            with (
-                replacing(current.with_suffix(f".{now // SECOND:012d}.kept")) as copy,
-                current.open("rb") as source,
-            ):
+            newest = current.with_suffix(f".{now // SECOND:012d}.kept")
+            with replacing(newest) as copy, current.open("rb") as source:
                 shutil.copyfileobj(source, copy)
-        old = [path for path, made in kept.items() if now - made >= keep]
+            kept[newest] = now
+        old = [path for path in list(kept)[:-_KEPT_A_SPAN] if now - kept[path] >= keep]
         if not old or old[-1] == self._finished:
             return
         base, deadline = checkpoint.load(old[-1]), time.monotonic() + _SLICE_SECONDS
@@ -69,6 +74,19 @@ class Retention:
             superseded.unlink()
         if self._compact(base["writer"]["readings"][0], raw_channels) and not more:
             self._finished = old[-1]
+
+    def _kept(self, now: int) -> dict[Path, int]:
+        """Oldest first, with when each was made. Those from a clock that was ahead are dated back."""
+        found, latest = {}, now // SECOND
+        paths = kept_checkpoints(self._folder, self._structure)
+        stamps = []
+        for path in reversed(paths):
+            stamps.append(min(int(path.suffixes[-2][1:]), latest))
+            latest = max(stamps[-1] - 1, 0)
+        for path, stamp in zip(paths, reversed(stamps), strict=True):
+            dated = path.with_name(f"{path.name.partition('.')[0]}.{stamp:012d}.kept")
+            found[path if dated == path or dated.exists() else path.rename(dated)] = stamp * SECOND
+        return found
 
     def _compact(self, before: int, raw_channels: Collection[str]) -> bool:
         """Strips the segments under this number of raw rows, and merges what is left. True when done.
@@ -101,9 +119,9 @@ class Retention:
 
 def _merge(group: list[tuple[Path, pa.Table]]) -> None:
     paths, tables = zip(*group, strict=True)
-    merged = pa.concat_tables(tables)
+    merged = with_span(pa.concat_tables(tables), Span(span_of(tables[0]).after, span_of(tables[-1]).through))
     write_segment(
-        paths[0], merged.replace_schema_metadata(merged.schema.metadata | {_ABSORBED: paths[-1].name})
+        paths[0], merged.replace_schema_metadata(merged.schema.metadata | {ABSORBED: paths[-1].name})
     )
     for path in paths[1:]:
         path.unlink()

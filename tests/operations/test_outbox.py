@@ -66,7 +66,7 @@ def test_a_moved_structures_alerts_are_kept_up_but_not_announced(outbox):
     outbox.add("pier", 11, [row("new")])
     outbox.reconcile({"pier": Standing(11, 1, [row("old"), row("new")])})
     assert {alert.row.name for alert in outbox.firing()} == {"old", "new"}
-    outbox.keep_only(["other"])
+    outbox.keep_only(["other"], 2, moved=["pier"])
     assert not outbox.firing() and queue(outbox) == [("new", "firing")]
 
 

@@ -90,7 +90,8 @@ def test_emptied_segments_are_merged_and_a_crash_doubles_nothing(tmp_path, monke
     checkpoint.save(
         checkpoint.checkpoint_path(tmp_path, "s"), {"playback": {"position": 0}, "writer": writer.state()}
     )
-    Retention(tmp_path, "s").tend(10**15, 10**6, ["raw"])
+    for now in 10**15, 5 * 10**15, 10**15 + 10**7, 10**15 + 2 * 10**7, 10**15 + 3 * 10**7:
+        Retention(tmp_path, "s").tend(now, 10**6, ["raw"])  # a clock that leaps makes nothing old
     assert len(segment_paths(tmp_path, "readings", "s")) == 6
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
 

@@ -1,5 +1,7 @@
 """Uplinks from LoRaWAN network servers, whose own codec has turned the radio's bytes into fields."""
 
+import re
+from base64 import b64decode
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,7 +17,17 @@ def _uplink(event: Mapping[str, Any], decoded: object, time: object, tags: Mappi
     return Frame(decoded | {key: value for key, value in event.items() if key not in decoded}, time, tags)
 
 
-class ThingsStack(Decoder):
+class _Lorawan(Decoder):
+    def spelling(self, key: str, value: str) -> str:
+        """An EUI is eight bytes: in hex of either case, with or without separators, or in base64."""
+        if not key.lower().endswith("eui"):
+            return value
+        if re.fullmatch(r"[A-Za-z0-9+/]{11}=", value):
+            return b64decode(value).hex()
+        return re.sub("[-: ]", "", value).lower()
+
+
+class ThingsStack(_Lorawan):
     """The Things Stack's uplinks; `field` is a path in `decoded_payload`."""
 
     def decode(self, topic: str, payload: bytes, received: int) -> Iterator[Frame]:
@@ -32,7 +44,7 @@ class ThingsStack(Decoder):
             yield _uplink(event, uplink.get("decoded_payload"), time, tags)
 
 
-class ChirpStack(Decoder):
+class ChirpStack(_Lorawan):
     """ChirpStack's uplinks; `field` is a path in `object`."""
 
     def decode(self, topic: str, payload: bytes, received: int) -> Iterator[Frame]:

@@ -1,11 +1,12 @@
 """InfluxDB's data model, as line protocol and as Telegraf's JSON."""
 
+import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from shm_daemon.plugin import InputError
-from shm_daemon.plugin.decoders import Decoder, Frame, expect, json_of, text_of
+from shm_daemon.plugin.decoders import MAX_RECORDS, Decoder, Frame, expect, json_of, short_name, text_of
 
 # The quantifiers are possessive, so that no line makes the matching backtrack.
 _NAME = r"(?:\\.|[^\\,= ])++"
@@ -18,12 +19,14 @@ _LINE = re.compile(
     r"(?: ++(?P<time>-?[0-9]{1,20}))?"
 )
 _INTEGER = re.compile(r"-?[0-9]{1,20}[iu]")
+_MOST_FIELDS = 15 * MAX_RECORDS
 _TRUTHS = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True)
 _TRUTHS |= dict.fromkeys(("f", "F", "false", "False", "FALSE"), False)
 
 
 def _frame(measurement: str, tags: Mapping[str, Any], fields: Mapping[str, Any], time: object) -> Frame:
     """Each field goes by its own name, and by `measurement.name`."""
+    short_name(measurement, "a measurement's name")
     named = {**fields, **{f"{measurement}.{name}": value for name, value in fields.items()}}
     unit = tags.get("unit")
     units = dict.fromkeys(("value", f"{measurement}.value"), unit) if isinstance(unit, str) else {}
@@ -33,13 +36,15 @@ def _frame(measurement: str, tags: Mapping[str, Any], fields: Mapping[str, Any],
 class Telegraf(Decoder):
     """Telegraf's JSON: one metric, a batch under "metrics", or one metric a line."""
 
+    times_in_fields = False
+
     def decode(self, topic: str, payload: bytes, received: int) -> Iterator[Frame]:
         try:
-            documents = [json_of(payload)]
+            documents: Iterable[Any] = [json_of(payload)]
         except InputError:
             if b"}\n{" not in payload.replace(b"\r", b""):
                 raise
-            documents = [json_of(line) for line in payload.splitlines() if line.strip()]
+            documents = (json_of(line) for line in io.BytesIO(payload) if line.strip())
         for document in documents:
             metrics = document.get("metrics", [document]) if isinstance(document, dict) else document
             for metric in expect(metrics, list, "a batch of metrics"):
@@ -54,10 +59,14 @@ class Telegraf(Decoder):
 class Influx(Decoder):
     """InfluxDB line protocol, with any number of lines a message."""
 
+    times_in_fields = False
+
     def decode(self, topic: str, payload: bytes, received: int) -> Iterator[Frame]:
         if not (text := text_of(payload)).strip():
             raise InputError("the payload is empty.")
-        for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if text.count("=") > _MOST_FIELDS:
+            raise InputError(f"a message holds at most {_MOST_FIELDS} tags and fields. Send it in parts.")
+        for number, line in enumerate(map(str.strip, io.StringIO(text, newline="\n")), 1):
             if not line or line.startswith("#"):
                 continue
             if (parts := _LINE.fullmatch(line)) is None:

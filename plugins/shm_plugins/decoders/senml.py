@@ -4,12 +4,15 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from shm_daemon.plugin import SECOND, InputError
-from shm_daemon.plugin.decoders import Decoder, Frame, expect, json_of
+from shm_daemon.plugin.decoders import Decoder, Frame, expect, json_of, short_name
 from shm_daemon.plugin.times import to_datetime
 
 _RELATIVE_BELOW = 2**28
 _BASES = ("bn", "bt", "bu", "bv", "bs")
-_UNITS = {"/": "m/m", "/100": "%", "/1000": "‰"}
+_VERSION, _SECONDARY_UNITS = 10, 16
+"""RFC 9100 adds a feature's bit to the version."""
+_UNITS = {"/": "m/m", "%": "m/m", "/100": "%", "/1000": "‰"}
+"""In SenML, % is a ratio from 0 to 1, and a percentage is /100."""
 
 
 class Senml(Decoder):
@@ -26,6 +29,11 @@ class Senml(Decoder):
             for key in expect(record, dict, "a SenML record"):
                 if key.endswith("_"):
                     raise InputError(f"the pack needs the extension {key!r:.60}, which is not supported.")
+            if (version := record.get("bver", _VERSION)) not in (
+                *range(1, _VERSION + 1),
+                _VERSION + _SECONDARY_UNITS,
+            ):
+                raise InputError(f"the pack is of version {version!r:.60} (bver), which is not supported.")
             base |= {key: record[key] for key in _BASES if key in record}
             try:
                 yield _resolved(record | base, received)
@@ -34,7 +42,9 @@ class Senml(Decoder):
 
 
 def _resolved(record: Mapping[str, Any], received: int) -> Frame:
-    prefix, name = (expect(record.get(key, ""), str, f"'{key}'") for key in ("bn", "n"))
+    prefix, name = (
+        short_name(expect(record.get(key, ""), str, f"'{key}'"), f"'{key}'") for key in ("bn", "n")
+    )
     values: dict[str, object] = {}
     if "v" in record:
         values[""] = _total(record, "bv", "v") if "bv" in record else record["v"]
@@ -43,7 +53,7 @@ def _resolved(record: Mapping[str, Any], received: int) -> Frame:
     if "s" in record:
         values[".sum"] = _total(record, "bs", "s")
     fields = {each + suffix: value for each in (name, prefix + name) for suffix, value in values.items()}
-    unit = expect(record.get("u", record.get("bu", "")), str, "'u'")
+    unit = short_name(expect(record.get("u", record.get("bu", "")), str, "'u'"), "'u'")
     units = dict.fromkeys((name, prefix + name), _UNITS.get(unit, unit))
     seconds = _total(record, "bt", "t")
     if seconds >= _RELATIVE_BELOW:

@@ -1,4 +1,4 @@
-"""Sends the outbox's alerts to webhooks, Alertmanager and MQTT."""
+"""Sends the outbox's alerts to people, webhooks, Alertmanager and MQTT."""
 
 from shm_daemon.service.notifications.notifier import Notifier
 

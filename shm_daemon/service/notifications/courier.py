@@ -43,7 +43,8 @@ class Courier:
         try:
             while self._look(outbox) and (waiting := outbox.waiting(self.receiver.key, self._sent)):
                 for number, alert in waiting:
-                    self._send(alert)
+                    if self.receiver.wants(alert):
+                        self._send(alert)
                     self._sent, self._refusals = number, 0
                     self.pending -= 1
                     self._clear(outbox)

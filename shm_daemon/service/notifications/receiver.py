@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from shm_daemon.plugin import format_time
-from shm_daemon.storage.outbox import Alert
+from shm_daemon.storage.outbox import UNWATCHED, Alert
 
 PATIENCE = 10.0
 """Seconds to wait for a receiver's answer."""
@@ -31,6 +31,9 @@ class Receiver(ABC):
         """Names its queue. The address may hold a secret, so it is not stored."""
         self.severity = severity
 
+    def wants(self, alert: Alert) -> bool:
+        return True
+
     @abstractmethod
     def send(self, alert: Alert) -> None:
         """Returns only once the receiver has taken it."""
@@ -41,8 +44,7 @@ class Receiver(ABC):
 
     def document(self, alert: Alert) -> dict[str, str | None]:
         row = alert.row
-        about = ", ".join(filter(None, (row.model, row.channel)))
-        line = f"{alert.structure}: {row.name}{f' ({about})' if about else ''} is {row.state}. {row.summary}"
+        line = f"{headline(alert)}. {row.summary}"
         return {
             "id": alert.id,
             "structure": alert.structure,
@@ -51,3 +53,10 @@ class Receiver(ABC):
             "severity": self.severity(alert),
             "text": html.escape(line, quote=False),  # chat services show this key, and read <...> as markup
         }
+
+
+def headline(alert: Alert) -> str:
+    row = alert.row
+    about = ", ".join(filter(None, (row.model, row.channel)))
+    state = "no longer watched" if row.state == UNWATCHED else "still firing" if alert.reminder else row.state
+    return f"{alert.structure}: {row.name}{f' ({about})' if about else ''} is {state}"

@@ -27,6 +27,7 @@ class RetainedTopics(Receiver):
         broker: Broker | None,
         version: Version | None,
         losses: Callable[[], int] = lambda: 0,
+        client_id: Callable[[], str | None] = lambda: None,
     ) -> None:
         """`losses` counts the times that the broker has forgotten the daemon's session."""
         self._prefix = prefix.rstrip("/")
@@ -36,6 +37,7 @@ class RetainedTopics(Receiver):
             raise InputError(f"--alerts-topic {prefix!r:.80}: write a topic without + or #, such as alerts.")
         super().__init__(self._prefix, severity)
         self._broker, self._losses, self._made_good = broker, losses, 0
+        self._client_id, self._may_retain = client_id, True
         # Only version 5 tells a publisher that the broker's rules turned its message away.
         self._versions: list[Version] = [version] if version else ["5", "3.1.1"]
         self._client: mqtt.Client | None = None
@@ -47,10 +49,13 @@ class RetainedTopics(Receiver):
         try:
             client = self._client or self._connect()
             client.publish(
-                "/".join([self._prefix, *levels]), json.dumps(self.document(alert)), 1, retain=True
+                "/".join([self._prefix, *levels]),
+                json.dumps(self.document(alert)),
+                1,
+                retain=self._may_retain,
             )
             self._confirm(client)
-        except (OSError, UndeliveredError) as error:
+        except (OSError, ValueError, UndeliveredError) as error:
             self._disconnect()
             raise UndeliveredError(str(error)) from None
 
@@ -66,8 +71,9 @@ class RetainedTopics(Receiver):
 
     def _connect(self) -> mqtt.Client:
         for version in self._versions:
-            client = self._client = self._broker.client(version=version)
-            client.on_connect = client.on_publish = lambda *arguments: self._answers.append(arguments[3])
+            client = self._client = self._broker.client(self._client_id(), version)
+            client.on_connect = self._on_connect
+            client.on_publish = lambda *arguments: self._answers.append(arguments[3])
             client.connect(self._broker.host, self._broker.port)
             try:
                 self._confirm(client)
@@ -77,6 +83,12 @@ class RetainedTopics(Receiver):
                 if version == self._versions[-1]:
                     raise
         return client
+
+    def _on_connect(
+        self, _client: object, _data: object, _flags: object, reason: ReasonCode, terms: object
+    ) -> None:
+        self._may_retain = bool(getattr(terms, "RetainAvailable", True))
+        self._answers.append(reason)
 
     def _confirm(self, client: mqtt.Client) -> None:
         deadline = time.monotonic() + PATIENCE

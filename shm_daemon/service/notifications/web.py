@@ -5,6 +5,8 @@ import time
 import urllib.request
 from base64 import b64encode
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from http.client import HTTPException
 from typing import Any
 from urllib.error import HTTPError
@@ -20,13 +22,15 @@ from shm_daemon.service.notifications.receiver import (
     UndeliveredError,
 )
 from shm_daemon.service.settings import is_loopback, wall_clock
-from shm_daemon.storage.outbox import Alert
+from shm_daemon.storage.outbox import UNWATCHED, Alert
 
 _ALERTS_PATH = "/api/v2/alerts"
 _REFRESH_SECONDS = 60.0
 _LIFE = 240 * SECOND
 _LEAST_SECONDS = 35.0
 """Alertmanager tells nobody of an alert that ends within its `group_wait`, by default 30 s."""
+_CLOCKS_AGREE = 5 * SECOND
+_UNWATCHED_NAME = "no_longer_watched"
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -36,7 +40,7 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
         return None
 
 
-class _Endpoint:
+class Endpoint:
     def __init__(self, url: str, option: str, ending: str = "") -> None:
         try:
             parts = urlsplit(url.strip())
@@ -56,10 +60,14 @@ class _Endpoint:
         proxies = urllib.request.ProxyHandler({} if is_loopback(host) else None)
         self._opener = urllib.request.build_opener(proxies, _NoRedirects)
 
-    def post(self, document: object) -> None:
-        request = urllib.request.Request(self._url, json.dumps(document).encode(), self._headers)
+    def call(self, document: object = None) -> int | None:
+        """A POST, or with no document a GET. Returns the server's time, to the second, if it tells."""
+        body = None if document is None else json.dumps(document).encode()
         try:
-            self._opener.open(request, timeout=PATIENCE).close()
+            with self._opener.open(
+                urllib.request.Request(self._url, body, self._headers), timeout=PATIENCE
+            ) as taken:
+                date = taken.headers["Date"]
         except HTTPError as answer:
             answer.close()
             kind = RefusedError if answer.code in (400, 413, 422) else UndeliveredError
@@ -67,6 +75,9 @@ class _Endpoint:
         except (OSError, HTTPException, ValueError) as error:
             cause = error if (reason := getattr(error, "reason", None)) is None else reason
             raise UndeliveredError(_in_general(cause)) from None
+        with suppress(ValueError, TypeError):
+            return round(parsedate_to_datetime(date).timestamp() * SECOND)
+        return None
 
 
 def _in_general(cause: object) -> str:
@@ -81,10 +92,10 @@ class Webhook(Receiver):
 
     def __init__(self, address: str, severity: Severity) -> None:
         super().__init__(address, severity)
-        self._endpoint = _Endpoint(address, "--webhook")
+        self._endpoint = Endpoint(address, "--webhook")
 
     def send(self, alert: Alert) -> None:
-        self._endpoint.post(self.document(alert))
+        self._endpoint.call(self.document(alert))
 
 
 class Alertmanager(Receiver):
@@ -94,20 +105,24 @@ class Alertmanager(Receiver):
 
     def __init__(self, address: str, severity: Severity, clock: Callable[[], float] = time.monotonic) -> None:
         super().__init__(address, severity)
-        self._endpoint, self._clock = _Endpoint(address, "--alertmanager", _ALERTS_PATH), clock
+        self._endpoint, self._clock = Endpoint(address, "--alertmanager", _ALERTS_PATH), clock
         self._refresh_at = clock()
         self._young: dict[tuple[str, str], float] = {}
         """When each alert that has just been raised may be ended."""
         self._ending: dict[tuple[str, str], Alert] = {}
         """Held back until then. Were the daemon to die first, they would run out by themselves."""
+        self._skew = 0
+        """Its clock less the host's. It judges an alert's end by its own."""
 
     def send(self, alert: Alert) -> None:
         if alert.row.state == "firing":
             self._post([alert])
             self._young[alert.key] = self._clock() + _LEAST_SECONDS
             self._ending.pop(alert.key, None)
-        else:
-            self._ending[alert.key] = alert
+            return
+        if alert.row.state == UNWATCHED:
+            self._post([alert], as_news=True)  # Alertmanager's only word for any end is "resolved"
+        self._ending[alert.key] = alert
 
     def rest(self, firing: Callable[[], Sequence[Alert]]) -> bool:
         now = self._clock()
@@ -122,24 +137,28 @@ class Alertmanager(Receiver):
             self._refresh_at = now + _REFRESH_SECONDS
         return True
 
-    def _post(self, alerts: Sequence[Alert]) -> None:
-        now, entries = wall_clock(), []
-        for alert in alerts:
-            row = alert.row
-            labels = {
-                "alertname": row.name,
-                "structure": alert.structure,
-                "model": row.model,
-                "channel": row.channel,
-                "severity": self.severity(alert),
-            }
-            entries.append(
-                {
-                    "labels": {name: value for name, value in labels.items() if value},
-                    "annotations": {"summary": row.summary, "time": format_time(row.time)},
-                    # A reading can be ahead of the clock, and an alert cannot end before it starts.
-                    "startsAt": format_time(min(max(row.time, 0), now - SECOND)),
-                    "endsAt": format_time(now + _LIFE if row.state == "firing" else now),
-                }
-            )
-        self._endpoint.post(entries)
+    def _post(self, alerts: Sequence[Alert], as_news: bool = False) -> None:
+        for _ in range(2):
+            before = wall_clock() + self._skew
+            theirs = self._endpoint.call([self._entry(alert, before, as_news) for alert in alerts])
+            if theirs is None or before - _CLOCKS_AGREE < theirs < wall_clock() + self._skew + _CLOCKS_AGREE:
+                return
+            self._skew = theirs - wall_clock()
+
+    def _entry(self, alert: Alert, now: int, as_news: bool) -> dict[str, Any]:
+        row = alert.row
+        labels = {
+            "alertname": _UNWATCHED_NAME if as_news else row.name,
+            "alert": row.name if as_news else None,
+            "structure": alert.structure,
+            "model": row.model,
+            "channel": row.channel,
+            "severity": self.severity(alert),
+        }
+        return {
+            "labels": {name: value for name, value in labels.items() if value},
+            "annotations": {"summary": row.summary, "time": format_time(row.time)},
+            # A reading can be ahead of the clock, and an alert cannot end before it starts.
+            "startsAt": format_time(min(max(row.time, 0), now - SECOND)),
+            "endsAt": format_time(now + _LIFE if as_news or row.state == "firing" else now),
+        }

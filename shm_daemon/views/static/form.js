@@ -1,5 +1,58 @@
-// The form for an inspection. Like `submit`, it makes a trial first, so that a slip stores nothing.
+// The forms. Like `submit`, that for an inspection makes a trial first, so that a slip stores nothing.
 "use strict";
+
+/** Who has acknowledged which alerts, and a button for each of the others. */
+function acknowledgements(status, onStored) {
+  const names = (alerts) => [...new Set(alerts.map(({ name }) => name))];
+  const open = names(status.alerts.filter((alert) => !alert.acknowledged));
+  const given = names(status.alerts)
+    .filter((name) => !open.includes(name))
+    .map((name) => {
+      const { author, time } = status.alerts.find((alert) => alert.name === name).acknowledged;
+      return h("p.aside", `${name} was acknowledged${author ? ` by ${author}` : ""} on ${moment(time)}.`);
+    });
+  const form = open.length > 0 && status.acting !== "closed" && acknowledgeForm(status, open, onStored);
+  return h("div", { "data-key": "acknowledgements", id: "acknowledgements" }, given, form);
+}
+
+function acknowledgeForm(status, names, onStored) {
+  const outcome = h("div", { role: "status" });
+  const form = h(
+    "form.card",
+    { "data-key": JSON.stringify([status.name, status.acting, names]), "data-own": true },
+    h("p.aside", "Acknowledge an alert to say that you are dealing with it. It goes on firing, without reminders."),
+    h(
+      ".fields",
+      field("Remark", "optional", { type: "text", name: "remark" }),
+      status.acting === "token" &&
+        field("Your secret", "a token that may act", { type: "password", name: "secret", required: true }),
+    ),
+    h(
+      ".buttons",
+      names.map((name) => h("button", { value: name }, `Acknowledge ${name}`)),
+    ),
+    outcome,
+  );
+  form.onsubmit = async (event) => {
+    event.preventDefault();
+    const { remark, secret } = form.elements;
+    const record = { action: "acknowledge", target: event.submitter.value, note: remark.value.trim() || null };
+    const { refusals } = await postRecords(status.name, [record], secret?.value).catch(() => ({
+      refusals: ["The daemon did not answer."],
+    }));
+    outcome.replaceChildren(...refusals.map((reason) => h("p.notice.alert", reason)));
+    onStored();
+  };
+  return form;
+}
+
+function field(label, hint, attributes) {
+  return h(
+    "label",
+    h("span", label, hint && h("span.aside", ` ${hint}`)),
+    h("input", { autocomplete: "off", ...attributes }),
+  );
+}
 
 function inspectionForm(status, onStored) {
   const frame = (...content) => {
@@ -31,12 +84,6 @@ function inspectionForm(status, onStored) {
     : channels;
   const others = channels.filter((name) => !usual.includes(name));
 
-  const field = (label, hint, attributes) =>
-    h(
-      "label",
-      h("span", label, hint && h("span.aside", ` ${hint}`)),
-      h("input", { autocomplete: "off", ...attributes }),
-    );
   const readingFields = (names) =>
     h(
       ".fields.readings",
@@ -58,7 +105,7 @@ function inspectionForm(status, onStored) {
       field("When", `${status.timezone}; empty means now`, { type: "datetime-local", name: "time", step: 1 }),
       field("Note", "optional", { type: "text", name: "note" }),
       status.writing === "token" &&
-        field("Token", "the daemon's SHM_TOKEN", { type: "password", name: "token", required: true }),
+        field("Token", "one that may submit", { type: "password", name: "token", required: true }),
     ),
     h(
       ".buttons",
@@ -107,24 +154,26 @@ function recordsIn(form) {
     .map((row) => Object.fromEntries([...given([form.elements.time, form.elements.note]), ...row]));
 }
 
+async function postRecords(name, records, token, query = "") {
+  const headers = {
+    "Content-Type": "application/json",
+    ...(token ? { Authorization: `Bearer ${token}` } : {}),
+  };
+  const response = await fetch(`api/structures/${encodeURIComponent(name)}/records${query}`, {
+    method: "POST",
+    headers,
+    body: JSON.stringify(records),
+  });
+  const answer = await response.json();
+  return {
+    ...answer,
+    refusals: answer.error ? [answer.error] : [...answer.rejected, ...(answer.refused ?? [])],
+  };
+}
+
 /** `intent` is "try", "store", or "insist" to store in spite of a warning. */
 async function submit(name, records, intent, token) {
-  const post = async (query) => {
-    const headers = {
-      "Content-Type": "application/json",
-      ...(token ? { Authorization: `Bearer ${token}` } : {}),
-    };
-    const response = await fetch(`api/structures/${encodeURIComponent(name)}/records?${query}=true`, {
-      method: "POST",
-      headers,
-      body: JSON.stringify(records),
-    });
-    const answer = await response.json();
-    return {
-      ...answer,
-      refusals: answer.error ? [answer.error] : [...answer.rejected, ...(answer.refused ?? [])],
-    };
-  };
+  const post = (query) => postRecords(name, records, token, `?${query}=true`);
   const refused = (...reasons) => ({
     content: h("p.notice.alert", h("b", "Nothing was stored. "), reasons.join(" ")),
   });

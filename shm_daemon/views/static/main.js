@@ -152,6 +152,7 @@ function content() {
       span: view.span,
       onSpan: chooseSpan,
       form,
+      acknowledging: !report && view.status.alerts?.length > 0 && acknowledgements(view.status, () => refresh(view)),
       isReport: Boolean(report),
     }),
   ];

@@ -1,0 +1,66 @@
+"""Whether a data folder is as its daemon left it: not a copy, and with the same journal."""
+
+import secrets
+from contextlib import suppress
+from pathlib import Path
+
+from shm_daemon.errors import InputError
+from shm_daemon.service.folder import LOCK_FILE, Memo
+from shm_daemon.storage import checkpoint
+from shm_daemon.storage.journal import FILE_NAME, Journal
+from shm_daemon.storage.outbox import Outbox
+from shm_daemon.storage.retention import kept_checkpoints
+
+_STAMP = slice(40, 44)
+"""Where SQLite's header has the schema cookie."""
+
+
+def machine() -> str:
+    """Empty in a container, whose name changes with every start."""
+    with suppress(OSError):
+        return Path("/etc/machine-id").read_text().strip()
+    return ""
+
+
+def refuse_foreign_log(folder: Path, memo: Memo) -> None:
+    """SQLite would lay an old log over a journal that was copied in. Call it before opening that."""
+    log = folder / f"{FILE_NAME}-wal"
+    with suppress(FileNotFoundError), (folder / FILE_NAME).open("rb") as journal:
+        if memo.stamp not in (None, int.from_bytes(journal.read(100)[_STAMP])) and log.stat().st_size:
+            raise InputError(
+                f"{journal.name} has been replaced, but {log.name} is still that of the one before, and "
+                f"would overwrite it. Move {log.name} and {FILE_NAME}-shm away, or use `shm-daemon restore`."
+            )
+
+
+def note_replaced_journal(folder: Path, memo: Memo, journal: Journal, outbox: Outbox) -> None:
+    """An older journal uses the later positions anew, so whatever refers to those must go before it does."""
+    ends = {name: journal.end(name) for name in journal.configurations()}
+    position, _ = journal.last()
+    replaced = outbox.rewind(ends) or position < memo.reached or memo.stamp not in (None, journal.stamp())
+    for name, end in ends.items() if replaced or memo.stamp is None else ():
+        for path in checkpoint.checkpoint_path(folder, name), *kept_checkpoints(folder, name):
+            with suppress(Exception):  # its worker deals with one that is damaged, or of a later format
+                if checkpoint.load(path)["playback"]["position"] > end:
+                    path.unlink()
+                    replaced = True
+    if replaced and not memo.gap:
+        memo.gap = "The journal has been replaced by a copy, so what came after that may be missing."
+    memo.reached, memo.stamp = position, journal.stamp()
+
+
+def note_copy(folder: Path, memo: Memo, given_id: str | None, take_over: bool) -> None:
+    """Two clients of one session share out its messages, so a copy would take readings from its original."""
+    home = [machine(), *(str((folder / name).stat().st_ino) for name in (LOCK_FILE, FILE_NAME))]
+    if memo.home and (memo.home[0] != home[0] or (memo.home[1] != home[1] and memo.home[2] != home[2])):
+        mark_as_copy(memo)
+        memo.gap = memo.gap or "This data folder is a copy, so what came since it was made may be missing."
+    memo.home = home
+    if take_over:
+        memo.copy_mark = None
+    if not memo.copy_mark:
+        memo.given_id = given_id
+
+
+def mark_as_copy(memo: Memo) -> None:
+    memo.copy_mark, memo.had_session = secrets.token_hex(3), False
