@@ -117,7 +117,7 @@ def _from_arguments(readings: list[str]) -> list[Document]:
 
 
 def _own_records(file: Path, status: Document) -> list[Document] | None:
-    """Untimed records in the daemon's own form, which no reader of recordings takes. None for other JSON."""
+    """Records in the daemon's own form that no reader of recordings takes. None for other JSON."""
     from shm_daemon.plugin.records import RESERVED_KEYS
 
     try:
@@ -127,13 +127,15 @@ def _own_records(file: Path, status: Document) -> list[Document] | None:
     records = content if isinstance(content, list) else [content]
     if not all(isinstance(record, dict) for record in records):
         return None
-    known = {*RESERVED_KEYS, *status.get("channels", ()), "value", "unit"}
-    untimed = any(record.keys().isdisjoint(("time", "age")) for record in records)
-    return (
-        records
-        if "text" not in status or (untimed and all(record.keys() <= known for record in records))
-        else None
+    known = {*RESERVED_KEYS, *status.get("channels", ()), "value", "unit", "rate"}
+    unlike_rows = any(
+        record.keys().isdisjoint(("time", "age"))
+        or "action" in record
+        or {dict, list} & set(map(type, record.values()))
+        for record in records
     )
+    is_own = unlike_rows and all(record.keys() <= known for record in records)
+    return records if is_own or "text" not in status else None
 
 
 def _from_file(file: Path, status: Document, argument: str, time: str | None) -> list[Document]:
