@@ -8,10 +8,20 @@ import typer
 from shm_daemon.errors import InputError
 
 
+def _is_structure(path: Path) -> bool:
+    return any(path.glob("[!.]*.toml")) if path.is_dir() else path.suffix.lower() == ".toml"
+
+
 def check(
-    structures: Annotated[list[Path], typer.Argument(help="Structure files, or folders of them.")],
+    structures: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="STRUCTURE... [FILE...]", help="Structure files, or folders of them; then any recordings."
+        ),
+    ],
+    start: Annotated[str | None, typer.Option(help="When a recording without a clock began.")] = None,
 ) -> None:
-    """Validate structure files, and show their priors as they were understood."""
+    """Validate structure files, and show their priors, or a recording, as they were understood."""
     from shm_daemon.cli.display import console, plain, print_table
     from shm_daemon.config.structure import load_structure, require_distinct, structure_paths
     from shm_daemon.monitor.monitor import Monitor
@@ -19,7 +29,8 @@ def check(
     from shm_daemon.sources.routing import Router
 
     monitors, problems = [], []
-    for path in structure_paths(structures):
+    recordings = [path for path in structures[1:] if not _is_structure(path)]
+    for path in structure_paths(path for path in structures if path not in recordings):
         try:
             monitors.append(Monitor(structure := load_structure(path)))
             Router([structure])
@@ -30,7 +41,11 @@ def check(
     require_distinct([monitor.structure for monitor in monitors])
     for monitor in monitors:
         console.print(f"{monitor.structure.path}: ok")
-        if len(monitors) > 1:
+        if recordings:
+            from shm_daemon.cli.preview import print_preview
+
+            print_preview(monitor.structure, recordings, start)
+        if recordings or len(monitors) > 1:
             continue
         about = description(monitor)
         print_table(

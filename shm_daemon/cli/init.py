@@ -44,6 +44,8 @@ def init(
     if simulator:
         write_recording(data, load_structure(file), simulator.records(seed))
     console.print(f"Wrote {', '.join(map(str, paths))}. Next:")
+    if recording:
+        console.print("  " + shlex.join(["shm-daemon", "check", str(file), str(data)]), soft_wrap=True)
     console.print(
         "  " + shlex.join(["shm-daemon", "replay", str(file), str(data), "--out", "results"]), soft_wrap=True
     )

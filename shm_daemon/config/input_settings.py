@@ -1,11 +1,13 @@
 """Keys that say where a structure's data comes from and how it is written."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import Settings
+
+Position = Annotated[int, Field(ge=1, strict=True)]
 
 
 class ChannelInput(Settings):
@@ -13,8 +15,10 @@ class ChannelInput(Settings):
 
     topic: str | None = None
     """The MQTT topic; by default shm/<structure>/<channel>."""
-    column: str | None = None
-    """The column in recorded files; by default the name, ignoring case and a unit in brackets."""
+    column: str | Position | None = None
+    """The column in recorded files, by title or number; by default the name, whatever its case or unit."""
+    column_unit: str | None = None
+    """The unit of that column's numbers, in place of what its title or the header states."""
     scale: float = 1.0
     """value = raw * scale + offset, in the channel's unit. This replaces converting a stated unit."""
     offset: float = 0.0
@@ -37,10 +41,10 @@ class ChannelInput(Settings):
 class StructureInput(Settings):
     """Part of the file's top level."""
 
-    time_column: str | None = None
-    """The column that holds times, if it is not called `time`."""
+    time_column: str | Position | None = None
+    """The column that holds times, by title or number, if it is not called `time`."""
     time_unit: str | None = None
-    """What plain numbers in that column count, such as "s" or "d"; "excel" for a spreadsheet's dates."""
+    """What plain numbers in that column count, such as "s" or "d"; or their calendar, such as "excel"."""
     file_format: str | None = None
     """The reader for recorded files; by default it is told from each file's content and name."""
     encoding: str | None = None
@@ -51,6 +55,10 @@ class StructureInput(Settings):
     """The order of day, month and year, for files that do not settle what 01/02/2024 means."""
     sheet: str | None = None
     """The sheet of a workbook; by default every sheet with a column for a channel."""
+    separator: str | None = Field(None, pattern=r"^[\t -!#-/:-@\[-`{-~]$")
+    """What stands between the cells of a text table, if it is not found; " " for any run of spaces."""
+    header_row: int | None = Field(None, ge=0)
+    """The line or row of a table's titles, if it is not found; 0 for a table without titles."""
 
     @field_validator("encoding")
     @classmethod

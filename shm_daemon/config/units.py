@@ -21,7 +21,33 @@ _ALWAYS = _by_spelling({
     "degC": "c °c oc cel degc deg_c deg.c degreec degreesc degree_c celsius degreescelsius",
     "degF": "f °f degf deg_f deg.f degreef degreesf fahrenheit",
     "microstrain": "uε ue ustrain ustr ueps uepsilon microstrain microstrains micro-strain",
-    "degree": "° deg degs degrees",
+    "degree": "° deg degs degrees arcdeg arcdegrees",
+    "arcsecond": "arcsec arcsecs arc-sec arcseconds arc-seconds",
+    "arcminute": "arcmin arcmins arc-min arcminutes arc-minutes",
+    "gon": "gon grad gons",
+    "urad": "microrad microrads microradians urads",
+    "um": "micron microns",
+    "inch": 'inches "',
+    "foot": "feet '",
+    "psi": "psig psia psid lb/in2 lbs/in2 lb/sqin",
+    "lbf/ft**2": "psf lb/ft2 lbs/ft2 lb/sqft",
+    "kip/ft**2": "ksf",
+    "force_ton/ft**2": "tsf",
+    "kgf/cm**2": "kg/cm2 ksc",
+    "bar": "barg bara",
+    "kPa": "kpag kpaa",
+    "kip": "kips klb klbf",
+    "kip*ft": "kip-ft kips-ft k-ft ft-kip ft-kips kipft",
+    "kip*inch": "kip-in k-in in-kip in-kips",
+    "lbf*ft": "lb-ft ft-lb ft-lbs lbf-ft ft-lbf",
+    "lbf*inch": "lb-in in-lb in-lbs lbf-in in-lbf",
+    "kip/ft": "klf",
+    "lbf/ft": "plf",
+    "lb/ft**3": "pcf",
+    "inch/s": "ips",
+    "ft**3/s": "cfs",
+    "gallon/minute": "gpm",
+    "km/hour": "kph kmh",
     "percent": "% %rh rh% pct",
     "permille": "‰",
     "m/s**2": "ms-2 ms^-2 mps2",
@@ -30,6 +56,19 @@ _ALWAYS = _by_spelling({
     "year": "y yr yrs years",
     "lb/yd**3": "pcy lb/cy lbs/cy lb/yd3 lbs/yd3 lb/cuyd lb/cu.yd",
 })  # fmt: skip
+# To pint these are masses; on a load cell they are forces. The channel's unit decides.
+_WEIGHTS = _by_spelling({"lbf": "lb lbs pound pounds", "force_metric_ton": "t tonne tonnes", "kgf": "kg"})
+_HEAD_OF_WATER = re.compile(
+    r"(mm|cm|m|in|inch|inches|ft|feet)[ ._]*(?:of )?(?:h2[o0]|w\.?[cgs]\.?|water|c\.?[ae]\.?)", re.IGNORECASE
+)
+_DATUM = re.compile(
+    r"(?<=\w)[ ,_]+(?:(?:above|below|from|relative to) .+|a\.?m?\.?s\.?l\.?|[ab]\.?g\.?[ls]\.?|msl"
+    r"|a?od|ahd|btoc|bmp|nap|ngf|n[ag]vd ?\d*|(?:ü\.? ?)?nh?n|ü\.? ?m\.?|s\.?n\.?m\.?"
+    r"|abs\.?|absolute|gau?ge|rms|peak)$"
+    r"|(?<=^m)(?:a\.?s\.?l\.?|a?od|ahd|bgl|snm)$",
+    re.IGNORECASE,
+)
+"""What a level is measured from, or how, leaves its unit as it is."""
 _EXACTLY = {"Mm": "mm", "Nm": "N*m", "kNm": "kN*m", "MNm": "MN*m", "mG": "mg", "G": "g", "Gs": "g"}
 _EXACTLY |= {"MV": "mV", "MA": "mA", "MG": "mg", "MS": "ms"}  # capitalised, not mega
 _GRAVITY = {"g": "standard_gravity", "mg": "millistandard_gravity", "ug": "microstandard_gravity"}
@@ -40,7 +79,7 @@ _RECASED = {
         " ",
         "m mm cm um km in ft s ms us min h d Hz kHz N kN Pa hPa kPa MPa GPa bar mbar psi ksi kg V K rad mrad "
         "m/s mm/s m/s2 m/s^2 cm/s2 cm/s/s m/s/s mm/m um/m kg/m3 N/mm2 N/mm kN/m l/s l/min volts newtons "
-        "meters metres seconds minutes hours days",
+        "in/s ft/s in/s2 ft/s2 mmHg inHg kN/m2 meters metres seconds minutes hours days",
     )
 }
 _NONE_STATED = {"", "-", "--", "–", "—", "1", "none", "unitless", "n/a"}
@@ -54,19 +93,27 @@ def registry() -> Any:
 
     units: Any = pint.UnitRegistry(on_redefinition="ignore")
     units.define("strain = m / m = ε")
+    units.define("weight_of_water = 9806.65 * pascal / meter")
+    units.define("gon = pi / 200 * radian")
     return units
 
 
 def _tidy(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit.replace("º", "°").replace("˚", "°")).strip()
     text = text.translate({ord("μ"): "u", ord("−"): "-", ord("·"): "*", ord("⋅"): "*", ord("ϵ"): "ε"})
+    text = _DATUM.sub("", text[:200]).replace("″", '"').replace("′′", '"')
+    if head := _HEAD_OF_WATER.fullmatch(text):
+        return f"{head[1].lower()}*weight_of_water"
+    text = re.sub(r"(?i)(?<=/)sec\b|(?<=/)sec(?=\^?2)", "s", text)
     return _EXACTLY.get(text) or _ALWAYS.get(text.lower().replace(" ", ""), text.removesuffix("."))
 
 
 def _meanings(unit: str) -> list[Any]:
     """What the text can stand for, the likeliest first."""
     text = _tidy(unit)
-    spellings = [_GRAVITY.get(text), text, _RECASED.get(text.lower())]
+    spellings = [_GRAVITY.get(text), text, _RECASED.get(text.lower()), _WEIGHTS.get(text.lower())]
+    if text.endswith("*weight_of_water"):  # a pressure, or the height of that much water
+        spellings.append(text.partition("*")[0])
     meanings = []
     for spelling in filter(None, spellings):
         spelling = re.sub(r"(?<=[^\W\d])\^?(-?[0-9])", r"**\1", spelling)

@@ -37,6 +37,8 @@ class Column:
     aliases: tuple[str, ...] = ()
     anonymous: bool = False
     """The title is made up, so the column may be matched to a channel by its position."""
+    describes: bool = False
+    """It can tell whose readings a row holds, but is no reading itself."""
 
 
 class Fault(NamedTuple):
@@ -76,6 +78,10 @@ class Table:
     """Plain arrays, which are expected to come without times."""
     decimal: str | None = None
     """The decimal mark, where the format fixes it."""
+    remarks: Sequence[str] = ()
+    """The lines above the titles, which may state a time zone or a start."""
+    header_row: int | None = None
+    """Where the titles were found, as the setting of that name would say it."""
 
 
 class Source(ABC):
@@ -85,6 +91,8 @@ class Source(ABC):
     """Without a suffix such as `.gz`."""
     encoding: str | None = None
     sheet: str | None = None
+    separator: str | None = None
+    header_row: int | None = None
     rates: Collection[float] = ()
     """Those of the structure's channels, for a format that rounds its time step."""
 
@@ -99,6 +107,10 @@ class Source(ABC):
     @abstractmethod
     def knows(self, title: str) -> bool:
         """Whether a column of this title would be used, which helps to find a header."""
+
+    def wants(self, title: str) -> bool:
+        """Whether it is the title of a channel, which helps to choose among a file's tables."""
+        return False
 
     @abstractmethod
     def is_unit(self, text: str) -> bool: ...
@@ -119,13 +131,13 @@ class Reader(ABC):
         """Keep no file open between reads: a folder can hold thousands."""
 
 
-def require(module: str) -> Any:
-    """A library of the `formats` extra."""
+def require(module: str, extra: str = "formats") -> Any:
+    """A library that comes with an extra."""
     try:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"reading this format needs {module}. Install it with: pip install 'shm-daemon[formats]'"
+            f"reading this format needs {module}. Install it with: pip install 'shm-daemon[{extra}]'"
         ) from None
 
 

@@ -99,15 +99,19 @@ def feed_batches(
     stopwatch: Stopwatch | None = None,
 ) -> Iterator[Monitor]:
     """Pauses after each batch, for its results to be taken. Refuses `inputs` that held nothing usable."""
+    used = not monitor.structure.channels
     for batch in _batches(items):
+        used = used or any(isinstance(item, Record) and (item.values or item.action) for item in batch)
         if stopwatch:
             stopwatch.before(monitor, batch)
         monitor.absorb(batch)
         yield monitor
-    if monitor.now is None:
+    if monitor.now is None or not used:
         reasons = [row.summary for row in monitor.alerts.active.values()]
         reasons += [row.reason for row in monitor.results.rows["rejected"]]
-        raise InputError(f"{', '.join(map(str, inputs))}: no row could be used. {' '.join(reasons[:1])}")
+        problem = "no row could be used" if monitor.now is None else "no channel got a reading"
+        hint = next(iter(reasons), "`shm-daemon check STRUCTURE FILE` shows how it is read.")
+        raise InputError(f"{', '.join(map(str, inputs))}: {problem}. {hint}")
 
 
 def _batches(items: Iterable[Record | Rejection]) -> Iterator[list[Record | Rejection]]:

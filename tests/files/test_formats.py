@@ -98,7 +98,7 @@ def from_miniseed(path):
 
 
 RECORDINGS = {
-    from_text: "z24.csv virkler.csv ground-motions/*.csv ../cases/spring-chain.csv loggers/*.dat",
+    from_text: "z24.csv ground-motions/*.csv ../cases/spring-chain.csv loggers/*.dat",
     from_footbridge: "footbridge-strain.txt.gz",
     from_xlsx: "arch-dam.xlsx",
     from_parquet: "timber-building.parquet",

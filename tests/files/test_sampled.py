@@ -163,10 +163,10 @@ def test_rows_that_differ_count_and_an_added_column_is_kept(read):
     assert [r.values for r in read(SLOW, "age,a\n1,10", "age,a,b\n1,10,3").records] == [{"a": 10}, {"b": 3}]
 
 
-def test_a_file_keeps_its_order_and_one_wild_time_holds_nothing_back(read):
-    assert read(SLOW, table([2, 0, 1])).values("a") == [2, 0, 1]
-    assert read(SLOW, table([0, 10**11, 2, 4]), table([1, 3, 5])).values("a") == [0, 1, 10**11, 2, 3, 4, 5]
-    assert sorted(read(SLOW, table([3, 2, 1]), table([4, 3, 2])).values("a")) == [1, 2, 3, 4]
+def test_files_in_any_order_merge_by_time(read):
+    assert read(SLOW, table([2, 0, 1])).values("a") == [0, 1, 2]
+    assert read(SLOW, table([0, 10**11, 2, 4]), table([1, 3, 5])).values("a") == [0, 1, 2, 3, 4, 5, 10**11]
+    assert read(SLOW, table([3, 2, 1]), table([4, 3, 2])).values("a") == [1, 2, 3, 4]
 
 
 def test_two_recordings_without_dates_are_not_laid_over_each_other(read):

@@ -2,9 +2,10 @@
 
 import csv
 import re
+from bisect import bisect_right
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ import pyarrow.csv
 from shm_daemon.plugin import InputError
 from shm_daemon.plugin.readers import Batch, Column, Fault, Reader, Source, Table
 from shm_daemon.plugin.records import RESERVED_KEYS
-from shm_plugins.readers.header import SEARCHED_ROWS, find_header
+from shm_plugins.readers.header import SEARCHED_ROWS, Header, find_header, is_data
 from shm_plugins.readers.lines import chunks, lines
 
 _SPACES = " "
@@ -23,6 +24,7 @@ _REMARK = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|##)|```)")  # but #REF! is a spr
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 _MAY_BE_LEFT_OFF = {"", "value", "notes", "comment", "comments", "remarks", *RESERVED_KEYS} - {"time", "age"}
 _MAX_LINES_IN_CELL = 50
+_BLOCK = 1 << 18
 
 
 def split(line: str, separator: str) -> list[str] | None:
@@ -60,12 +62,14 @@ class DelimitedText:
     columns: Sequence[Column]
     header_lines: int
     spaced_times: bool = False
-    """The first column holds a date and a time, with the separator between them."""
+    """A column holds a date and a time, with the separator between them."""
+    last_line: int | None = None
+    """Where it ends, if another table follows."""
 
     def read(self, wanted: Sequence[int], numeric: Collection[int]) -> Iterator[Batch]:
         line = 0
         held: list[str] = []
-        for chunk in chunks(self.source):
+        for chunk in self._chunks():
             if line < self.header_lines:
                 parts = chunk.splitlines(keepends=True)
                 chunk = b"".join(parts[self.header_lines - line :])
@@ -83,6 +87,16 @@ class DelimitedText:
             yield batch
         if held:
             yield self._irregular(held, line, wanted, more=False)[0]
+
+    def _chunks(self) -> Iterator[bytes]:
+        left = self.last_line
+        for chunk in chunks(self.source):
+            if left is not None:
+                parts = chunk.splitlines(keepends=True)[:left]
+                chunk, left = b"".join(parts), left - len(parts)
+            yield chunk
+            if left == 0:
+                return
 
     def _regular(self, chunk: bytes, wanted: Sequence[int], numeric: Collection[int]) -> pa.Table | None:
         """None unless every line is one row of the header's width."""
@@ -105,7 +119,9 @@ class DelimitedText:
             try:
                 table = pyarrow.csv.read_csv(
                     data,
-                    pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 18),
+                    pyarrow.csv.ReadOptions(
+                        column_names=names, block_size=_BLOCK, use_threads=len(chunk) > _BLOCK
+                    ),
                     pyarrow.csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
                     pyarrow.csv.ConvertOptions(
                         column_types=kinds, include_columns=included, null_values=[""], check_utf8=False
@@ -137,8 +153,8 @@ class DelimitedText:
             if cells is None:
                 faults.append(Fault(number, "a quote is not closed.", text))
                 continue
-            if self.spaced_times and len(cells) > 1 and _TIME_OF_DAY.match(cells[1]):
-                cells[:2] = [" ".join(cells[:2])]
+            if self.spaced_times:
+                cells = _with_whole_times(cells)
             # With a cell too many or too few, no value can be trusted to be in its column.
             if 1 < len(cells) < needed or "".join(cells[width:]).strip():
                 reason = f"the row has {len(cells)} cells and the header has {width}."
@@ -157,34 +173,104 @@ class Delimited(Reader):
     suffixes = (".csv", ".tsv", ".tab", ".txt", ".dat", ".asc", ".log")
 
     def tables(self, source: Source) -> Iterator[Table]:
-        texts, size = [], 0
-        for text in islice(lines(source), SEARCHED_ROWS):
-            texts.append(text)
-            if (size := size + len(text)) > 1 << 16 and len(texts) > 10:
-                break
+        texts = _first_lines(source)
         if texts and re.search("[\0-\x08]", "".join(texts[:2]).removesuffix("\0")):
             raise InputError("it is neither text nor a known format. Save a spreadsheet as xlsx or CSV.")
         separators: Sequence[str] = _SEPARATORS
         if texts and (stated := re.fullmatch(r'"?sep=([\t -~])"?\W*', texts[0], re.IGNORECASE)):
             separators, texts[0] = [stated[1]], ""
-        found = []
-        for separator in separators:
-            if separator != separators[0] and not any(separator in text for text in texts):
-                continue
-            rows, ends = _first_rows(texts, separator)
-            if header := find_header(rows, source):
-                # Titles and remarks have spaces in them too, so spaces win only by being more useful.
-                merit = (*header.merit[:3], separator != _SPACES and header.merit[3] > 1, header.merit[3])
-                spaced = separator == _SPACES and any(
-                    len(row) == len(header.columns) + 1 > 1 and _TIME_OF_DAY.match(row[1])
-                    for row in rows[header.first_row :]
-                )
-                body = DelimitedText(source, separator, header.columns, ends[header.first_row], spaced)
-                found.append((merit, body))
-        if not found:
+        separators = [source.separator] if source.separator else separators
+        used = [each for each in separators if each == separators[0] or any(each in text for text in texts)]
+        proposals = [proposal for each in used for proposal in _proposals(source, texts, each)]
+        if not proposals:
             raise InputError("the file is empty.")
-        best = max(found, key=lambda candidate: candidate[0])[1]
-        yield Table(best.columns, best.read)
+        most = max((each.header.merit.channels, each.splits, each.header.merit.body) for each in proposals)
+        best = max(proposals, key=lambda each: each.rank(longest=most[2]))
+        header, ends = best.header, best.ends
+        first = ends[header.first_row]
+        last = _end_of_table(source, best.separator, header, first) if source.header_row else None
+        body = DelimitedText(source, best.separator, header.columns, first, best.spaced_times, last)
+        row = 0 if header.row is None else ends[header.row] + 1
+        yield Table(body.columns, body.read, remarks=header.remarks, header_row=row)
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    """One way to split the first lines."""
+
+    separator: str
+    spaced_times: bool
+    header: Header
+    ends: list[int]
+    """The number of lines before each row."""
+
+    @property
+    def splits(self) -> bool:
+        return self.header.merit.width > 1 and self.header.merit.body > 0
+
+    def rank(self, longest: int) -> tuple[int, ...]:
+        """Titles and remarks have spaces in them too, so spaces win only by being more useful."""
+        merit, titled = self.header.merit, self.header.row is not None
+        marked = self.separator != _SPACES and merit.width > 1
+        return merit.channels, self.splits, 2 * merit.body > longest, marked, titled, *merit[2:]
+
+
+def _first_lines(source: Source) -> list[str]:
+    texts, size, above = [], 0, source.header_row or 0
+    for text in islice(lines(source), above + SEARCHED_ROWS):
+        texts.append(text)
+        if (size := size + len(text)) > 1 << 16 and len(texts) > above + 10:
+            break
+    return texts
+
+
+def _proposals(source: Source, texts: list[str], separator: str) -> Iterator[_Proposal]:
+    rows, ends = _first_rows(texts, separator)
+    stated = source.header_row and bisect_right(ends, source.header_row - 1)
+    joined = list(map(_with_whole_times, rows)) if separator == _SPACES else rows
+    found = [
+        _Proposal(separator, each is not rows, header, ends)
+        for each in ([rows] if joined == rows else [rows, joined])
+        if (header := find_header(each, source, stated))
+    ]
+    # "Date Time gap" and "time gap" can stand above the same rows.
+    exact = [
+        each
+        for each in found
+        if any(
+            len(row) == len(each.header.columns)
+            for row in (joined if each.spaced_times else rows)[each.header.first_row :]
+        )
+    ]
+    yield from exact or found
+
+
+def _with_whole_times(cells: list[str]) -> list[str]:
+    """With a date and the time of day after it in one cell."""
+    for place, (day, time) in enumerate(pairwise(cells)):
+        if _TIME_OF_DAY.match(time) and is_data(day):
+            return [*cells[:place], f"{day} {time}", *cells[place + 2 :]]
+    return cells
+
+
+def _end_of_table(source: Source, separator: str, header: Header, first: int) -> int | None:
+    """The last line before another header: words, after a break or with a known title among them."""
+    titles = [column.title for column in header.columns]
+    begun, apart = False, None
+    for number, text in enumerate(islice(lines(source), first, None), first):
+        cells = [cell.strip() for cell in split(text, separator) or []]
+        if any(map(is_data, cells)):
+            begun, apart = True, None
+        elif not any(cells):
+            apart = number if apart is None else apart
+        elif (
+            begun
+            and sum(map(bool, cells)) > 1
+            and cells != titles
+            and (apart or any(map(source.knows, cells)))
+        ):
+            return apart or number
+    return None
 
 
 def _first_rows(texts: list[str], separator: str) -> tuple[list[list[str]], list[int]]:

@@ -1,77 +1,234 @@
-"""Finds the titles and units among the first rows of a table that a person laid out."""
+"""Finds the titles and units among the first rows of a table that a person laid out.
+
+Every row is proposed as the header, and scored by what stands below it: a header is followed by rows of its
+own width, which have data where it has words.
+"""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import islice, takewhile, zip_longest
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import islice, pairwise, takewhile, zip_longest
+from typing import NamedTuple
 
+from shm_daemon.plugin import InputError
 from shm_daemon.plugin.readers import Column, Source
 
-SEARCHED_ROWS = 300
+SEARCHED_ROWS = 600
 _HEADER_ROWS = 8
+"""At most this many rows of units, serial numbers and the like stand between the titles and the data."""
 
-_DATA = re.compile(r"[<>≤≥=\s]*[-+−]?[.,]?\d[-+\d\s.,:/'TZeE]*|.*\d:\d\d.*|.*\d[-\s][a-zA-Z]{3,9}[-\s]\d.*")
+_DATA = re.compile(
+    r"[<>≤≥=\s]*[-+−]?[.,]?\d[-+\d\s.,:/'TZeE]*|.*\d:\d\d.*|.*\d[-\s][a-zA-Z]{3,9}[-\s]\d.*"
+    r"|\d\d[A-Za-z]{3}\d\d(\d\d)?|[A-Za-z]{3,9}\.? \d\d?, \d{4}"
+)
+_DATE = re.compile(r".*(\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d[-\s]?[a-zA-Z]{3,9}[-\s]?\d).*|[dD]?_?(19|20)\d{6}")
+_YEAR = re.compile(r"(19|20)\d\d")
+_LIKE_EPOCH = re.compile(r"((19|20)\d\d|\d{5,})([.,]\d*)?")
+_DATED, _TITLED = 8, 2
+"""A list of sensors or events may be longer than the readings below it, but seldom by so much."""
+_NOTHING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
 _UNITS_LABEL = re.compile(r"\W*units?\W*", re.IGNORECASE)
+_UNIT_REMARK = re.compile(r"\W*(.*?)[\s_]*\b(?:units?|einheit|unité)\s*[:=][\s:]*(.+)", re.IGNORECASE)
 _ABOVE_TIMES = re.compile(r"\W*|ts|utc|.*(yy|hh:mm).*", re.IGNORECASE)
+_FIELD_FORMAT = re.compile(r"\d+[sdn]")  # the row below the titles in the USGS's RDB files
+
+
+class Merit(NamedTuple):
+    """Compared in this order."""
+
+    channels: int
+    """How many of its titles are those of channels."""
+    weight: int
+    """How many rows of data follow it, counted several times over if they seem to have times."""
+    known: int
+    words_above_data: bool
+    width: int
+    body: int
 
 
 @dataclass(frozen=True)
 class Header:
     columns: list[Column]
+    row: int | None
+    """The index of the row of titles, if there is one."""
     first_row: int
     """How many rows come before the data."""
-    merit: tuple[int, ...]
-    """Larger for a more convincing header; it also chooses between separators."""
+    merit: Merit
+    remarks: list[str]
 
 
-def _is_data(cell: str) -> bool:
-    return len(cell) < 60 and _DATA.fullmatch(cell) is not None and not re.match(r"\D+(GMT|UTC)[-+]", cell)
+@lru_cache(maxsize=4096)
+def is_data(cell: str) -> bool:
+    return len(cell) < 60 and _DATA.fullmatch(cell) is not None and not re.match(r"\D+(GMT|UTC) ?[-+]", cell)
 
 
-def find_header(rows: Sequence[Sequence[str]], source: Source) -> Header | None:
-    """The row with most titles of use; failing that, the widest row of words that has data below it."""
-    rows = [[cell.strip() for cell in row] for row in rows]
-    filled = [sum(map(bool, row)) for row in rows]
-    data = [sum(map(_is_data, row)) for row in rows]
-    if not any(filled):
-        return None
+def _is_date(cell: str) -> bool:
+    return is_data(cell.lstrip("dD_")) and _DATE.fullmatch(cell) is not None
 
-    def merit(index: int) -> tuple[int, ...]:
-        row = rows[index]
+
+class _Page:
+    """The first rows of a file or sheet."""
+
+    def __init__(self, rows: Sequence[Sequence[str]], source: Source) -> None:
+        self.rows, self._source = [[cell.strip() for cell in row] for row in rows], source
+        self.filled = [sum(map(bool, row)) for row in self.rows]
+        self.data = [sum(map(is_data, row)) for row in self.rows]
+        self._ends = [max((n for n, cell in enumerate(row, 1) if cell), default=0) for row in self.rows]
+        # "Sensors, 2" is a remark, though it has a number in it.
+        self._is_body = [
+            count > 0 and (end > 2 or is_data(row[0]) or not row[0])
+            for row, count, end in zip(self.rows, self.data, self._ends, strict=True)
+        ]
+
+    def _fits(self, titles: int, row: int) -> bool:
+        return self.filled[titles] - 1 <= len(self.rows[row]) and self.filled[row] <= len(self.rows[titles])
+
+    def body(self, titles: int) -> list[int]:
+        """The rows of data below it, up to a break and another row of titles."""
+        found: list[int] = []
+        passed = 0
+        for row in range(titles + 1, len(self.rows)):
+            if self._is_body[row] and self._fits(titles, row):
+                found.append(row)
+            elif self.filled[row] and not found:
+                if (passed := passed + 1) > _HEADER_ROWS or self._begins_table(row, titles):
+                    break
+            elif self.filled[row] > 1 and not self.data[row] and not all(self.filled[found[-1] : row]):
+                break
+        return found
+
+    def _begins_table(self, row: int, titles: int) -> bool:
+        """A wider or narrower row of words, or one after a break, does not belong to the titles above it."""
+        words = self.filled[row] > 1 and not self.data[row]
+        apart = not self.filled[row - 1] or self.filled[row] > self.filled[titles]
+        return words and apart and not _are_units(self.rows[row], self._source)
+
+    def _reads_as_titles(self, index: int) -> bool:
+        """Titles may be numbers (depths) or dates; but they are then unlike the row below."""
+        if not self.data[index]:
+            return True
+        later = (n for n in range(index + 1, min(index + _HEADER_ROWS, len(self.rows))) if self.data[n])
+        if (below := next(later, None)) is None or not self._is_body[below]:
+            return False
+        pairs = list(zip(self.rows[index], self.rows[below], strict=False))
+        if any(_is_date(title) and _is_date(cell) for title, cell in pairs):
+            return False
+        times = [cell for title, cell in pairs if _is_date(title) or _YEAR.fullmatch(title)]
+        if len(times) > 1 and not any(map(_YEAR.fullmatch, times)):
+            return True
+        continues = index > 0 and self._is_body[index - 1] and self._ends[index - 1] == self._ends[index]
+        unlike = any(
+            is_data(cell) and not is_data(title) and title.lower() not in _NOTHING for title, cell in pairs
+        )
+        return unlike and not continues
+
+    def _is_dated(self, index: int) -> bool:
+        row = self.rows[index]
+        return any(map(_is_date, row)) or _LIKE_EPOCH.fullmatch(row[0]) is not None
+
+    def merit(self, index: int) -> Merit:
+        row, source = self.rows[index], self._source
+        body = self.body(index) if self._reads_as_titles(index) else []
         # "Date, 2024-03-01" above the table is a remark, though it has a title in it.
-        known = sum(map(source.knows, row)) - (data[index] > 0) if filled[index] > data[index] else 0
-        below = [later for later in range(index + 1, min(index + 6, len(rows))) if data[later]]
-        fits = any(filled[index] - 1 <= len(rows[later]) and filled[later] <= len(row) for later in below)
-        return max(known, 0), not data[index] and bool(below), fits, filled[index]
+        known = max(sum(map(source.knows, row)) - (self.data[index] > 0), 0)
+        weight = (
+            _DATED
+            if body and (any(map(_is_date, row)) or self._is_dated(body[0]))
+            else _TITLED
+            if known
+            else 1
+        )
+        above = not self.data[index] and any(self.data[index + 1 : index + 6])
+        channels = sum(map(source.wants, set(row))) if body else 0
+        return Merit(channels, weight * len(body), known, above, self.filled[index], len(body))
 
-    merits = {index: merit(index) for index in range(len(rows)) if filled[index]}
-    # A second table further down, however good its titles, must not hide the rows of the first.
-    sure = (
-        n
-        for n, each in merits.items()
-        if each[0] > 1 and all(each) and source.knows(rows[n][0]) and data[n + 1]
-    )
-    best = next(sure, max(merits, key=merits.__getitem__))
-    if data[best] == filled[best] and not any(map(source.knows, rows[best])):
-        first = next(index for index in range(len(rows)) if data[index])
-        columns = [Column(f"column {number + 1}") for number in range(len(rows[first]))]
-        return Header(columns, first, merit(best))
-    titles = [rows[best][0].lstrip("#% "), *rows[best][1:]]
-    below = [index for index in range(best + 1, len(rows)) if filled[index]][:_HEADER_ROWS]
+    def best(self) -> int:
+        merits = {index: self.merit(index) for index in range(len(self.rows)) if self.filled[index]}
+        # A second table further down, however good its titles, must not hide the rows of the first.
+        for index, merit in merits.items():
+            if merit.channels and merit.known > 1 and self._source.knows(self.rows[index][0]):
+                return index
+        return max(merits, key=merits.__getitem__)
+
+    def untitled(self) -> Header | None:
+        widths = {n: self._ends[n] for n in range(len(self.rows)) if self._is_body[n]}
+        if not widths:
+            return None
+        width = max(set(widths.values()), key=list(widths.values()).count)
+        body = [n for n, each in widths.items() if each == width]
+        first = body[0]
+        while first - 1 in widths and len(self.rows[first - 1]) >= len(self.rows[body[0]]):
+            first -= 1
+        columns = [Column(f"column {number + 1}") for number in range(len(self.rows[first]))]
+        merit = Merit(0, len(body) * (_DATED if self._is_dated(first) else 1), 0, False, width, len(body))
+        return Header(columns, None, first, merit, _remarks(self.rows[:first]))
+
+
+def find_header(rows: Sequence[Sequence[str]], source: Source, stated: int | None = None) -> Header | None:
+    """`stated` is the number of the row of titles, from 1; or 0 for none."""
+    page = _Page(rows, source)
+    rows = page.rows
+    if not any(page.filled):
+        return None
+    if stated == 0:
+        return page.untitled()
+    if stated and (stated > len(rows) or not page.filled[stated - 1]):
+        raise InputError(f"header_row = {source.header_row}, but there are no titles there.")
+    best = stated - 1 if stated else page.best()
+    merit = page.merit(best)
+    convincing = stated or merit.known or (merit.body and merit.width > 1)
+    if not convincing and (untitled := page.untitled()) and (not merit.body or untitled.merit.width > 1):
+        return untitled
+    titles = [rows[best][0].lstrip("#% ") or rows[best][0], *rows[best][1:]]
+    below = [index for index in range(best + 1, len(rows)) if page.filled[index]][:_HEADER_ROWS]
     units, first_row = list[str](), best + 1
-    if below and _are_units(rows[below[0]], source):
-        units, first_row = list(rows[below[0]]), below[0] + 1
+    if below and all(map(_FIELD_FORMAT.fullmatch, rows[below[0]])):
+        first_row = below[0] + 1
+    elif below and _are_units(rows[below[0]], source):
+        units, first_row = [rows[below[0]][0].lstrip("#% "), *rows[below[0]][1:]], below[0] + 1
     # Below rows such as "Serial number", one that says what it is.
-    for index in takewhile(lambda index: not _is_data(rows[index][0]), below):
-        if not data[index] and _UNITS_LABEL.fullmatch(rows[index][0]):
+    for index in takewhile(lambda index: not is_data(rows[index][0]), below):
+        if not page.data[index] and _UNITS_LABEL.fullmatch(rows[index][0]):
             units = ["", *rows[index][1:]]
             first_row = index + 1 if index == below[0] else first_row
     units = units or _units_above([row for row in rows[:best] if any(row)][-_HEADER_ROWS:], titles, source)
-    stated = [_unbracketed(cell) or None for cell in units[: len(titles)]]
-    return Header(
-        [Column(title, unit) for title, unit in zip_longest(titles, stated)], first_row, merit(best)
-    )
+    plain = [_unbracketed(cell) or None for cell in units[: len(titles)]]
+    columns = [Column(title, unit) for title, unit in zip_longest(titles, plain)]
+    remarks = _remarks(rows[:best])
+    sample = next((rows[index] for index in page.body(best)), [])
+    return Header(_with_remarked_units(columns, remarks, sample), best, first_row, merit, remarks)
+
+
+def _remarks(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Each row as a line; and a row of keys above a row of values, as a line for each key."""
+    lines = [": ".join(filter(None, row)) for row in rows if any(row)]
+    for keys, values in pairwise(rows):
+        if len(keys) == len(values) and sum(map(bool, keys)) > 2 and not any(map(is_data, keys)):
+            lines += [f"{key}: {value}" for key, value in zip(keys, values, strict=True) if key and value]
+    return lines
+
+
+def _with_remarked_units(
+    columns: list[Column], remarks: Sequence[str], sample: Sequence[str]
+) -> list[Column]:
+    """A line "Unit: m" is about the column named in it or just above it, else the only one it can be."""
+    if not (
+        found := [(n, match) for n, line in enumerate(remarks) if (match := _UNIT_REMARK.fullmatch(line))]
+    ):
+        return columns
+    places = {column.title.lower(): place for place, column in enumerate(columns) if column.title}
+    numbers = [
+        n for n, cell in enumerate(sample[: len(columns)]) if n and is_data(cell) and not _is_date(cell)
+    ]
+    only = places.get("value", numbers[0] if len(numbers) == 1 else None) if len(found) == 1 else None
+    for index, match in found:
+        names = (match[1], *(line.rpartition(":")[2] for line in remarks[max(index - 1, 0) : index]))
+        place = next((places[key] for name in names if (key := name.strip().lower()) in places), only)
+        if place is not None and not columns[place].unit and not columns[place].title.endswith(("]", ")")):
+            columns[place] = replace(columns[place], unit=match[2].strip())
+    return columns
 
 
 def _units_above(rows: Sequence[Sequence[str]], titles: Sequence[str], source: Source) -> list[str]:
@@ -96,9 +253,9 @@ def _unbracketed(cell: str) -> str:
 
 def _are_units(row: Sequence[str], source: Source) -> bool:
     words = [cell for cell in row if cell not in ("", "1")]
-    numbers = list(filter(_is_data, words))
+    numbers = list(filter(is_data, words))
     # One cell, such as 0-100 or 1e-6, may look like data; a row of data has a time as well.
-    if len(numbers) > 1 or (numbers and _is_data(row[0])):
+    if len(numbers) > 1 or (numbers and is_data(row[0])):
         return False
     units = (cell for cell in words if _BRACKETED.fullmatch(cell) or cell == "-" or source.is_unit(cell))
     return len(list(islice(units, 2))) > len(numbers)

@@ -1,6 +1,7 @@
 """A text file in any common encoding, as whole lines of UTF-8."""
 
 import codecs
+import re
 from collections.abc import Iterator
 
 from shm_daemon.plugin import InputError
@@ -8,6 +9,8 @@ from shm_daemon.plugin.readers import Source
 
 MAX_LINE = 8 << 20
 _FIRST_CHUNK, _CHUNK = 1 << 16, 2 << 20
+_STRAY = re.compile("[\udc80-\udcff]")
+_USUAL = re.compile("[\0-\u017f\u0391-\u03c9\u2010-\u2265\udc80-\udcff]*")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,9 +44,17 @@ def _as_utf8(data: bytes) -> bytes:
     except UnicodeDecodeError:
         lines = data.splitlines(keepends=True)
         if len(lines) == 1:
-            return data.decode("cp1252", errors="replace").encode()
+            return _repaired(data).encode()
         return b"".join(map(_as_utf8, lines))
     return data.replace(codecs.BOM_UTF8, b"")
+
+
+def _repaired(line: bytes) -> str:
+    """Windows-1252; or UTF-8 with stray bytes, if its valid parts are letters that people write."""
+    text = line.decode(errors="surrogateescape")
+    if not _USUAL.fullmatch(text):
+        return line.decode("cp1252", errors="replace")
+    return _STRAY.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace"), text)
 
 
 def _blocks(source: Source) -> Iterator[tuple[bytes, bool]]:

@@ -87,8 +87,13 @@ class Xlsx(Reader):
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             if source.sheet is not None and source.sheet not in sheets:
                 raise InputError(f"there is no sheet '{source.sheet}'. {suggest(source.sheet, sheets)}")
+            searched = (source.header_row or 0) + SEARCHED_ROWS
             for title in sheets if source.sheet is None else [source.sheet]:
-                rows = [list(map(as_text, row)) for row in islice(sheets[title].values, SEARCHED_ROWS)]
+                rows = [list(map(as_text, row)) for row in islice(sheets[title].values, searched)]
                 width = max(map(len, rows), default=0)
-                if header := find_header([row + [""] * (width - len(row)) for row in rows], source):
-                    yield Table(header.columns, partial(_read, source, title, header.first_row), title)
+                rows = [row + [""] * (width - len(row)) for row in rows]
+                if len(rows) < (source.header_row or 0) and source.sheet is None:
+                    continue
+                if header := find_header(rows, source, source.header_row):
+                    read = partial(_read, source, title, header.first_row)
+                    yield Table(header.columns, read, title, remarks=header.remarks)

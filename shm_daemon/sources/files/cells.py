@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,17 +12,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shm_daemon.arrays import Array
+from shm_daemon.arrays import Array, Indices
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import as_text
 from shm_daemon.plugin.records import parse_number
+from shm_daemon.sources.files.questions import Assumption, Question
 
 NO_READING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "n.a.", "null", "nat"})
-NO_NUMBER = NO_READING | {"none", "-", "--", "---", "–", "—"}
+NO_NUMBER = NO_READING | {"none", "-", "--", "---", "–", "—", "unavailable", "unknown"}
 """These could be a grade, but they are no number."""
 
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,' ’])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]*)?")
+_LIST = re.compile(r"[0-9]{3}(,[0-9]{3}){2,}|[0-9]{1,2}(,[0-9]{3}){4,}")
+"""Such as 101,102,103: thousands only where other cells show them, and never beyond a million millions."""
+_LONGEST_GROUPED = len("999,999,999,999")
 _DECIMAL = re.compile(r"[+-]?[0-9]*([.,])[0-9]+(?:[eE][+-]?[0-9]+)?")
 _SIMPLE = r"^-?\d{1,30}(\.\d*)?([eE][-+]?\d\d?)?$"
 _OTHER = {".": ",", ",": "."}
@@ -70,6 +74,23 @@ def texts(cells: Any) -> list[str]:
     return [as_text(cell) for cell in cells.to_pylist()]
 
 
+def distinct_rows(columns: Sequence[Any]) -> tuple[list[tuple[str, ...]], Indices]:
+    """The different rows of these columns, in order of appearance, and the number of each row among them."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for cells in columns:
+        encoded = (pa.array(texts(cells)) if is_list(cells) else cells).dictionary_encode(
+            null_encoding="encode"
+        )
+        both = pa.array(codes * len(encoded.dictionary) + encoded.indices.to_numpy())
+        codes = both.dictionary_encode().indices.to_numpy().astype(np.int64)
+    firsts = np.unique(codes, return_index=True)[1]
+    return list(zip(*(texts(cells.take(firsts)) for cells in columns), strict=True)), codes
+
+
+def is_list_of_numbers(text: str) -> bool:
+    return text.count(",") > 1 and (not _GROUPED.fullmatch(text) or _LIST.fullmatch(text) is not None)
+
+
 def tidy(text: str) -> str:
     """Full-width digits, typographic minus signs and odd spaces as plain ones."""
     if text.isascii():
@@ -105,7 +126,7 @@ class Numbers:
             text = tidy(text).lstrip("<>≤≥= ")
             if either := _EITHER.fullmatch(text):
                 self.seen[f"either{either[1]}"] += 1
-            elif (grouped := _GROUPED.fullmatch(text)) and grouped[1] in _OTHER:
+            elif (grouped := _GROUPED.fullmatch(text)) and grouped[1] in _OTHER and not _LIST.fullmatch(text):
                 self.seen.update((_OTHER[grouped[1]], f"groups{grouped[1]}"))
             elif decimal := _DECIMAL.fullmatch(re.sub("[ '’]", "", text)):
                 self.seen[decimal[1]] += 1
@@ -138,11 +159,13 @@ class Numbers:
             if self.mark == either[1]:
                 return float(text.replace(",", "."))
             if self.mark is None or not (self._stated or self.seen[f"groups{either[1]}"]):
-                raise Ambiguous(
-                    f"'{text}' could be {text.replace(',', '.')} or {text.replace(either[1], '')}. {_HINT}",
-                    throughout=self.mark is None,
-                )
+                problem = f"'{text}' could be {text.replace(',', '.')} or {text.replace(either[1], '')}"
+                if self.mark is None:
+                    raise Question(f"{problem}. {_HINT}", Assumption("decimal", either[1], problem))
+                raise InputError(f"{problem}. {_HINT}")
         if grouped := _GROUPED.fullmatch(text):
+            if _LIST.fullmatch(text) and (len(text) > _LONGEST_GROUPED or not self.seen["groups,"]):
+                raise InputError(f"{text!r:.60} is a list, not a number.")
             return parse_number(text.replace(grouped[1], "").replace(",", "."))
         return parse_number(text.replace(",", ".") if _DECIMAL.fullmatch(text) else text)
 
@@ -169,9 +192,9 @@ class Numbers:
             elif text.lower() not in NO_READING:
                 try:
                     values[row] = self.parse(tidy(text))
-                except InputError as error:
-                    if isinstance(error, Ambiguous) and error.throughout:
-                        raise
+                except Question:
+                    raise
+                except InputError:
                     words[row] = text
         return values, words
 
@@ -202,11 +225,3 @@ def mark_that_applies(setting: str | None, sample: Iterable[Any]) -> str | None:
             "decimal mark. Correct that cell, or the setting."
         )
     return None if seen[other] >= 3 else setting
-
-
-class Ambiguous(InputError):
-    """A cell has two readings. If that is so `throughout` the file, the whole file is refused."""
-
-    def __init__(self, message: str, throughout: bool) -> None:
-        super().__init__(message)
-        self.throughout = throughout

@@ -1,36 +1,103 @@
 """Where a table states a column's unit or rate."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from shm_daemon.config.units import is_unit
+from shm_daemon.config.schema import Channel
+from shm_daemon.config.units import conversion, is_unit
 from shm_daemon.plugin.readers import Column
 from shm_daemon.sources.calibration import UNIT_NAMES, measures_alike
 from shm_daemon.sources.documents import stated_rate
-from shm_daemon.sources.files.titles import (
-    VALUES,
-    first_match,
-    split_unit,
-)
+from shm_daemon.sources.files.titles import VALUES, first_match, split_unit, stem
+
+_UNIT_TITLES = {
+    *UNIT_NAMES,
+    "unitofmeasurement",
+    "unitofmeasure",
+    "einheit",
+    "unité",
+    "unite",
+    "unidad",
+    "eenheid",
+}
+_LAST_WORD = re.compile(r".+?(?:[ _]in)?[ _.]((?:deg[ _])?[^\W_]+|°[CF]?|%)", re.IGNORECASE)
+_SURE_ENDINGS = {
+    "mm", "cm", "um", "µm", "ft", "feet", "inch", "inches", "metres", "meters", "pa", "hpa", "kpa", "mpa",
+    "bar", "mbar", "psi", "psig", "psf", "ksi", "ksf", "mh2o", "mmh2o", "fth2o", "kn", "kip", "kips", "lbf",
+    "degc", "degf", "deg_c", "deg_f", "°c", "°f", "°", "deg", "mrad", "urad", "µrad", "arcsec", "hz", "ue",
+    "µε", "microstrain", "mv",
+}  # fmt: skip
+_DOUBTFUL_ENDINGS = {"m", "in", "c", "f", "k", "g"}
+"""`gap_in` may be inside, and `tilt_m` in the middle."""
+_SYMBOL = re.compile(r"[/°%²³µμ^₂]|[a-z][A-Z]|H2O")
 
 
-def unit_of(column: Column, name: str, wanted: str | None) -> str | None:
+def is_unit_title(title: str) -> bool:
+    return stem(title) in _UNIT_TITLES or re.search(r"[ _.]units?$", title, re.IGNORECASE) is not None
+
+
+def unit_at_end(title: str) -> tuple[str, bool] | None:
+    """As in `level_ft` and `depth in feet`; and whether that word can hardly be anything else."""
+    word = match[1] if (match := _LAST_WORD.fullmatch(title[:200])) else ""
+    key = word.lower().replace(" ", "_")
+    return (word, key in _SURE_ENDINGS) if key in _SURE_ENDINGS | _DOUBTFUL_ENDINGS else None
+
+
+def looks_like_unit(title: str) -> bool:
+    """Whether what a title has in brackets is meant as a unit, and not as a number, a place or a serial."""
+    text = split_unit(title)[1] or ""
+    if is_unit(text) or not re.search(r"[^\W\d]", text) or ":" in text:
+        return is_unit(text)
+    first = re.split(r"[ _]", text)[0]
+    return (
+        title.endswith("]")
+        or bool(_SYMBOL.search(text))
+        or (is_unit(first) and (len(first) > 1 or first == "m"))
+    )
+
+
+def unit_of(column: Column, name: str, channel: Channel, warn: Callable[[str], None]) -> str | None:
     """Brackets that are part of the name, as in `column = "Temp(3)"`, need not hold a unit."""
+    if channel.column_unit or column.unit:
+        return channel.column_unit or column.unit
     unit = split_unit(column.title)[1]
-    if column.unit or (unit and (split_unit(name)[1] is None or is_unit(unit))):
-        return column.unit or unit
-    # Loggers write on after the unit: "Temp, °F (LGR S/N: 1051)", "Gap [cm] Avg".
-    parts = (part.strip() for part in re.split(r"[][()]|, ", column.title)[1:])
-    return next((part for part in parts if measures_alike(part, wanted)), None)
+    if unit and (split_unit(name)[1] is None or is_unit(unit)):
+        return unit
+    if found := unit_within(column.title, channel.unit):
+        return found
+    if unit and looks_like_unit(column.title):
+        return unit
+    if not channel.unit or channel.calibrated:
+        return None
+    fix = (
+        f"so its numbers are taken as {channel.unit}. Set the channel's column_unit to say what they are in."
+    )
+    if (ending := unit_at_end(column.title)) and measures_alike(ending[0], channel.unit):
+        if ending[1]:
+            return ending[0]
+        if conversion(ending[0], channel.unit) != (1, 0):
+            warn(f"'{column.title}' may be in {ending[0]}, but does not clearly say so, {fix}")
+    elif unit and unit.isalpha() and len(unit) > 1:
+        warn(f"'{unit}' in '{column.title}' is no known unit, {fix}")
+    return None
+
+
+def unit_within(title: str, wanted: str | None) -> str | None:
+    """Loggers write on after the unit: "Temp, °F (LGR S/N: 1051)", "Gap [cm] Avg". It must fit `wanted`."""
+    return next((part for part in inner_parts(title) if measures_alike(part, wanted)), None)
+
+
+def inner_parts(title: str) -> list[str]:
+    return [part.strip() for part in re.split(r"[][()]|, ", title)[1:]]
 
 
 def unit_column(columns: Sequence[Column], place: int, long: bool) -> int | None:
     """The column that gives the unit of another, row by row: `gap unit`, else the next `unit`."""
     own = first_match([f"{columns[place].title} {name}" for name in UNIT_NAMES], columns)
-    titles = [column.title.strip().lower() for column in columns]
+    titles = [stem(column.title) for column in columns]
     if own is not None or not (long or titles[place] in VALUES or set(titles).isdisjoint(VALUES)):
         return own
-    found = [other for other, title in enumerate(titles) if title in UNIT_NAMES]
+    found = [other for other, title in enumerate(titles) if title in _UNIT_TITLES]
     return next((other for other in found if other > place), found[0] if len(found) == 1 else None)
 
 

@@ -13,6 +13,7 @@ import weakref
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePath
 from typing import Any, BinaryIO
@@ -22,6 +23,9 @@ from shm_daemon.config.input_settings import StructureInput
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import registry
 from shm_daemon.plugin.readers import Reader, Source, Table, check_expansion
+from shm_daemon.sources.files.foreign import advice_for
+from shm_daemon.sources.files.questions import Assumptions, Question
+from shm_daemon.sources.files.tables import upright
 from shm_daemon.sources.files.titles import Titles
 
 log = logging.getLogger(__name__)
@@ -41,17 +45,17 @@ def blaming(label: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{label}: {error}") from None
+        raise Question(f"{label}: {error}", getattr(error, "guess", None)) from None
     except Exception as error:
         cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
         raise InputError(f"{label}: the file is damaged or cannot be read ({cause:.200}).") from error
 
 
 class _Stream(io.RawIOBase):
-    """Decompressed bytes, with an eye on how far the file has been read and how much it has expanded."""
+    """Decompressed bytes, with an eye on how much the file has expanded."""
 
     def __init__(self, file: "InputFile") -> None:
-        self._file, self._count = file, 0
+        self._count = 0
         self._opened = ExitStack()
         self._packed = self._opened.enter_context(file.location.open("rb"))
         stream: Any = self._packed
@@ -71,9 +75,7 @@ class _Stream(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         count: int = self._stream.readinto(buffer)
         self._count += count
-        packed = self._packed.tell() - self._first
-        check_expansion(packed, self._count)
-        self._file.done = min(1.0, packed / max(self._file.size, 1))
+        check_expansion(self._packed.tell() - self._first, self._count)
         return count
 
     def close(self) -> None:
@@ -83,17 +85,30 @@ class _Stream(io.RawIOBase):
 
 class InputFile(Source):
     def __init__(
-        self, location: Path, member: zipfile.ZipInfo | None, settings: StructureInput, titles: Titles
+        self,
+        location: Path,
+        member: zipfile.ZipInfo | None,
+        settings: StructureInput,
+        titles: Titles,
+        within: "InputFile | None" = None,
     ) -> None:
-        self.location, self.member = location, member
-        self.label = f"{location}/{member.filename}" if member else str(location)
+        """`within` is the archive that was unpacked to `location`, if it was itself inside one."""
+        self.location, self.member, self._within = location, member, within
+        self.label: str = (
+            f"{within.label if within else location}/{member.filename}" if member else str(location)
+        )
         self.name = _unwrapped(PurePath(self.label))
         self.size = member.compress_size if member else location.stat().st_size
         self.encoding, self.sheet = settings.encoding, settings.sheet
-        self.done = 0.0
-        """How far the latest read got."""
+        self.separator, self.header_row = settings.separator, settings.header_row
+        self.assumptions: Assumptions = {}
+        self.warnings: dict[str, str] = {}
+        self.quiet = True
+        """Warnings are only gathered, until the file is known to be of use."""
         self._format, self._titles = settings.file_format, titles
         self._path: Path | None = None
+        self.advice: str | None = None
+        """What to do about a format that is known, but cannot be read."""
 
     def open(self) -> BinaryIO:
         return io.BufferedReader(_Stream(self))
@@ -113,6 +128,15 @@ class InputFile(Source):
     def knows(self, title: str) -> bool:
         return self._titles.knows(title)
 
+    def wants(self, title: str) -> bool:
+        return self._titles.wants(title)
+
+    def warn(self, message: str, once: str = "") -> None:
+        """Of the messages with the same `once`, only the first is given."""
+        if (once or message) not in self.warnings and not self.quiet:
+            log.warning("%s", message)
+        self.warnings.setdefault(once or message, message)
+
     def is_unit(self, text: str) -> bool:
         return units.is_unit(text)
 
@@ -129,10 +153,26 @@ class InputFile(Source):
             chosen: Reader = registry.load("readers", self._format)()
             return chosen
         by_suffix = (reader for reader in _readers() if self.name.suffix.lower() in reader.suffixes)
-        return next((reader for reader in _readers() if reader.recognises(head)), next(by_suffix, None))
+        recognising = next((reader for reader in _readers() if reader.recognises(head)), None)
+        self.advice = None if recognising else advice_for(head)
+        return recognising or (None if self.advice else next(by_suffix, None))
 
     def tables(self) -> list[Table]:
-        return list((self.reader() or registry.load("readers", "table")()).tables(self))
+        reader = self.reader()
+        if self.advice:
+            raise InputError(self.advice)
+        tables = list((reader or registry.load("readers", "table")()).tables(self))
+        return [_qualified(upright(table), self.name.stem) for table in tables]
+
+
+def _qualified(table: Table, stem: str) -> Table:
+    """Each column is also known as sheet/title, and last as file/title."""
+    prefixes = [*filter(None, [table.name]), stem]
+    columns = [
+        replace(column, aliases=(*column.aliases, *(f"{prefix}/{column.title}" for prefix in prefixes)))
+        for column in table.columns
+    ]
+    return replace(table, columns=columns)
 
 
 @cache
@@ -178,7 +218,9 @@ def expanded(given: Path) -> list[Path]:
     return [given] if given.exists() else sorted(map(Path, matches), key=_natural)
 
 
-def find_files(inputs: Sequence[Path], settings: StructureInput, titles: Titles) -> list[InputFile]:
+def find_files(
+    inputs: Sequence[Path], settings: StructureInput, titles: Titles, quiet: bool = False
+) -> list[InputFile]:
     """A file that is named is always read. Of a folder or archive, those in a known format are."""
 
     def recordings(files: list[InputFile]) -> Iterator[InputFile]:
@@ -188,7 +230,21 @@ def find_files(inputs: Sequence[Path], settings: StructureInput, titles: Titles)
             if known:
                 yield file
             elif file.name.suffix not in (".toml", ".md"):
-                log.warning("%s: left out, as it is empty or in no known format.", file.label)
+                left_out.setdefault(file.advice or "it is empty or in no known format.", []).append(
+                    file.label
+                )
+
+    def unpacked(path: Path, members: list[zipfile.ZipInfo], outer: InputFile | None) -> Iterator[InputFile]:
+        for member in members:
+            if not _is_hidden(PurePath(member.filename)):
+                file = InputFile(path, member, settings, titles, outer)
+                with blaming(file.label):
+                    inner = (
+                        _members(file.path())
+                        if outer is None and file.name.suffix.lower() == ".zip"
+                        else None
+                    )
+                yield from [file] if inner is None else unpacked(file.path(), inner, file)
 
     def within(path: Path, named: bool) -> Iterator[InputFile]:
         if path.is_dir():
@@ -200,18 +256,21 @@ def find_files(inputs: Sequence[Path], settings: StructureInput, titles: Titles)
             if not path.is_file():
                 raise InputError("a pipe or device cannot be replayed. Save it to a file first.")
             members = _members(path)
-        if members is None:
-            files = [InputFile(path, None, settings, titles)]
-        else:
-            visible = [member for member in members if not _is_hidden(PurePath(member.filename))]
-            files = [InputFile(path, member, settings, titles) for member in visible]
+        files = (
+            [InputFile(path, None, settings, titles)] if members is None else [*unpacked(path, members, None)]
+        )
         yield from files if named and len(files) == 1 else recordings(files)
 
     found: dict[tuple[Path, int], InputFile] = {}
+    left_out: dict[str, list[str]] = {}
     for given in inputs:
         if not (paths := expanded(given)):
             raise InputError(f"{given}: there is no such file.")
         files = [file for path in paths for file in within(path, path is given)]
+        while left_out and not quiet:
+            reason, labels = left_out.popitem()
+            more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
+            log.warning("%s%s: left out, as %s", ", ".join(labels[:5]), more, reason)
         if not files:
             suffixes = sorted(suffix for reader in _readers() for suffix in reader.suffixes)
             raise InputError(f"{given}: it holds no recording. Known kinds are {', '.join(suffixes)}.")

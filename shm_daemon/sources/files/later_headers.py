@@ -8,15 +8,12 @@ import numpy as np
 from shm_daemon.arrays import Indices
 from shm_daemon.config.units import is_unit
 from shm_daemon.errors import InputError
-from shm_daemon.plugin.readers import Column
+from shm_daemon.plugin.readers import Table
 from shm_daemon.sources.files.cells import NO_NUMBER
-from shm_daemon.sources.files.clock import NO_TIME
+from shm_daemon.sources.files.questions import Assumption, Question
+from shm_daemon.sources.files.times.epochs import NO_TIME
 from shm_daemon.sources.files.titles import split_unit
 from shm_daemon.sources.files.values import ChannelReader
-
-
-def _second_table(line: int) -> InputError:
-    return InputError(f"line {line} begins a second table with other columns. Split the file there.")
 
 
 @dataclass
@@ -26,7 +23,7 @@ class LaterHeaders:
     So it takes more to call it a header: units in its titles, or a break above and times that start over.
     """
 
-    columns: Sequence[Column]
+    table: Table
     time_places: Sequence[int]
     readers: Sequence[tuple[int, ChannelReader]]
     knows: Callable[[str], bool]
@@ -36,6 +33,15 @@ class LaterHeaders:
     _ends: Indices = field(default_factory=lambda: np.zeros((2, 0), np.int64))
     """The times and the lines of the first and the last timed row so far."""
 
+    def _second_table(self, line: int) -> Question:
+        problem, row = f"line {line} begins a second table with other columns.", self.table.header_row
+        if not row:
+            return Question(f"{problem} Split the file there.")
+        guess = Assumption("header_row", row, f"another table begins at line {line}, and is not read")
+        return Question(
+            f"{problem} Split the file there, or choose one: header_row = {row} or {line}.", guess
+        )
+
     def repeats_header(self, row: Mapping[int, str], line: int) -> bool:
         """Files get joined end to end. That is harmless only if their columns are the same."""
         for place, reader in self.readers:
@@ -44,12 +50,12 @@ class LaterHeaders:
                     f"line {line} gives '{reader.name}' in {row[place]}, which the header does not. "
                     "Put the units in the titles, or split the file there."
                 )
-        same = {place: text == self.columns[place].title for place, text in row.items()}
+        same = {place: text == self.table.columns[place].title for place, text in row.items()}
         if all(same.values()):
             return True
         timed = any(row[place] and (same[place] or self.knows(row[place])) for place in self.time_places)
         if timed or sum(map(self.knows, row.values())) >= min(2, len(row)):
-            raise _second_table(line)
+            raise self._second_table(line)
         cells = [row[place] for place in {*self.time_places, *(place for place, _ in self.readers)}]
         words = {cell for cell in cells if cell[:1].isalpha() and cell.lower() not in NO_NUMBER}
         if self.readers and len(words) == len(cells):
@@ -68,7 +74,7 @@ class LaterHeaders:
             if not below:
                 continue  # a remark under the header
             if has_units or (lines[below - 1] < line - 1 and times[below] == times[0] != times[below - 1]):
-                raise _second_table(line)
+                raise self._second_table(line)
             self.warn(
                 f"line {line} has words in place of readings. The rows below it go to the same channels "
                 "as those above. If it begins another table, split the file there."

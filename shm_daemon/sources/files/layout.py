@@ -1,62 +1,39 @@
-"""Works out from a table's titles and first rows which streams of records it holds."""
+"""Works out which streams of records a file holds for a structure."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from shm_daemon.arrays import Indices
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
-from shm_daemon.plugin.readers import MAX_COLUMNS, Batch, Column, Table
+from shm_daemon.plugin.readers import Column, Table
 from shm_daemon.plugin.times import SECOND
 from shm_daemon.sources.calibration import RATE_TOLERANCE, UNIT_NAMES
-from shm_daemon.sources.files.cells import Numbers, is_number, mark_that_applies, texts
-from shm_daemon.sources.files.clock import NO_TIME, Clock
-from shm_daemon.sources.files.descriptions import rate_columns, unit_column, unit_of
-from shm_daemon.sources.files.inputs import InputFile
-from shm_daemon.sources.files.long_layout import channels_by_label, find_long_layout
-from shm_daemon.sources.files.streams import Feed, Selection, Stream, batches
-from shm_daemon.sources.files.time_columns import TimeColumns, date_kind, find_time_columns
-from shm_daemon.sources.files.titles import (
-    ANNOTATIONS,
-    first_match,
-    listed,
-    match,
-    stem,
+from shm_daemon.sources.files import matching
+from shm_daemon.sources.files.cells import texts
+from shm_daemon.sources.files.descriptions import (
+    is_unit_title,
+    rate_columns,
+    unit_column,
+    unit_of,
+    unit_within,
 )
+from shm_daemon.sources.files.inputs import InputFile
+from shm_daemon.sources.files.matching import Claim
+from shm_daemon.sources.files.outline import Outline
+from shm_daemon.sources.files.selection import Feed, Selection
+from shm_daemon.sources.files.streams import Stream, Timing
+from shm_daemon.sources.files.times.columns import Untimed, date_kind, missing_times
+from shm_daemon.sources.files.times.epochs import NO_TIME
+from shm_daemon.sources.files.titles import ANNOTATIONS, VALUES, listed, match, stem
 from shm_daemon.sources.files.values import ChannelReader
 
-log = logging.getLogger(__name__)
-
-_SAMPLE_ROWS = 2000
-
-
-def first_rows(table: Table) -> Batch:
-    """The first cells of every column."""
-    if len(table.columns) > MAX_COLUMNS:
-        raise InputError(f"it has more than {MAX_COLUMNS:,} columns.")
-    for batch in batches(table, range(len(table.columns))):
-        if len(batch.rows):
-            cells = [column[:_SAMPLE_ROWS] for column in batch.cells]
-            return Batch(cells, batch.rows[:_SAMPLE_ROWS], batch.faults)
-    return Batch([pa.array([], pa.string())] * len(table.columns), np.arange(0))
-
-
-def _keeps_time(cells: Any, rate: float | None) -> bool:
-    """Whether it mostly rises by one sample, in seconds, milliseconds or days."""
-    values = cells.to_numpy(zero_copy_only=False).astype(float) if is_number(cells) else np.array([])
-    if len(steps := np.diff(values[np.isfinite(values)])) < 4:
-        return False
-    usual = np.median(steps)
-    if rate and not any(abs(usual * rate * seconds - 1) < 0.2 for seconds in (1, 1e-3, 86400)):
-        return False
-    return bool((steps >= 0).all() and np.mean(np.abs(steps - usual) < 0.4 * usual) > 0.9)
+ADVICE_ON_TIMES = (
+    "Name it with time_column; or, for evenly sampled rows, give the channels a rate and use --start."
+)
 
 
 @dataclass
@@ -69,144 +46,163 @@ class Layout:
     """It is the file's only table, so made-up titles may be matched by position."""
     found: list[str] = field(default_factory=list)
     """The titles or labels that it offers, for a message."""
+    problems: list[str] = field(default_factory=list)
+    """Why a channel that has a column takes nothing."""
 
     def streams(self) -> list[Stream]:
-        table, channels = self.table, self.structure.channels
-        names = {name: channel.column or name for name, channel in channels.items()}
-        reserved = [] if table.clock is None else [table.clock]
-        self.found = [column.title for place, column in enumerate(table.columns) if place not in reserved]
-        wide = match(set(names.values()), table.columns, reserved)
-        places = {name: wide[title] for name, title in names.items() if title in wide}
-        long = None if places else find_long_layout(table, list(names.values()))
-        labels = channels_by_label(list(names.values()), long.labels) if long else {}
-        if long:
-            self.found += long.labels
-            places = {name: long.value for name, title in names.items() if title in labels}
-            unused = set(long.labels).difference([""], *labels.values())
-            if places and unused:
-                log.warning("%s: no channel takes the rows of %s.", self.file.label, listed(sorted(unused)))
-        places = places or self._by_position()
-        extras = match([*ANNOTATIONS, "value"], table.columns, () if long else places.values())
+        table, structure = self.table, self.structure
+        self.found = [column.title for place, column in enumerate(table.columns) if place != table.clock]
+        places = matching.by_title(table, structure)
+        places = places or (matching.by_position(table, structure) if self.alone else {})
+        acts = bool(match(["action"], table.columns, places.values()))
+        try:
+            outline = Outline(self.file, table, structure, self.start, set(places.values()))
+        except InputError:
+            if places or acts or self.alone:
+                raise
+            return []  # a sheet of remarks, say
+        claims = self._claims(outline, places)
+        if not claims and not acts and structure.channels:
+            return []
+        titled = {claim.place for claim in claims.values() if not claim.labels and not claim.where}
+        keys = {place for claim in claims.values() for place in claim.where}
+        extras = match([*ANNOTATIONS, "value"], table.columns, titled | keys)
         if "action" not in extras:
             extras = {key: place for key, place in extras.items() if key not in ("target", "value")}
-        if not places and "action" not in extras and channels:
-            return []
 
-        head = first_rows(table)
-        sample = head.cells
-        columns = find_time_columns(table, sample, self.structure.settings.time_column, set(places.values()))
-        used = list(dict.fromkeys([*places.values(), *(columns.places if columns else [])]))
-        numbers = Numbers(
-            table.decimal
-            or mark_that_applies(self.structure.settings.decimal, [sample[place] for place in used]),
-            sample,
-            lambda: (cells for batch in batches(table, used) for cells in batch.cells),
-        )
+        feeds = self._feeds(outline, claims)
         groups: dict[tuple[float | None, str], list[Feed]] = defaultdict(list)
-        has_units = any(column.title.strip().lower().endswith(UNIT_NAMES) for column in table.columns)
-        spare = {column.title: place for place, column in enumerate(table.columns) if place not in used}
-        if not long:
-            self._question(places, spare, columns, sample)
-        for name, place in places.items():
-            own = frozenset(labels.get(names[name], ()))
-            wanted = channels[name].unit
-            stated = {unit_of(Column(label), names[name], wanted) for label in own} - {None}
-            if len(stated) > 1:
-                raise InputError(
-                    f"'{name}' comes in several units: {listed(sorted(own))}. Give them in a `unit` column."
-                )
-            unit = (
-                stated.pop() if stated else unit_of(table.columns[place], "" if long else names[name], wanted)
-            )
-            reader = ChannelReader(name, channels[name], unit, name in self.structure.text_channels, numbers)
-            rate = self._rate(name)
-            units = (
-                unit_column(table.columns, place, bool(long)) if has_units and (long or not unit) else None
-            )
-            nested = f"{table.columns[place].title}."
-            nested_units = [spare[nested + key] for key in UNIT_NAMES if nested + key in spare]
-            rates = rate_columns(spare, nested) if rate else {}
-            groups[rate, name if long and (rate or long.grouped) else ""].append(
-                Feed(reader, place, own, units, nested_units, rates)
-            )
-        if "action" in extras or not groups or (long and "" in long.labels):
-            groups.setdefault((None, ""), [])
-
-        streams: list[Stream] = []
-        for (rate, only), feeds in groups.items():
-            selection = None
-            if long:
-                own = frozenset([] if only else [""]).union(*(feed.labels for feed in feeds))
-                selection = Selection(long.label, own, long.value)
-            if columns is None:
-                times, relative = self._counting(rate, head, bool(long)), True
-            else:
-                sampled = any(rate for rate, _ in groups)
-                everything = partial(batches, table, columns.places, (), selection)
-                clock = Clock(
-                    table, columns, sample, numbers, self.structure, self.start, sampled, everything
-                )
-                times, relative = clock.times, clock.numbers_are == "relative"
+        if "action" in extras or not all(self._rate(name) for name in claims) or not feeds:
+            groups[None, ""] = []
+        for feed in feeds:
+            rate = self._rate(feed.reader.name)
+            groups[rate, str(feed.where) if rate else ""].append(feed)
+        timing = self._timing(outline, claims, sampled=any(rate for rate, _ in groups))
+        selection, streams = Selection(feeds), list[Stream]()
+        # Streams share their rows if two of them choose the same ones.
+        choices = [choice for own in groups.values() for choice in {str(feed.where) for feed in own}]
+        shared = len(set(choices)) < len(choices) or (not keys and len(groups) > 1)
+        for (rate, _), own in groups.items():
             streams.append(
                 Stream(
                     self.file,
                     table,
-                    feeds,
+                    own,
+                    selection,
                     rate,
-                    numbers,
-                    columns.places if columns else [],
-                    times,
-                    relative,
+                    outline.numbers,
+                    timing or self._counting(outline, rate, bool(keys)),
                     extras={} if rate else extras,
-                    selection=selection,
-                    reports_rows=not streams,
-                    shares_rows=not long and (len(groups) > 1 or (table.rate is not None and not rate)),
+                    reports_rows=len(streams) == 0,
+                    shares_rows=shared or (table.rate is not None and not rate),
                 )
             )
         return streams
 
-    def _question(
-        self, places: Mapping[str, int], spare: Mapping[str, int], times: TimeColumns | None, sample: Any
-    ) -> None:
-        """Warns of columns that are passed over, though they may hold a channel's readings or their times."""
-        titles = [column.title for column in self.table.columns]
-        channels = self.structure.channels
-        taken = {stem(titles[place]): name for name, place in places.items() if not channels[name].column}
-        for title, place in spare.items():
-            if name := taken.get(stem(title)):
-                log.warning(
-                    "%s: '%s' is passed over, because %s is read from '%s'.",
-                    self.file.label, title, name, titles[places[name]],
-                )  # fmt: skip
-            elif (
-                times
-                and any(times.main < other < place for other in places.values())
-                and (after := [name for name, other in places.items() if other > place])
-                and date_kind(sample[place]) in ("date", "moment")
-                and texts(sample[place]) != texts(sample[times.main])
-            ):
-                log.warning(
-                    "%s: %s is timed by '%s', not by '%s'. If series stand side by side, split the file.",
-                    self.file.label, after[0], titles[times.main], title,
-                )  # fmt: skip
+    def _timing(self, outline: Outline, claims: Mapping[str, Claim], sampled: bool) -> Timing | None:
+        """Once rows have times, it shows whether any channel would get several series."""
+        if outline.time_columns is None:
+            return None
+        clock = outline.clock(sampled)
+        matching.check_apart(outline, clock, self.structure, claims)
+        self._question(outline, claims)
+        return Timing(outline.time_places, clock.times, clock.relative, clock.dated, clock.fixed)
 
-    def _by_position(self) -> dict[str, int]:
-        """A matrix without titles feeds the sampled channels in order, if it has just as many columns."""
-        columns, named = self.table.columns, self.structure.settings.time_column
-        clock = first_match([named], columns) if named else None
-        places = [place for place, column in enumerate(columns) if column.anonymous and place != clock]
+    def _claims(self, outline: Outline, places: Mapping[str, int]) -> dict[str, Claim]:
         channels = self.structure.channels
-        names = [name for name, channel in channels.items() if channel.rate] or list(channels)
-        if not self.alone or len(places) != len(names) or any(channels[name].column for name in names):
-            return {}
-        sample = first_rows(self.table).cells
-        for name, place in zip(names, places, strict=True):
-            if len(places) > 1 and _keeps_time(sample[place], channels[name].rate):
-                raise InputError(
-                    f"'{columns[place].title}' rises evenly, like a time, but by position it would be "
-                    f"channel '{name}'. Give each channel its `column`, and name any times with time_column."
+        claims = {name: Claim(place) for name, place in places.items()}
+        others = [name for name in channels if name not in places]
+        # Beside a column that a channel takes whole, a word in a cell is no channel's name.
+        if others and all(channels[name].where for name in places):
+            claims |= matching.by_label(outline, self.structure, others, self.found)
+        claims = {name: claims[name] for name in channels if name in claims}
+        return matching.with_where(outline, self.structure, claims, self.problems)
+
+    def _feeds(self, outline: Outline, claims: Mapping[str, Claim]) -> list[Feed]:
+        columns = self.table.columns
+        used = {*(claim.place for claim in claims.values()), *outline.time_places}
+        spare = {column.title: place for place, column in enumerate(columns) if place not in used}
+        has_units = any(is_unit_title(column.title) for column in columns)
+        feeds = []
+        for name, claim in claims.items():
+            channel, unit = self.structure.channels[name], self._unit(name, claim)
+            reader = ChannelReader(name, channel, unit, name in self.structure.text_channels, outline.numbers)
+            long = bool(claim.labels) or (bool(claim.where) and stem(columns[claim.place].title) in VALUES)
+            by_row = has_units and (long or not unit) and not channel.column_unit
+            nested = f"{columns[claim.place].title}."
+            feeds.append(
+                Feed(
+                    reader,
+                    claim.place,
+                    claim.where,
+                    unit_column(columns, claim.place, long) if by_row else None,
+                    not long,
+                    [
+                        spare[nested + key]
+                        for key in UNIT_NAMES
+                        if nested + key in spare and not channel.column_unit
+                    ],
+                    rate_columns(spare, nested) if channel.rate else {},
                 )
-        return dict(zip(names, places, strict=True))
+            )
+        return feeds
+
+    def _unit(self, name: str, claim: Claim) -> str | None:
+        """A label's own comes before that of the column."""
+        channel, title = self.structure.channels[name], matching.reference(self.structure, name)
+
+        def warn(message: str) -> None:
+            self.file.warn(f"{self.file.label}: {message}")
+
+        stated = {unit_of(Column(label), str(title), channel, warn) for label in claim.labels} - {None}
+        if len(stated) > 1:
+            raise InputError(
+                f"'{name}' comes in several units: {listed(sorted(claim.labels))}. "
+                "Give them in a `unit` column."
+            )
+        chosen = (unit_within(word, channel.unit) for words in claim.where.values() for word in words)
+        column = self.table.columns[claim.place]
+        return (
+            next(iter(stated), None)
+            or (None if channel.column_unit else next(filter(None, chosen), None))
+            or unit_of(
+                column,
+                "" if claim.labels else title if isinstance(title, str) else column.title,
+                channel,
+                warn,
+            )
+        )
+
+    def _question(self, outline: Outline, claims: Mapping[str, Claim]) -> None:
+        """Warns of columns that are passed over, though they may hold a channel's readings or their times."""
+        assert outline.time_columns
+        titles, sample = [column.title for column in self.table.columns], outline.head.cells
+        places = {name: claim.place for name, claim in claims.items() if not claim.labels}
+        taken = {
+            stem(titles[place]): name
+            for name, place in places.items()
+            if not self.structure.channels[name].column
+        }
+        main, used = outline.time_columns.main, {*places.values(), *outline.time_places}
+        for place, title in enumerate(titles):
+            if place in used:
+                continue
+            if name := taken.get(stem(title)):
+                self.file.warn(
+                    f"{self.file.label}: '{title}' is passed over, "
+                    f"because {name} is read from '{titles[places[name]]}'."
+                )
+            elif (
+                not self.table.columns[place].describes
+                and date_kind(sample[place]) in ("date", "moment")
+                and any(main < other < place for other in places.values())
+                and (after := [name for name, other in places.items() if other > place])
+                and texts(sample[place]) != texts(sample[main])
+            ):
+                self.file.warn(
+                    f"{self.file.label}: {after[0]} is timed by '{titles[main]}', not by '{title}'. "
+                    "If series stand side by side, split the file."
+                )
 
     def _rate(self, name: str) -> float | None:
         rate, stated = self.structure.channels[name].rate, self.table.rate
@@ -216,18 +212,19 @@ class Layout:
             )
         return rate
 
-    def _counting(self, rate: float | None, head: Batch, long: bool) -> Any:
+    def _counting(self, outline: Outline, rate: float | None, long: bool) -> Timing:
         """Times for a table that has none: from the start, at the rate."""
-        rate = rate or self.table.rate
-        titles = (column.title for column in self.table.columns)
-        dated = [title for title, cells in zip(titles, head.cells, strict=True) if date_kind(cells)]
+        rate, head, built = rate or self.table.rate, outline.head, self.structure.context.built
         if self.table.bare and not rate:
             raise InputError("it has no times, so its channels need a rate. Set `rate` for each.")
-        if dated or long or not rate or (self.start is None and not self.table.bare):
-            fix = f'Set time_column = "{dated[0]}".' if dated else "Name it with time_column"
-            fix += "" if dated else "; or, for evenly sampled rows, give the channels a rate and use --start."
-            raise InputError(f"there is no time or age column. Found: {listed(self.found)}. {fix}")
-        origin = self.structure.context.built if self.start is None else self.start
+        if (
+            any(map(date_kind, head.cells))
+            or long
+            or not rate
+            or (self.start is None and not self.table.bare)
+        ):
+            raise missing_times(self.table, head.cells, built, ADVICE_ON_TIMES)
+        origin = built if self.start is None else self.start
         first, step = min([*head.rows[:1], *(fault.row for fault in head.faults)], default=0), 1
         # A blank line is a missing sample; but not one after every row, as Python on Windows often writes.
         filled = head.rows[np.any([np.array(texts(cells), str) != "" for cells in head.cells], axis=0)]
@@ -238,16 +235,26 @@ class Layout:
             counts, between = np.divmod(rows - first, step)
             return np.where(between, NO_TIME, origin + np.rint(counts * (SECOND / rate)).astype(np.int64)), {}
 
-        return times
+        return Timing([], times, relative=True, dated=False)
 
 
 def streams_of(file: InputFile, structure: Structure, start: int | None) -> list[Stream]:
     file.rates = {channel.rate for channel in structure.channels.values() if channel.rate}
     tables = file.tables()
     layouts = [Layout(file, table, structure, start, alone=len(tables) == 1) for table in tables]
-    streams = [stream for layout in layouts for stream in layout.streams()]
+    streams, untimed = [], []
+    for layout in layouts:
+        try:
+            streams += layout.streams()
+        except Untimed as problem:
+            untimed.append(problem)
+            file.warn(f"{file.label} [{layout.table.name}] is passed over, as it has no times.")
+    if untimed and not streams:
+        raise untimed[0]
     if not streams:
-        wanted = listed(channel.column or name for name, channel in structure.channels.items())
+        if problems := [problem for layout in layouts for problem in layout.problems]:
+            raise InputError(f"it has rows for none of the channels. {problems[0]}")
+        wanted = listed(str(matching.reference(structure, name)) for name in structure.channels)
         found = listed(dict.fromkeys(title for layout in layouts for title in layout.found))
         raise InputError(
             f"it has a column for none of the channels ({wanted}). Found: {found}. "

@@ -1,6 +1,6 @@
 """Drops what one file repeats of another. Within one file, everything counts."""
 
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -11,8 +11,6 @@ from shm_daemon.plugin.records import Record
 from shm_daemon.plugin.times import SECOND
 from shm_daemon.sources.files.blocks import block_record
 
-_REMEMBERED_TIMES = 50_000
-"""Files in time order need one; this many also covers exports that are out of order or newest first."""
 _COMPARED = 32
 
 
@@ -20,14 +18,25 @@ class RowRepeats:
     """A row that one file has twice and another three times counts three times."""
 
     def __init__(self) -> None:
-        self._seen: OrderedDict[int, dict[object, tuple[Record, dict[object, int]]]] = OrderedDict()
+        self._time: int | None = None
+        self._seen: dict[object, tuple[Record, dict[object, int]]] = {}
+
+    def rival(self, record: Record, file: object) -> tuple[object, str] | None:
+        """Another file that has given one of its channels another value at this time, and that channel."""
+        for first, counts in (
+            self._seen.values() if record.time == self._time and len(self._seen) < _COMPARED else ()
+        ):
+            if file not in counts and first.id == record.id:
+                for name, value in record.values.items():
+                    if first.values.get(name, value) != value:
+                        return next(iter(counts)), name
+        return None
 
     def fresh(self, record: Record, file: object) -> Record | None:
-        """What the record adds."""
-        if (seen := self._seen.get(record.time)) is None:
-            seen = self._seen[record.time] = {}
-            if len(self._seen) > _REMEMBERED_TIMES:
-                self._seen.popitem(last=False)
+        """What the record adds. Records come in order of time."""
+        if record.time != self._time:
+            self._time, self._seen = record.time, {}
+        seen = self._seen
         key = (record.id, record.action, *sorted(record.values.items()))
         if key in seen:
             first, counts = seen[key]

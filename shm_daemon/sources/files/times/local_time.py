@@ -1,7 +1,7 @@
 """From a wall clock to UTC, through the hour that a clock change repeats or skips."""
 
 from collections.abc import Callable, Iterator
-from datetime import UTC, timedelta, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from functools import cached_property
 from itertools import groupby
 
@@ -31,8 +31,8 @@ class LocalTime:
 
     def to_utc(self, rows: Indices, walls: Indices) -> tuple[Indices, dict[int, str]]:
         """The times, and by position the reason for each that cannot be told."""
-        if self._zone is UTC:
-            return walls, {}
+        if isinstance(self._zone, timezone):
+            return walls - self._zone.utcoffset(None) // _MICROSECOND, {}
         before, after = self._offsets(walls)
         times, faults = walls - before, {}
         unsettled = before != after

@@ -1,0 +1,1 @@
+"""Drafts a structure file for a recording, by reading it just as a replay would."""
