@@ -1,5 +1,6 @@
 """The `check` command."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -41,13 +42,15 @@ def check(
     require_distinct([monitor.structure for monitor in monitors])
     for monitor in monitors:
         console.print(f"{monitor.structure.path}: ok")
+        about = description(monitor)
+        for warning in about.get("warnings", []):
+            print(f"warning: {monitor.structure.path}: {warning}", file=sys.stderr)
         if recordings:
             from shm_daemon.cli.preview import print_preview
 
             print_preview(monitor.structure, recordings, start)
         if recordings or len(monitors) > 1:
             continue
-        about = description(monitor)
         print_table(
             ["channel", "unit", "topic"],
             (

@@ -62,10 +62,11 @@ _HEAD_OF_WATER = re.compile(
     r"(mm|cm|m|in|inch|inches|ft|feet)[ ._]*(?:of )?(?:h2[o0]|w\.?[cgs]\.?|water|c\.?[ae]\.?)", re.IGNORECASE
 )
 _DATUM = re.compile(
-    r"(?<=\w)[ ,_]+(?:(?:above|below|from|relative to) .+|a\.?m?\.?s\.?l\.?|[ab]\.?g\.?[ls]\.?|msl"
+    r"(?<=\w)[ ,_+-]+(?:(?:above|below|from|relative to|t\.o\.v\.?|über|unter) .+"
+    r"|a\.?m?\.?s\.?l\.?|[ab]\.?g\.?[ls]\.?|msl"
     r"|a?od|ahd|btoc|bmp|nap|ngf|n[ag]vd ?\d*|(?:ü\.? ?)?nh?n|ü\.? ?m\.?|s\.?n\.?m\.?"
     r"|abs\.?|absolute|gau?ge|rms|peak)$"
-    r"|(?<=^m)(?:a\.?s\.?l\.?|a?od|ahd|bgl|snm)$",
+    r"|(?<=^m)(?:a\.?s\.?l\.?|a?od|ahd|bgl|snm|nap|ngf|taw|nh?n|üm|ünn)$",
     re.IGNORECASE,
 )
 """What a level is measured from, or how, leaves its unit as it is."""
@@ -104,6 +105,7 @@ def _tidy(unit: str) -> str:
     text = _DATUM.sub("", text[:200]).replace("″", '"').replace("′′", '"')
     if head := _HEAD_OF_WATER.fullmatch(text):
         return f"{head[1].lower()}*weight_of_water"
+    text = re.sub(r"(?<=[a-z]) ?per ?(?=(s|sec|min|hr?|hour|d|day|yr?|year)$)", "/", text)
     text = re.sub(r"(?i)(?<=/)sec\b|(?<=/)sec(?=\^?2)", "s", text)
     return _EXACTLY.get(text) or _ALWAYS.get(text.lower().replace(" ", ""), text.removesuffix("."))
 

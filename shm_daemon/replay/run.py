@@ -1,5 +1,6 @@
 """Replays one structure, and writes the same data sets as the daemon."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from shm_daemon.storage.journal import FILE_NAME, Journal
 from shm_daemon.storage.parquet import ParquetWriter, write_status
 from shm_daemon.storage.playback import Playback
 from shm_daemon.views import summaries
+
+log = logging.getLogger(__name__)
 
 _FLUSH_SIZE = 50_000
 _BATCH = 1000
@@ -86,6 +89,8 @@ def _from_files(
     structure: Structure, job: Job, progress: Progress, pace: Pacer | None, stopwatch: Stopwatch | None
 ) -> Iterator[Monitor]:
     monitor = Monitor(structure, job.seed)
+    for warning in description(monitor).get("warnings", []):
+        log.warning("%s: %s", structure.path, warning)
     items = read_files(structure, job.inputs, start=job.start, progress=progress)
     yield from feed_batches(monitor, pace(items) if pace else items, job.inputs, stopwatch)
     monitor.finish()
@@ -99,19 +104,15 @@ def feed_batches(
     stopwatch: Stopwatch | None = None,
 ) -> Iterator[Monitor]:
     """Pauses after each batch, for its results to be taken. Refuses `inputs` that held nothing usable."""
-    used = not monitor.structure.channels
     for batch in _batches(items):
-        used = used or any(isinstance(item, Record) and (item.values or item.action) for item in batch)
         if stopwatch:
             stopwatch.before(monitor, batch)
         monitor.absorb(batch)
         yield monitor
-    if monitor.now is None or not used:
+    if monitor.now is None:
         reasons = [row.summary for row in monitor.alerts.active.values()]
         reasons += [row.reason for row in monitor.results.rows["rejected"]]
-        problem = "no row could be used" if monitor.now is None else "no channel got a reading"
-        hint = next(iter(reasons), "`shm-daemon check STRUCTURE FILE` shows how it is read.")
-        raise InputError(f"{', '.join(map(str, inputs))}: {problem}. {hint}")
+        raise InputError(f"{', '.join(map(str, inputs))}: no row could be used. {' '.join(reasons[:1])}")
 
 
 def _batches(items: Iterable[Record | Rejection]) -> Iterator[list[Record | Rejection]]:

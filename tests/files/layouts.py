@@ -135,9 +135,8 @@ def _clock(chance, choices, answers):
     choices["zone in"] = place
     offset = re.sub(r"(\d\d)$", r":\1", f"{datetime(2020, 1, 1, tzinfo=zone):%z}")
     if place.startswith("header"):
-        remarks.append(
-            f"{chance.choice(['Time zone', 'Timezone', 'TZ'])}: {zone.key if 'name' in place else f'UTC{offset}'}"
-        )
+        stated = zone.key if "name" in place else f"UTC{offset}"
+        remarks.append(f"{chance.choice(['Time zone', 'Timezone', 'TZ'])}: {stated}")
     if form in NUMBERS:
         titles, cells = _numeric_clock(chance, form, answers)
     else:

@@ -30,7 +30,9 @@ _DATED, _TITLED = 8, 2
 _NOTHING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
 _UNITS_LABEL = re.compile(r"\W*units?\W*", re.IGNORECASE)
-_UNIT_REMARK = re.compile(r"\W*(.*?)[\s_]*\b(?:units?|einheit|unité)\s*[:=][\s:]*(.+)", re.IGNORECASE)
+_UNIT_REMARK = re.compile(
+    r"\W*(.*?)[\s_]*(?<![^\W_])(?:units?|unit_?symbol|einheit|unité)\s*[:=][\s:]*(.+)", re.IGNORECASE
+)
 _ABOVE_TIMES = re.compile(r"\W*|ts|utc|.*(yy|hh:mm).*", re.IGNORECASE)
 _FIELD_FORMAT = re.compile(r"\d+[sdn]")  # the row below the titles in the USGS's RDB files
 

@@ -32,8 +32,12 @@ _DOUBTFUL_ENDINGS = {"m", "in", "c", "f", "k", "g"}
 _SYMBOL = re.compile(r"[/°%²³µμ^₂]|[a-z][A-Z]|H2O")
 
 
+def _is_unit_word(title: str) -> bool:
+    return re.sub("(code|symbol|name)$", "", stem(title)) in _UNIT_TITLES
+
+
 def is_unit_title(title: str) -> bool:
-    return stem(title) in _UNIT_TITLES or re.search(r"[ _.]units?$", title, re.IGNORECASE) is not None
+    return _is_unit_word(title) or re.search(r"[ _.]units?$", title, re.IGNORECASE) is not None
 
 
 def unit_at_end(title: str) -> tuple[str, bool] | None:
@@ -97,7 +101,7 @@ def unit_column(columns: Sequence[Column], place: int, long: bool) -> int | None
     titles = [stem(column.title) for column in columns]
     if own is not None or not (long or titles[place] in VALUES or set(titles).isdisjoint(VALUES)):
         return own
-    found = [other for other, title in enumerate(titles) if title in _UNIT_TITLES]
+    found = [other for other, title in enumerate(titles) if _is_unit_word(title)]
     return next((other for other in found if other > place), found[0] if len(found) == 1 else None)
 
 

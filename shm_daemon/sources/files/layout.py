@@ -95,6 +95,7 @@ class Layout:
                     extras={} if rate else extras,
                     reports_rows=len(streams) == 0,
                     shares_rows=shared or (table.rate is not None and not rate),
+                    only_times=outline.only_times,
                 )
             )
         return streams

@@ -192,8 +192,9 @@ def check_apart(outline: Outline, clock: Clock, structure: Structure, claims: Ma
 
 def _object(file: InputFile, column: Column, name: str, words: Iterable[str], refuse: bool) -> None:
     words, key = list(words), as_toml(column.title)
+    example = as_toml(next(filter(None, words), ""))
     fix = (
-        f"Give each series a channel, with where = {{ {key} = {as_toml(next(filter(None, words), ''))} }}, as "
+        f"Give each series a channel, with where = {{ {key} = {example} }}, as "
         f'`init --from` does; or take them all, with where = {{ {key} = "{ANY}" }}.'
     )
     series = f"{len(words):,} series ({listed(words[:6])}{' and more' if len(words) > 6 else ''})"

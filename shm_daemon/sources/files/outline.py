@@ -38,7 +38,7 @@ _SAMPLE_ROWS = 100_000
 
 
 def unit_in_cell(text: str) -> str | None:
-    """The unit of a reading such as "1.5 mm"; "" for a plain number or a bound, and None for anything else."""
+    """The unit of a reading such as "1.5 mm"; "" for a plain number or a bound, else None."""
     reading = READING.fullmatch(tidy(text)) if len(text) < 100 else None
     if reading is None or not re.search(r"\d", reading[2]) or (reading[3] and not is_unit(reading[3])):
         return None
@@ -84,9 +84,17 @@ class Outline:
         assert self.time_columns
         everything = partial(batches, self.table, self.time_places)
         return Clock(
-            self.table, self.time_columns, self.head.cells, self.numbers, self._structure, self._start, sampled,
-            everything, self.file.assumptions,
+            self.table, self.time_columns, self.head.cells, self.numbers, self._structure, self._start,
+            sampled, everything, self.file.assumptions,
         )  # fmt: skip
+
+    @property
+    def only_times(self) -> bool:
+        """Its first rows have nothing else, as when they are meant to ask for assessments."""
+        written = {*self.time_places, *self.annotations.values()}
+        return not any(
+            any(texts(cells)) for place, cells in enumerate(self.head.cells) if place not in written
+        )
 
     @cached_property
     def _others(self) -> list[int]:

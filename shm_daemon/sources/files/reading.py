@@ -45,7 +45,28 @@ def read_files(
         log.warning(
             "%s has no dates, so it begins at built (%s). --start moves it.", unplaced[0].label, built
         )
-    return merged(streams, progress)
+    return _not_in_vain(merged(streams, progress), streams, structure)
+
+
+def _not_in_vain(
+    items: Iterator[Record | Rejection], streams: Sequence[Stream], structure: Structure
+) -> Iterator[Record | Rejection]:
+    """Files without a reading are an error, unless all they hold is times at which to assess a model."""
+    rejection = None
+    for item in items:
+        yield item
+        if isinstance(item, Rejection):
+            rejection = rejection or item
+        elif item.values or item.action:
+            yield from items
+            return
+    labels = ", ".join(list(dict.fromkeys(stream.file.label for stream in streams))[:5])
+    if not structure.channels:
+        return
+    if rejection or not (structure.models and all(stream.only_times for stream in streams)):
+        cause = f"{rejection.source}: {rejection.reason}" if rejection else "Their cells are empty."
+        raise InputError(f"{labels}: no channel got a reading. {cause}")
+    log.warning("%s: it holds only times, so it adds no reading to what the models know.", labels)
 
 
 def _report(files: Iterable[InputFile]) -> None:

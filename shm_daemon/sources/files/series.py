@@ -310,3 +310,17 @@ def splits(
     for values in sample.values.values():
         differ |= np.abs(values[whole.later] - values[whole.earlier]) > 0
     return found, int((differ & (whole.steps == 0)).sum()) >= max(0.3 * rows, 3)
+
+
+def synonyms(sample: Sample, keys: Sequence[int]) -> list[int]:
+    """The columns that give each series a whole number of its own, as a well's number beside its name."""
+    if not keys or not len(sample.times):
+        return []
+    groups = _numbered(*(sample.codes[place] for place in keys))
+    if not 0 < groups.max() < len(groups) / 2:
+        return []
+    return [
+        place
+        for place, codes in sample.codes.items()
+        if np.array_equal(_numbered(codes), groups) and all(map(str.isdecimal, sample.words(place)))
+    ]

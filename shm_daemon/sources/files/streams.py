@@ -55,6 +55,7 @@ class Stream:
     """Of the streams that read the same lines, one reports those that are nobody's."""
     shares_rows: bool = False
     """A row with none of its channels may be another stream's, so it is neither a request nor a sample."""
+    only_times: bool = False
     done: float = 0.0
     _own: list[tuple[Feed, ...]] = field(default_factory=list)
 

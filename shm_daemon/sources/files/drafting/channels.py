@@ -10,7 +10,7 @@ from shm_daemon.plugin.readers import MAX_COLUMNS, Column
 from shm_daemon.sources.files.cells import distinct_rows, is_text, texts
 from shm_daemon.sources.files.descriptions import inner_parts, looks_like_unit, unit_at_end, unit_column
 from shm_daemon.sources.files.outline import Outline, unit_in_cell
-from shm_daemon.sources.files.series import splits
+from shm_daemon.sources.files.series import splits, synonyms
 from shm_daemon.sources.files.tables import batches
 from shm_daemon.sources.files.titles import (
     LABELS,
@@ -62,8 +62,8 @@ def _name_and_unit(column: Column) -> tuple[str, str | None, bool]:
     return (title, *ending) if (ending := unit_at_end(title)) else (title, None, True)
 
 
-def _keys(outline: Outline) -> dict[int, bool]:
-    """The columns that split the rows, each with whether that is sure."""
+def _keys(outline: Outline) -> tuple[dict[int, bool], list[int]]:
+    """The columns that split the rows, each with whether that is sure; and those that just number the series."""
     columns, value, given = outline.table.columns, outline.value_place, []
     if value is not None and stem(columns[value].title) in _SAYS_NOTHING:
         titled = first_match(LABELS, columns, outline.time_places, first=True)
@@ -75,10 +75,11 @@ def _keys(outline: Outline) -> dict[int, bool]:
             ):
                 given.append(place)
     if not outline.time_columns or outline.table.rate:
-        return dict.fromkeys(given, True)
+        return dict.fromkeys(given, True), []
     sample = outline.sample(outline.clock(sampled=False), outline.measured, given, numbers_too=True)
     found = splits(sample, given, outline.annotations.values())[0]
-    return dict(sorted((dict.fromkeys(given, True) | {split.place: split.sure for split in found}).items()))
+    keys = dict(sorted((dict.fromkeys(given, True) | {split.place: split.sure for split in found}).items()))
+    return keys, synonyms(sample, list(keys))
 
 
 def _units_in_rows(
@@ -111,8 +112,9 @@ def _units_in_rows(
 
 def offers(outline: Outline, titles: Mapping[tuple[Outline, int], str]) -> list[Offer]:
     """`titles` has those by which a column must be told from its like in other tables."""
-    table, keys = outline.table, _keys(outline)
+    table, (keys, numbering) = outline.table, _keys(outline)
     columns, places = table.columns, [place for place in outline.measured if place not in keys]
+    places = [place for place in places if place not in numbering] or places
     if (value := outline.value_place) in places and stem(columns[value].title) in VALUES and keys:
         places = [value]  # the other numbers of a row describe its reading
     elif "action" in outline.annotations:

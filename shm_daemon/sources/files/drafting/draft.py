@@ -20,14 +20,17 @@ from shm_daemon.sources.files.merge import merged
 from shm_daemon.sources.files.outline import Outline
 from shm_daemon.sources.files.questions import Question
 from shm_daemon.sources.files.reading import open_files
-from shm_daemon.sources.files.rows import Rows
 from shm_daemon.sources.files.spacing import resolution, stamps
 from shm_daemon.sources.files.streams import Stream
 from shm_daemon.sources.files.times.columns import Untimed, missing_times
 from shm_daemon.sources.files.titles import Titles, reference_to
 
 _FEWEST_SAMPLES, _MEASURED_ROWS = 20, 5000
-_SENTINELS = (-99999, -9999, -9999.9, -7999, -6999, -999.9, -999, -99.99, 999.9, 9999, 9999.9, 99999)
+_SENTINELS = [
+    sign * size
+    for sign in (-1, 1)
+    for size in (999.9, 6999, 7999, 9999.9, *(10**n - 1 for n in range(3, 10)))
+]
 _PLACEHOLDER = "reading"
 
 
@@ -167,7 +170,9 @@ def _look_through(draft: Draft, streams: Sequence[Stream]) -> None:
         for rows in stream.parsed():
             if isinstance(rows, Rejection):
                 rejected, total = rejected or [rows], total + 1
-            elif isinstance(rows, Rows):
+            elif isinstance(rows, Record):
+                counts.update(rows.values.keys())
+            else:
                 counts.update(name for each in rows.details.values() for name in each.get("words", ()))
                 for name, numbers in stream.by_channel(rows):
                     odd = np.isin(numbers, _SENTINELS)
@@ -177,8 +182,10 @@ def _look_through(draft: Draft, streams: Sequence[Stream]) -> None:
     for name, offer in list(draft.channels.items()):
         offer.missing = sorted(number for number in sentinels[name] if abs(number) > 1.5 * ordinary[name])
         offer.checks["missing"] = 'these seem to mean "no reading"'
-        if offer.where and not counts[name] and counts.total():
+        # With a unit, an empty column is surely meant for readings.
+        if (offer.where or not offer.unit) and not counts[name] and counts.total():
             del draft.channels[name]
+            draft.left_out |= {} if offer.where else {offer.title: None}
     for first in rejected:
         draft.checks.append(
             f"{total:,} rows or cells are rejected, the first at {first.source}: {first.reason}"

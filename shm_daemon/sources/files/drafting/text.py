@@ -92,6 +92,6 @@ def _keys(name: str, offer: Offer) -> list[str]:
     if offer.rate:
         keys["rate"] = f"{offer.rate:.12g}"
     if offer.missing:
-        keys["missing"] = f"[{', '.join(f'{number:g}' for number in offer.missing)}]"
+        keys["missing"] = f"[{', '.join(f'{number:.12g}' for number in offer.missing)}]"
     lines = [_line(key, value, offer.checks.get(key)) for key, value in keys.items()]
     return lines if offer.unit else [*lines, '# unit = "mm"  # CHECK: the file states none']

@@ -106,7 +106,7 @@ class Clock:
         if not len(values := values[np.isfinite(values)]):
             return CALENDARS["excel" if setting == "excel" else "unix"]
         typical = float(np.median(values))
-        if not setting and 1.9e7 < typical < 2.1e13 and str(int(typical))[:2] in ("19", "20"):
+        if not setting and (1.9e7 < typical < 2.1e7 or 1.9e13 < typical < 2.1e13):
             digits = [kind_of(f"{value:.0f}") for value in values[:50]]
             if 2 * digits.count(None) < len(digits):
                 return None

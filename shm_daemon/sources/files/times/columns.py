@@ -84,7 +84,7 @@ def missing_times(table: Table, sample: Sequence[Any], built: int, advice: str) 
         runs = len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
         if date_kind(cells) in ("date", "moment"):
             merits[place] = 3 + (len(set(texts(cells))) > 1), "it holds dates"
-        elif runs and numbers[0] > 1e4 and plausible(numbers, built):
+        elif runs and numbers[0] > 1e4 and (plausible(numbers, built) or kind_of(f"{numbers[0]:.0f}")):
             merits[place] = 2, "its numbers could be dates"
         elif runs and steps[0] > 0 and (len(sample) > 1 and not table.columns[place].describes):
             merits[place] = 1, "the first column that increases"

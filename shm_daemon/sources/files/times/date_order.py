@@ -59,7 +59,7 @@ class Dates:
             offset = self._zones.abbreviated(zone, wall, foreign=not self._zones.is_set)
             if offset is None:
                 raise InputError(
-                    f"the zone in {text!r:.60} is not clear. Write an offset, such as +01:00, or set timezone."
+                    f"the zone in {text!r:.60} is not clear. Write an offset, like +01:00, or set timezone."
                 )
         return wall, offset
 

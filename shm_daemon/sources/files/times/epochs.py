@@ -58,8 +58,10 @@ def later(times: Indices, amounts: Array, tick: int, below: float) -> Indices:
 
 
 def with_clock_digits(times: Indices, digits: Array, pairs: int) -> Indices:
-    """Adds hhmm or hhmmss."""
+    """Adds hh, hhmm or hhmmss."""
     times = later(times, digits // 100 ** (pairs - 1), 3600 * SECOND, 25)
+    if pairs == 1:
+        return times
     if pairs == 2:
         return later(times, digits % 100, 60 * SECOND, 60)
     return later(later(times, digits // 100 % 100, 60 * SECOND, 60), digits % 100, SECOND, 61)
@@ -89,10 +91,13 @@ def _years(values: Array) -> Indices:
     return np.where(valid, first + np.rint(seconds).astype(np.int64) * SECOND, NO_TIME)
 
 
-def _digits(pairs: int, values: Array) -> Indices:
-    """yymmdd, and so many pairs of digits for the time of day."""
-    day, rest = np.divmod(np.where((values >= 0) & (values < 100 ** (3 + pairs)), values, np.nan), 100**pairs)
-    times = midnights(whole_year(day // 10_000), day // 100 % 100, day % 100)
+def _digits(pairs: int, of_year: int, values: Array) -> Indices:
+    """So many digits of the year, mmdd, and so many pairs of digits for the time of day."""
+    fits = (values >= 0) & (values < 10**of_year * 100 ** (2 + pairs))
+    day, rest = np.divmod(np.where(fits, values, np.nan), 100**pairs)
+    times = midnights(
+        whole_year(day // 10_000) if of_year == 2 else day // 10_000, day // 100 % 100, day % 100
+    )
     return with_clock_digits(times, rest, pairs) if pairs else times
 
 
@@ -114,7 +119,7 @@ class Calendar:
 
 
 CALENDARS = {
-    "unix": Calendar(_unix, since=1973, titles="unix|posix"),
+    "unix": Calendar(_unix, since=1973, titles="unix|posix|ts"),
     "excel": Calendar(partial(_days, 25_569, 366), local=True, since=1927, titles="excel"),
     "mjd": Calendar(partial(_days, 40_587, 366), since=1970, titles="mjd|modified.?julian"),
     "julian": Calendar(partial(_days, 2_440_587.5, 2e6), since=1900, titles="jd|julian"),
@@ -124,9 +129,11 @@ CALENDARS = {
     "ntp": Calendar(partial(_seconds, 1900, 1), since=9000),
     "dotnet": Calendar(partial(_seconds, 1, 1e7), local=True, since=2002, titles="ticks"),
     "year": Calendar(_years, local=True, since=1800, titles="years?|yr|yyyy(.y+)?|jahr|ann[ée]e|a[ñn]n?o"),
-    "yymmddhhmmss": Calendar(partial(_digits, 3), local=True, since=2001, titles="yymmddhhmmss"),
-    "yymmddhhmm": Calendar(partial(_digits, 2), local=True, since=2001, titles="yymmddhhmm"),
-    "yymmdd": Calendar(partial(_digits, 0), local=True, since=2005, titles="yymmdd"),
+    "yyyymmddhhmm": Calendar(partial(_digits, 2, 4), local=True, since=1950, titles="yyyymmddhhmm"),
+    "yyyymmddhh": Calendar(partial(_digits, 1, 4), local=True, since=1950, titles="yyyymmddhh"),
+    "yymmddhhmmss": Calendar(partial(_digits, 3, 2), local=True, since=2001, titles="yymmddhhmmss"),
+    "yymmddhhmm": Calendar(partial(_digits, 2, 2), local=True, since=2001, titles="yymmddhhmm"),
+    "yymmdd": Calendar(partial(_digits, 0, 2), local=True, since=2005, titles="yymmdd"),
     "yyyyddd": Calendar(_year_and_day, local=True, since=1900, titles="yyyyddd"),
     "yyyymm": Calendar(lambda values: midnights(values // 100, values % 100, 1), True, 1900, "yyyymm"),
 }
@@ -208,12 +215,16 @@ class NumbersAsTimes:
         if set(fitting) <= {"unix"}:
             return "unix"
         name = next(iter(fitting)) if len(fitting) == 1 else evident(fitting)
+        in_full = next((name for name in fitting if name.startswith("yyyy")), None)
         # One or two epochs look like a date's digits by chance.
-        if name is None and len(np.unique(self.values)) > 2:
+        if name is None and in_full is None and len(np.unique(self.values)) > 2:
             raise self._question(f"'{self.title}' can be read as {' or as '.join(fitting)}.")
+        chosen = name or in_full or next(iter(fitting))
+        usual = name == "unix" or (
+            chosen == in_full and (name is not None or set(fitting) == {"unix", in_full})
+        )
         reason = f"'{self.title}' holds numbers such as {self.values[0]:.15g}, of no stated epoch"
-        chosen = name or next(iter(fitting))
-        assumptions["time_unit"] = Assumption("time_unit", chosen, reason, shaky=name != "unix")
+        assumptions["time_unit"] = Assumption("time_unit", chosen, reason, shaky=not usual)
         return chosen
 
     def _among_small(self, typical: float, assumptions: Assumptions) -> Calendar:

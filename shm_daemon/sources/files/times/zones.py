@@ -87,8 +87,9 @@ def is_zone(text: str) -> bool:
 
 def needs_timezone(problem: str, stated: str) -> Question:
     guess = _KNOWN[stated.upper()][1] if stated.upper() in _KNOWN else "UTC"
+    example = "Europe/Zurich" if guess == "UTC" else guess
     return Question(
-        f'{problem}. Set timezone = "{guess if guess != "UTC" else "Europe/Zurich"}", say; or "Etc/GMT-1" for '
+        f'{problem}. Set timezone = "{example}", say; or "Etc/GMT-1" for '
         "a clock that is an hour ahead all year.",
         Assumption("timezone", guess, f"{problem}; a logger may also keep winter time all year"),
     )
@@ -116,8 +117,10 @@ class Zones:
                 return _fixed(offset)
             if unit and (zone := zone_in(unit)):
                 return zone
-            last = re.split(r"[\s_]", title)[-1].upper()
-            name = unit if unit and _ABBREVIATION.fullmatch(unit) else last if last in _KNOWN else None
+            words = (
+                word for word in re.split(r"[\W_]+", f"{title} {unit or ''}")[1:] if word.upper() in _KNOWN
+            )
+            name = unit if unit and _ABBREVIATION.fullmatch(unit) else next(words, None)
             if name and not self.is_set:
                 raise needs_timezone(f"'{title}' is in {name}, not UTC", name)
         return None
