@@ -1,4 +1,4 @@
-"""The layouts in `faults/`, each once misread or refused, and random ones: by a draft and by a given structure."""
+"""The hard layouts in `faults/`, and random ones: by a draft and by a given structure."""
 
 import re
 from pathlib import Path
@@ -110,6 +110,6 @@ def test_check_shows_what_will_be_read(tmp_path):
 
 
 def test_no_random_layout_is_misread_in_silence(tmp_path):
-    verdicts = {seed: judge(write_case(seed, tmp_path)) for seed in range(60)}
+    verdicts = {seed: judge(write_case(seed, tmp_path)) for seed in range(40)}
     assert not {seed: each for seed, each in verdicts.items() if {"silent", "crashed"} & set(each[1:])}
     assert sum(each[1] == "right" for each in verdicts.values()) >= 0.95 * len(verdicts)

@@ -1,5 +1,6 @@
 """Campbell's binary tables, Dewesoft, catman and CSMIP."""
 
+import io
 import re
 import struct
 import zipfile
@@ -109,9 +110,10 @@ def test_csmip_has_the_peaks_that_its_headers_state(read, tmp_path):
     path = shared("data/binary-loggers/petrolia_25apr1992_ce89324p.zip")
     with zipfile.ZipFile(path) as outer, zipfile.ZipFile(outer.open("Structure.zip")) as inner:
         text = inner.read("CHAN1.V2").decode()
-    with zipfile.ZipFile(tmp_path / "outer.zip", "w") as outer, outer.open("inner.zip", "w") as member:
-        with zipfile.ZipFile(member, "w") as inner:
-            inner.writestr("CHAN1.V2", text)
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as inner:
+        inner.writestr("CHAN1.V2", text)
+    with zipfile.ZipFile(tmp_path / "outer.zip", "w") as outer:
+        outer.writestr("inner.zip", packed.getvalue())
     outcome = drafted(read, tmp_path / "outer.zip")
     peaks = re.findall(r"PEAK +(\w+) += +(\S+) +(\S+) +AT +(\S+)", text)
     assert len(peaks) == 3
@@ -127,7 +129,8 @@ def test_a_recent_csmip_record_has_its_start_and_its_columns(read):
     text = (
         "Corrected accelerogram   1-2-3   Chan  1:  90 Deg\nStart time:  8/24/14, 10:20:21.5 UTC (GPS)\n"
         "Chan  1:  90 Deg   (Sta Chn:  4)\n"
-        "    3 points of accel data equally spaced at  .005 sec, in cm/sec2. (8f9.3)\n-1000.000-2000.000  100.000\n/&\n"
+        "    3 points of accel data equally spaced at  .005 sec, in cm/sec2. (8f9.3)\n"
+        "-1000.000-2000.000  100.000\n/&\n"
     )
     outcome = read('channels.a = { column = "chan 4 acceleration", unit = "m/s2", rate = 200 }', text)
     assert outcome.times == ["2014-08-24T10:20:21.500000Z"]

@@ -41,7 +41,7 @@ def test_where_chooses_rows(read, caplog):
 def test_a_where_that_fits_nothing_names_what_is_there(read):
     with pytest.raises(InputError, match=r"No row has 'P3' in 'point', which holds 'P1', 'P2'"):
         read(NORTH.replace("P1", "P3"), POINTS)
-    with pytest.raises(InputError, match="no column 'pont'.*Did you mean 'point'"):
+    with pytest.raises(InputError, match=r"no column 'pont'.*Did you mean 'point'"):
         read((NORTH + SOUTH).replace("point", "pont"), POINTS)
     with pytest.raises(InputError, match="'point' splits the rows"):
         read(NORTH.replace("point", "pont"), POINTS)

@@ -63,7 +63,7 @@ def _name_and_unit(column: Column) -> tuple[str, str | None, bool]:
 
 
 def _keys(outline: Outline) -> tuple[dict[int, bool], list[int]]:
-    """The columns that split the rows, each with whether that is sure; and those that just number the series."""
+    """The columns that split the rows, each with whether that is sure; and those that only number them."""
     columns, value, given = outline.table.columns, outline.value_place, []
     if value is not None and stem(columns[value].title) in _SAYS_NOTHING:
         titled = first_match(LABELS, columns, outline.time_places, first=True)
