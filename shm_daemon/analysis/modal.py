@@ -167,6 +167,11 @@ def _measured(regression: Regression) -> tuple[list[Mode], Array, Array, list[st
 def modal_gibbs(problem: Problem, request: Request, generator: np.random.Generator) -> Opinion:
     regression = Regression(problem)
     modes, mass, stiffnesses, warnings = _measured(regression)
+    if any(f"{name}_error" in problem.names for name in regression.plugin.stiffness_terms()[1]):
+        warnings.append(
+            "This method leaves out `model_error`, so it is surer of each stiffness than the filter is. "
+            "Use annealed-mcmc to include it."
+        )
     all_evidence = not warnings
     centre: Array = np.zeros(regression.size)
     for _ in range(40):

@@ -145,7 +145,8 @@ def test_modal_gibbs_is_as_sure_as_it_should_be(tmp_path):
     truth, scores = (0.6, 1, 0.8), []
     for seed, count in enumerate([1, 1, 1, 3, 3, 12, 12]):
         report = ask(tmp_path, frame(), modal_table([truth] * count, seed), "modal-gibbs", "--samples=2000")
-        scores += [(row["mean"] - k) / row["sd"] for row, k in zip(report["parameters"], truth, strict=True)]
+        rows = report["parameters"][:3]  # the model's errors come after the stiffnesses
+        scores += [(row["mean"] - k) / row["sd"] for row, k in zip(rows, truth, strict=True)]
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5
     assert [row["state"] for row in report["damage"]] == ["damaged", "sound", "damaged"]
     assert [row["loss"] for row in report["damage"]] == pytest.approx([0.4, 0, 0.2], abs=0.025)

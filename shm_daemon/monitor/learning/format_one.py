@@ -13,7 +13,7 @@ from shm_daemon.inference.densities.weights import moments
 from shm_daemon.inference.evidence import Terms
 from shm_daemon.inference.filter import Setting
 from shm_daemon.inference.folded.belief import Belief, Formula
-from shm_daemon.inference.folded.filter import FoldedState
+from shm_daemon.inference.folded.filter import FoldedFilter, FoldedState
 from shm_daemon.inference.folded.unfolding import Fold, Past
 from shm_daemon.inference.sampling.population import Population
 from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
@@ -24,6 +24,8 @@ from shm_daemon.monitor.learning.screening import Watch
 
 def upgraded(state: State, binding: Binding) -> LearnerState:
     columns = Columns(*(tuple(state["layout"][key]) for key in ("observed", "repairs", "tracked")))
+    added = set(binding.layout.columns.observed) - set(columns.observed)
+    columns = _widened(columns, added, binding)
     binding, tape = binding.arranged(Layout(binding.spec, columns)), state["tape"]
     terms, belief = Terms.unpacked(tape["terms"]), _belief(tape["filter"], binding)
     bookmarks = tuple((count, _formula(own, own["log_evidence"])) for count, own in tape["bookmarks"])
@@ -33,12 +35,24 @@ def upgraded(state: State, binding: Binding) -> LearnerState:
     ]
     watches = {channel: Watch(**watch) for channel, watch in state["watches"].items()}
     stated = (term for term in (*terms, *belief.formula.terms) if term.source.startswith(SURVIVAL))
+    folded = FoldedState(belief, terms, tape["numbers"], bookmarks, trail, draws=1)
+    if added:  # the particles lack these, so the tape is played again
+        filter = FoldedFilter(Setting(binding, binding.spec.particles, ()), folded)
+        folded = filter.refitted(filter.setting, filter.reach).state
     return LearnerState(
         columns,
-        FoldedState(belief, terms, tape["numbers"], bookmarks, trail, draws=1),
+        folded,
         Screening(watches, held, list(state["undefined"])),
         Terms({(term.source, term.age): term for term in stated}.values()),
     )
+
+
+def _widened(columns: Columns, added: set[str], binding: Binding) -> Columns:
+    """With the parameters that a plugin has gained since, which move the columns that come after them."""
+    names = Layout(binding.spec, Columns((), columns.repairs)).names
+    places = [place for place, name in enumerate(names) if name not in added]
+    tracked = tuple(places[column] for column in columns.tracked)
+    return Columns(tuple(sorted({*columns.observed, *added})), columns.repairs, tracked)
 
 
 def _formula(state: State, log_evidence: float) -> Formula:
