@@ -46,6 +46,8 @@ define = { ei1 = "deck", ei2 = "deck", ei3 = "deck", ei4 = "deck", r_left = "cla
 recorded.base = "ground"
 recorded.sensors = { midspan = "acceleration_midspan" }
 recorded.window = "20 s"
+recorded.scatter = 0.02                  # of the stiffness between events, at least; more is learned
+recorded.model_error = 0.03              # what no number of events removes
 
 # The chance that the deck bends by more than 55 mm in 13 seconds of shaking.
 [models.bridge.limits.deflection]

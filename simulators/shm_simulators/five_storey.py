@@ -46,6 +46,8 @@ damping = 0.05
 
 identified.frequency_cov = 0.01
 identified.shape_cov = 0.03
+identified.scatter = 0.02                           # of the stiffness between sets, at least; more is learned
+identified.model_error = 0.03                       # what no number of sets removes
 
 # The peak drift ratio under each motion is fitted by a lognormal, at each intensity.
 seismic.motions = ["motions/*.csv"]

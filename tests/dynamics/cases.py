@@ -3,7 +3,7 @@
 import json
 
 import numpy as np
-from dynamics.helpers import first_order, frame_matrices
+from dynamics.helpers import first_order, frame_matrices, identical
 from scipy.optimize import brentq
 from scipy.signal import lsim
 from support import shared
@@ -57,7 +57,11 @@ support_stiffness = 1e7
 rotational_stiffness = 1.75e6
 damping = 0.01
 ground_noise = 1
-recorded = { base = "ground", sensors = { midspan = "acceleration_midspan" }, window = "20 s" }
+recorded.base = "ground"
+recorded.sensors = { midspan = "acceleration_midspan" }
+recorded.window = "20 s"
+recorded.scatter = 0
+recorded.model_error = 0
 """
 _ACTUAL = {"k_left": 1.1, "k_right": 0.9, "r_left": 1.2, "r_right": 0.85}
 _ACTUAL |= {"ei1": 0.95, "ei2": 1.05, "ei3": 0.9, "ei4": 0.95}
@@ -155,7 +159,8 @@ def five_storeys(factors=None):
     return (
         head.replace("built =", 'assess_every = "365 d"\nbuilt =')
         + "".join(f'parameters.k{i} = {{ dist = "lognormal", mean = 0.8, sd = 0.3 }}\n' for i in range(1, 6))
-        + f"identified = {{ frequency_cov = 0.01, shape_cov = 0.03, modes = [{', '.join(modes)}] }}\n"
+        + f"identified.shape_cov = 0.03\nidentified.modes = [{', '.join(modes)}]\n"
+        + identical("identified")
     )
 
 

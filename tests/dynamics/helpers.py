@@ -11,6 +11,11 @@ FRAME = f'type = "shear-building"\nmasses = {MASSES.tolist()}\nstiffnesses = {ST
 DRIFTS = np.eye(3) - np.eye(3, k=-1)
 
 
+def identical(kind):
+    """The lines that make every event alike and the model perfect."""
+    return f"{kind}.scatter = 0\n{kind}.model_error = 0\n"
+
+
 def structure(model, channels=""):
     return f"built = 2000-01-01\n{channels}\n[models.frame]\n{model}"
 

@@ -3,7 +3,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 from dynamics import cases
-from dynamics.helpers import FRAME, MASSES, Scope, build, firing, frame_matrices, last, structure
+from dynamics.helpers import FRAME, MASSES, Scope, build, firing, frame_matrices, identical, last, structure
 from scipy.linalg import eigh
 from scipy.special import logsumexp
 
@@ -24,6 +24,7 @@ MODEL = (
     ]
     """
 )
+EXACT = MODEL + identical("identified")
 
 
 def modes(k1):
@@ -47,7 +48,7 @@ def test_pairings_are_those_in_order_but_for_neighbours(measured, modelled):
 def test_the_posterior_without_the_first_mode_matches_quadrature(seed):
     hertz, shapes = modes(0.6)
     shape = -7 * shapes[[0, 2], 1] * [1.03, 0.98]
-    session = api.loads(structure(MODEL, CHANNELS), seed)
+    session = api.loads(structure(EXACT, CHANNELS), seed)
     session.feed(age=1, a=hertz[1], low=shape[0], high=shape[1], c=1000 * hertz[2])
     grid, variance = np.linspace(0.4, 0.9, 1001), np.log(1.09)
     log_density = -np.log(grid) - (np.log(grid) + variance / 2) ** 2 / (2 * variance)
@@ -72,7 +73,7 @@ def test_the_papers_damage_is_located_and_sized(pattern):
 @pytest.mark.parametrize("unit", ["m", "mm"])
 def test_a_shape_without_its_frequency_counts_in_any_unit(unit):
     channels = CHANNELS.replace("low = {}, high = {}", f'low.unit = "m", high.unit = "{unit}"')
-    session = api.loads(structure(MODEL.replace('"a",', '"a", number = 1,'), channels))
+    session = api.loads(structure(EXACT.replace('"a",', '"a", number = 1,'), channels))
     low, _, high = modes(0.5)[1][:, 0]
     session.feed(age=1, low=low, high=high * {"m": 1, "mm": 1000}[unit])
     session.finish(forecast=False)
@@ -85,7 +86,7 @@ def test_a_shape_without_its_frequency_counts_in_any_unit(unit):
 
 
 def test_a_shape_without_its_frequency_may_be_any_mode():
-    plugin, (hertz, shapes) = build(MODEL, CHANNELS), modes(0.5)
+    plugin, (hertz, shapes) = build(EXACT, CHANNELS), modes(0.5)
     plugin.process(Record(0, {"low": shapes[0, 1], "high": shapes[2, 1], "b": hertz[0]}))
     (evidence,) = plugin.finish().evidence
     score, scope = plugin.likelihoods()[evidence.kind], Scope(plugin, k1=[0.5, 0.8])

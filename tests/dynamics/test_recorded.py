@@ -1,6 +1,17 @@
 import numpy as np
 import pytest
-from dynamics.helpers import FRAME, KINDS, Scope, build, firing, first_order, frame_matrices, last, structure
+from dynamics.helpers import (
+    FRAME,
+    KINDS,
+    Scope,
+    build,
+    firing,
+    first_order,
+    frame_matrices,
+    identical,
+    last,
+    structure,
+)
 from scipy.signal import decimate, lsim, resample
 
 from shm_daemon import api
@@ -15,9 +26,11 @@ MODEL = (
     FRAME
     + """parameters.k1 = { dist = "lognormal", mean = 1, cov = 0.2 }
     particles = 1000
-    recorded = { base = "base", sensors = { roof = "acceleration3" } }
+    recorded.base = "base"
+    recorded.sensors = { roof = "acceleration3" }
     """
 )
+EXACT = MODEL + identical("recorded")
 
 
 def respond(matrices, ground=GROUND, start=None):
@@ -66,7 +79,7 @@ def earthquake(seed=0):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_record_that_starts_in_mid_motion_finds_the_stiffness(seed):
-    session = api.loads(structure(MODEL, CHANNELS), seed)
+    session = api.loads(structure(EXACT, CHANNELS), seed)
     session.monitor.feed(Record(START, {name: values[120:] for name, values in earthquake(seed).items()}))
     session.finish(forecast=False)
     mean, sd = (last(session, "parameters", "name", column)["k1"] for column in ("mean", "sd"))
@@ -79,7 +92,7 @@ def test_a_base_that_is_smooth_between_its_samples_fits_at_the_true_stiffness():
     fine = resample(decimate(GROUND, 2, ftype="fir"), 5000)
     roof = lsim((matrix, load, matrix[5:], [[0]]), fine, np.arange(5000) / 500)[1][::10]
     roof = np.random.default_rng(0).normal(roof, 0.005 * roof.std())
-    plugin = build(MODEL, CHANNELS)
+    plugin = build(EXACT, CHANNELS)
     plugin.process(Record(START, {"base": fine[::10] / 9.80665, "roof": 100 * roof}))
     (evidence,) = plugin.finish().evidence
     tried = np.linspace(0.698, 0.702, 201)
@@ -87,8 +100,9 @@ def test_a_base_that_is_smooth_between_its_samples_fits_at_the_true_stiffness():
     assert fits.max() - fits[100] < 3.5**2 / 2
 
 
-def test_a_sensor_mounted_backwards_is_questioned():
-    session, values = api.loads(structure(MODEL, CHANNELS)), earthquake()
+@pytest.mark.parametrize("model", [MODEL, EXACT], ids=["scatter", "exact"])
+def test_a_sensor_mounted_backwards_is_questioned(model):
+    session, values = api.loads(structure(model, CHANNELS)), earthquake()
     session.monitor.feed(Record(START, values | {"roof": -values["roof"]}))
     session.finish(forecast=False)
     assert "model_mismatch" in firing(session)
@@ -125,7 +139,7 @@ def test_a_record_with_a_dead_channel_is_reported(name):
 
 
 def test_quiet_ground_is_passed_over():
-    plugin = build(MODEL.replace('"base",', '"base", trigger = 2,'), CHANNELS)
+    plugin = build(MODEL + "recorded.trigger = 2", CHANNELS)
     plugin.process(Record(START, earthquake()))
     assert plugin.finish().evidence == []
 

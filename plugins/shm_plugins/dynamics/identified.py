@@ -2,10 +2,11 @@
 
 The likelihood is summed over the ways of pairing measured modes with the model's, so a missing mode does
 not shift the others onto the wrong partners, and a doubtful pairing stays doubtful in the posterior.
+Each set of modes is an event, with a stiffness of its own: see `scatter`.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, PositiveInt
@@ -27,13 +28,13 @@ from shm_daemon.plugin import (
     Settings,
     State,
 )
-from shm_daemon.plugin.linear import IdentifiedMode
+from shm_daemon.plugin.linear import IdentifiedMode, Modes
 from shm_plugins.dynamics.damper import positive
-from shm_plugins.dynamics.part import MEASURED, UNITS, Part, Whole
+from shm_plugins.dynamics.part import UNITS, Part, Whole
+from shm_plugins.dynamics.scatter import BY_CHANCE, Events, EventSettings, Settled, Varying, settle
 from shm_plugins.signals.scales import common_scale
 
 KIND = "identified modes"
-_BY_CHANCE = 1e-7
 
 
 class ModeSettings(Settings):
@@ -45,15 +46,22 @@ class ModeSettings(Settings):
     """Which of the model's modes it is, if that is certain."""
 
 
-class IdentifiedSettings(Settings):
+class IdentifiedSettings(EventSettings):
     modes: list[ModeSettings] = Field(min_length=1)
     """In any order."""
     frequency_cov: Positive = 0.01
-    """The relative error of a frequency, the model's own included."""
+    """The relative error of one frequency in one set."""
     shape_cov: Positive = 0.05
     """The error of one part of a shape, as a share of the shape's root mean square."""
     within: Duration = Field("1 min")  # type: ignore[assignment]
     """Values that come one at a time belong to one set if they are this close."""
+
+
+class _Covs(NamedTuple):
+    """Each is (..., 1)."""
+
+    frequency: Array
+    shape: Array
 
 
 class Identified(Part[IdentifiedSettings]):
@@ -78,13 +86,14 @@ class Identified(Part[IdentifiedSettings]):
             np.array([structure.response(place).row for place in mode.shape.values()])
             for mode in settings.modes
         ]
+        self._events = Events("identified", settings, structure)
         self._time, self._values = 0, np.full(len(self._channels), np.nan)
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {
             "frequency_cov": Parameter("the error of an identified frequency", self.settings.frequency_cov),
             "shape_cov": Parameter("the error of an identified shape", self.settings.shape_cov),
-        }
+        } | self._events.parameters()
 
     def consumes(self) -> frozenset[str]:
         return frozenset(self._channels)
@@ -153,9 +162,44 @@ class Identified(Part[IdentifiedSettings]):
             _freedom(mode) * np.log(np.sqrt(2 * np.pi / (_freedom(mode) + 1)) * positive(scope["shape_cov"]))
             for mode in measured
         )
-        return np.asarray(self._agreement(measured, scope) - log_scale)
+        agreement, settled = self._as_event(measured, scope)
+        return np.asarray(agreement + settled.log_volume - log_scale)
 
-    def _agreement(self, measured: Sequence[IdentifiedMode], scope: Scope) -> Array:
+    def _as_event(self, measured: Sequence[IdentifiedMode], scope: Scope) -> tuple[Array, Settled]:
+        """The agreement at the set's likeliest shifts of stiffness, less their cost; and those."""
+        covs = _Covs(scope["frequency_cov"][..., None], scope["shape_cov"][..., None])
+        if not self.settings.scatter:
+            modes = self._events.error.system(scope).modes
+            return self._agreement(measured, modes, covs), Settled(np.zeros(0), np.zeros(()))
+        varying = self._events.varying(scope)
+        pieces = [piece for mode in measured for piece in self._linearised(mode, varying, covs)]
+        batch = np.broadcast_shapes(*(each.shape[:-2] for each in pieces))
+        table = np.concatenate([np.broadcast_to(each, batch + each.shape[-2:]) for each in pieces], axis=-2)
+        settled = settle(table[..., 0], table[..., 1:])
+        agreement = self._agreement(measured, varying.shifted(settled.shifts).modes, covs)
+        return agreement - (settled.shifts**2).sum(axis=-1) / 2, settled
+
+    def _linearised(self, mode: IdentifiedMode, varying: Varying, covs: _Covs) -> Iterator[Array]:
+        """Standardised errors from its likeliest partner, and their slopes: (..., values, 1 + shifts)."""
+        modes, whole, each = varying.system.modes, varying.deviations[..., :1], varying.deviations[..., -1:]
+        # A frequency goes with the root of the stiffness, and a shape changes about as much as one part.
+        wide = _Covs(np.hypot(covs.frequency, np.hypot(whole, each) / 2), np.hypot(covs.shape, each))
+        partner = np.eye(modes.frequencies.shape[-1])[self._fit(mode, modes, wide).argmax(axis=-1)]
+        circular, shape = (modes.frequencies * partner).sum(-1), (modes.shapes @ partner[..., None])[..., 0]
+        by_frequency, by_shape = varying.slopes(shape, circular)
+        if mode.frequency > 0:
+            error = np.log(2 * np.pi * mode.frequency / circular)[..., None]
+            yield _standardised(error, by_frequency[..., None, :], covs.frequency, wide.frequency, 1)
+        if freedom := _freedom(mode):
+            predicted, unit = shape @ mode.rows.T, mode.shape / np.linalg.norm(mode.shape)
+            size = np.linalg.norm(predicted, axis=-1, keepdims=True) + np.finfo(float).eps
+            along, turn = predicted / size, mode.rows @ by_shape / size[..., None]
+            cosine, root = (along @ unit)[..., None], np.sqrt(freedom + 1)
+            error = np.sign(cosine) * (unit - cosine * along)
+            across = turn - along[..., None] * (along[..., None, :] @ turn)
+            yield _standardised(error, across, covs.shape / root, wide.shape / root, freedom)
+
+    def _agreement(self, measured: Sequence[IdentifiedMode], modes: Modes, covs: _Covs) -> Array:
         """Minus half the sum of squared standard errors, joined over the pairings.
 
         A shape without a frequency has no place in their order, so it may be any of the model's modes.
@@ -163,27 +207,30 @@ class Identified(Part[IdentifiedSettings]):
         placed = _placed(measured)
         ordered = [] if all(mode.number for mode in placed) else placed
         free = [mode for mode in measured if not (ordered and mode.frequency > 0)]
-        total = sum(np.logaddexp.reduce(self._fit(mode, scope), axis=-1) for mode in free)
+        total = sum(np.logaddexp.reduce(self._fit(mode, modes, covs), axis=-1) for mode in free)
         if ordered:
-            total = total + summed_over_pairings([self._fit(mode, scope) for mode in ordered])
+            total = total + summed_over_pairings([self._fit(mode, modes, covs) for mode in ordered])
         return np.asarray(total)
 
-    def _fit(self, mode: IdentifiedMode, scope: Scope) -> Array:
+    def _fit(self, mode: IdentifiedMode, modes: Modes, covs: _Covs) -> Array:
         """(..., modes): the exponent of the likelihood that it is each of the model's modes."""
-        modes, count = scope[MEASURED].modes, self.structure.mode_count
+        count = self.structure.mode_count
         fit = np.where(np.arange(count) + 1 == mode.number, 0.0, -np.inf) if mode.number else np.zeros(count)
         if mode.frequency > 0:
             error = np.log(2 * np.pi * mode.frequency / modes.frequencies[..., :count])
-            fit = fit + _softened((error / scope["frequency_cov"][..., None]) ** 2, 1)
+            fit = fit + _softened((error / covs.frequency) ** 2, 1)
         if freedom := _freedom(mode):
             unlike = 1 - _assurance(mode.shape, mode.rows @ modes.shapes[..., :count])
-            fit = fit + _softened((freedom + 1) * unlike / scope["shape_cov"][..., None] ** 2, freedom)
+            fit = fit + _softened((freedom + 1) * unlike / covs.shape**2, freedom)
         return fit
 
     def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
         measured = self._modes(evidence.data)
-        misfit, placed = -2 * float(np.max(self._agreement(measured, scope))), _placed(measured)
-        poor = not misfit < chdtri(len(placed) + sum(map(_freedom, measured)), _BY_CHANCE)
+        agreement, settled = self._as_event(measured, scope)
+        misfit, placed = -2 * float(np.max(agreement)), _placed(measured)
+        poor = not misfit < chdtri(len(placed) + sum(map(_freedom, measured)), BY_CHANCE)
+        if not poor and settled.shifts.size and (objection := self._events.objection(settled.shifts, scope)):
+            return [Notice("model_mismatch", True, objection, self._channels[0])]
         listed = ", ".join(f"{mode.frequency:.4g}" for mode in placed)
         what = f"modes identified at {listed} Hz" if placed else "identified shapes"
         summary = (
@@ -212,8 +259,16 @@ def _assurance(measured: Array, predicted: Array) -> Array:
 
 def _softened(squares: Array, freedom: int) -> Array:
     """The normal exponent as far as chance goes, and logarithmic beyond: a spurious mode pulls little."""
-    edge = chdtri(freedom, _BY_CHANCE)
+    edge = chdtri(freedom, BY_CHANCE)
     return np.asarray(-0.5 * (np.minimum(squares, edge) + edge * np.log(np.maximum(squares / edge, 1))))
+
+
+def _standardised(errors: Array, slopes: Array, cov: Array, wide: Array, freedom: int) -> Array:
+    """Side by side. Errors that are beyond chance even at the `wide` deviation count less, as if softened."""
+    excess = ((errors / wide) ** 2).sum(axis=-1, keepdims=True) / chdtri(freedom, BY_CHANCE)
+    scale = np.where(excess > 1, wide * np.sqrt(excess), cov)
+    slopes = slopes / scale[..., None]
+    return np.concatenate([(errors / scale)[..., None], slopes], axis=-1)
 
 
 def summed_over_pairings(fits: Sequence[Array]) -> Array:

@@ -97,12 +97,11 @@ class DynamicModel(Whole[DynamicT]):
             self._responses = self.predicted
             self.mode_count += 1
         self.parts: dict[str, Part[Any]] = {}
-        for key, kind in _PARTS.items():
-            if (table := getattr(settings, key)) is not None:
-                try:
-                    self.parts[key] = kind(table, context, self)
-                except InputError as error:
-                    raise InputError(f"{key}: {error}") from None
+        for key, table in _tables(settings).items():
+            try:
+                self.parts[key] = _PARTS[key](table, context, self)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
         self._consumed = {key: part.consumes() for key, part in self.parts.items()}
 
     def system(self, scope: Scope) -> System:
@@ -127,16 +126,23 @@ class DynamicModel(Whole[DynamicT]):
     def stiffness_terms(self) -> tuple[Array, Mapping[str, Array]]:
         return self.assembly.stiffness.fixed, self.assembly.stiffness.terms
 
-    def parameters(self) -> Mapping[str, Parameter]:
+    def _own_parameters(self) -> dict[str, Parameter]:
         settings, own = self.settings, self.assembly.parameters()
         usual = USUAL_DAMPING if self.assembly.dashpots is None else 0.0
         ratio = usual if settings.damping is None else settings.damping
         own["damping"] = Parameter("the share of critical damping in every mode", ratio)
         if settings.ground_noise or "ground_noise" in self.context.given:
             own["ground_noise"] = Parameter("the ground's spectral intensity, m²/s³", settings.ground_noise)
-        if settings.damper:
-            own |= settings.damper.parameters()
-        return own | self._joined(lambda part: part.parameters())
+        return own | (settings.damper.parameters() if settings.damper else {})
+
+    def system_parameters(self) -> dict[str, float]:
+        defaults = {
+            name: each.default for name, each in self._own_parameters().items() if name != "ground_noise"
+        }
+        return {name: value for name, value in defaults.items() if isinstance(value, int | float)}
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        return self._own_parameters() | self._joined(lambda part: part.parameters())
 
     def outputs(self) -> Mapping[str, Output]:
         own: dict[str, Output] = {
@@ -225,6 +231,19 @@ class DynamicModel(Whole[DynamicT]):
     def restore(self, state: State) -> None:
         for key, part in self.parts.items():
             part.restore(state[key])
+
+
+def _tables(settings: DynamicSettings) -> dict[str, Settings]:
+    """Those given. All evidence sees the same `k1_error`…, so a stated size replaces another's default."""
+    tables = {key: table for key in _PARTS if (table := getattr(settings, key)) is not None}
+    erring = {key: table for key, table in tables.items() if getattr(table, "model_error", 0)}
+    stated = {key: each.model_error for key, each in erring.items() if "model_error" in each.model_fields_set}
+    if len(sizes := set(stated.values())) > 1:
+        keys = " and ".join(f"{key}.model_error" for key in stated)
+        raise InputError(f"{keys} differ, but the model has one error. Give them the same value.")
+    for size in sizes:
+        tables |= {key: table.model_copy(update={"model_error": size}) for key, table in erring.items()}
+    return tables
 
 
 def _name(quantity: str, point: str) -> str:

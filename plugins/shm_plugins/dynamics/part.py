@@ -1,5 +1,6 @@
 """An optional table of a dynamic model's settings, such as a kind of evidence, and what it adds."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,10 @@ class Whole(LinearModel[SettingsT]):
     """The responses of the structure with its damper, even one that is only planned."""
     demands: Sequence[str]
     """The responses that an earthquake is usually judged by."""
+
+    @abstractmethod
+    def system_parameters(self) -> dict[str, float]:
+        """All that `system` reads, at the values that the settings give them."""
 
 
 class Part(Model[SettingsT]):

@@ -5,15 +5,20 @@ out, leaving a likelihood proportional to (sum of squared errors) ^ (−samples 
 
 Between its samples a measured base is smooth, and a simulated one mostly straight. Mistaking one for the
 other shifts stiffnesses by many deviations, so the likelihood is the mean of both.
+
+That likelihood fixes the event's own stiffness far more closely than one event agrees with the next. So
+unless `scatter` is 0, it only serves to fit the event, and the particles are scored on the modes of that fit.
 """
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from hashlib import blake2b
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
-from scipy.special import gammaln, logsumexp
+from scipy.special import chdtri, gammaln, logsumexp
 
 from shm_daemon.plugin import (
     Array,
@@ -24,12 +29,17 @@ from shm_daemon.plugin import (
     InputError,
     Likelihood,
     Notice,
+    Parameter,
     Scope,
     State,
     format_time,
 )
-from shm_plugins.dynamics.part import MEASURED, UNITS, Part, Whole
+from shm_daemon.plugin.linear import System
+from shm_plugins.dynamics.event_fit import fit_event
+from shm_plugins.dynamics.event_modes import EventModes, summarise
+from shm_plugins.dynamics.part import UNITS, Part, Whole
 from shm_plugins.dynamics.prediction_error import sharpened, squared_errors
+from shm_plugins.dynamics.scatter import BY_CHANCE, Events, EventSettings
 from shm_plugins.signals.windowed import Windowed
 from shm_plugins.signals.windows import Window, Windows, WindowSettings, runs
 
@@ -37,9 +47,11 @@ KIND = "recorded response"
 _POOR_FIT = 0.3
 _BEST_FIT = 1e-8
 """No model is believed to explain more than all but this share of a sensor's variance."""
+_MOST_FITS = 1024
+"""Remembered, which only saves time: an analysis scores every event again and again."""
 
 
-class RecordedSettings(WindowSettings):
+class RecordedSettings(WindowSettings, EventSettings):
     base: str
     """The channel of the ground's acceleration."""
     sensors: dict[str, str] = Field(min_length=1)
@@ -49,7 +61,13 @@ class RecordedSettings(WindowSettings):
     trigger: float = Field(0, ge=0)
     """A piece is passed over unless the base's acceleration varies by more than this, in m/s²."""
     weight: float = Field(1, gt=0, le=1)
-    """The share of the samples counted as independent. Lower it where the model itself errs."""
+    """The share of the samples counted as independent. Lower it where the sensors' noise is not white."""
+
+
+class _Event(NamedTuple):
+    modes: EventModes | None
+    unexplained: dict[str, float]
+    """By channel, the share of its variance."""
 
 
 class Recorded(Windowed[RecordedSettings], Part[RecordedSettings]):
@@ -65,11 +83,15 @@ class Recorded(Windowed[RecordedSettings], Part[RecordedSettings]):
             [context.factor(name, UNITS[n]) for name, n in zip(channels, orders, strict=True)]
         )
         self.windows = Windows(settings, context, channels, highest=None)
+        self._events, self._fits = Events("recorded", settings, structure), dict[bytes, _Event]()
         self._fewest = 10 * structure.mode_count + 10
         if self.windows.length < self._fewest:
             raise InputError(
                 f"window is too short. Make it at least {self._fewest / self.windows.rate:.3g} s."
             )
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        return self._events.parameters()
 
     def examine(self, window: Window, findings: Findings) -> None:
         present = ~np.isnan(window.samples)
@@ -79,12 +101,21 @@ class Recorded(Windowed[RecordedSettings], Part[RecordedSettings]):
         if len(base) and np.abs(base - base.mean()).max() <= self.settings.trigger > 0:
             return
         evidence = self._evidence(window)
+        lack = (
+            f"it needs {self._fewest} samples in a row of {self.settings.base} moving, "
+            "and as many of a sensor"
+        )
+        if evidence and self.settings.scatter:
+            evidence = [piece for piece in evidence if self._event(piece.data).modes]
+            lack = (
+                "no mode stands out in it. Check the sensors, or raise recorded.trigger. "
+                "A structure too damped to resonate needs recorded.scatter = 0"
+            )
         findings.evidence += evidence
         summary = (
             "Records are being used again."
             if evidence
-            else f"The record up to {format_time(window.time)} was not used: it needs {self._fewest} "
-            f"samples in a row of {self.settings.base} moving, and as many of a sensor."
+            else f"The record up to {format_time(window.time)} was not used: {lack}."
         )
         findings.notices.append(Notice("unusable_record", not evidence, summary, self.settings.base))
 
@@ -114,36 +145,87 @@ class Recorded(Windowed[RecordedSettings], Part[RecordedSettings]):
         return np.full(len(self._factors) * self._fewest, np.nan)
 
     def _log_likelihood(self, data: Array, scope: Scope) -> Array:
-        _, counts, variances, unexplained = self._fit(data, scope)
+        if not self.settings.scatter:
+            return self._score(data, self._events.error.system(scope))
+        varying = self._events.varying(scope)
+        if (modes := self._event(data).modes) is None:
+            return np.asarray(0 * varying.system.modes.frequencies[..., 0] * varying.deviations[..., 0])
+        squares, settled = modes.misfit(varying)
+        return np.asarray(settled.log_volume - squares / 2)
+
+    def _event(self, data: Array) -> _Event:
+        if (key := blake2b(data.tobytes()).digest()) not in self._fits:
+            if len(self._fits) >= _MOST_FITS:
+                del self._fits[next(iter(self._fits))]
+            self._fits[key] = self._fitted(data)
+        return self._fits[key]
+
+    def _fitted(self, data: Array) -> _Event:
+        base, readings, live = self._split(data)
+        if not len(live):
+            return _Event(None, {})
+        system = fit_event(self.structure, self._events.parts, partial(self._score, data))
+        unexplained = self._unexplained(data, system)
+        shares = np.maximum(list(unexplained.values()), _BEST_FIT)
+        noise = np.sqrt(shares * np.nanvar(readings, axis=1) / self.settings.weight)
+        responses, step = [self._responses[sensor] for sensor in live], 1 / self.windows.rate
+        return _Event(summarise(system.modes, responses, base, readings, noise, step), unexplained)
+
+    def _score(self, data: Array, system: System) -> Array:
+        """The log-likelihood that the structure was exactly this during the record."""
+        counts, variances, unexplained = self._fit(data, system)
         errors = np.maximum(unexplained, _BEST_FIT) * counts * variances
         halves = (counts - 2 * self.structure.mode_count - 1) / 2
         each = gammaln(halves) - halves * np.log(np.pi * errors)
         return np.asarray(logsumexp(self.settings.weight * each.sum(axis=-1), axis=0) - np.log(2))
 
-    def _fit(self, data: Array, scope: Scope) -> tuple[list[str], Array, Array, Array]:
-        """The live sensors, their counts and variances, and the shares unexplained (bases, ..., sensors)."""
-        system, rows = scope[MEASURED], data.reshape(len(self._factors), -1)
+    def _split(self, data: Array) -> tuple[Array, Array, list[int]]:
+        """The base, the readings of the live sensors, and which those are."""
+        rows = data.reshape(len(self._factors), -1)
         live = np.flatnonzero(~np.isnan(rows[1:]).all(axis=1))
-        readings, responses = rows[1:][live], [self._responses[sensor] for sensor in live]
+        return rows[0], rows[1:][live], live.tolist()
+
+    def _fit(self, data: Array, system: System) -> tuple[Array, Array, Array]:
+        """The live sensors' counts and variances, and the shares unexplained (bases, ..., sensors)."""
+        ground, readings, live = self._split(data)
+        responses = [self._responses[sensor] for sensor in live]
         counts, variances = (~np.isnan(readings)).sum(axis=1), np.nanvar(readings, axis=1)
         # The example has no live sensor, which spares checking a structure file the compiled code.
         errors: list[Any] = [
             squared_errors(system, responses, base, readings, 1 / self.windows.rate) if responses else []
-            for base in (rows[0], sharpened(rows[0]))
+            for base in (ground, sharpened(ground))
         ]
-        return (
-            [self.windows.channels[1 + sensor] for sensor in live],
-            counts,
-            variances,
-            np.array(errors) / (counts * variances),
+        return counts, variances, np.array(errors) / (counts * variances)
+
+    def _unexplained(self, data: Array, system: System) -> dict[str, float]:
+        """By channel, the share of its variance that one system leaves, with the base that suits it."""
+        shares = min(self._fit(data, system)[2].reshape(2, -1).tolist(), key=math.prod)
+        return dict(
+            zip((self.windows.channels[1 + each] for each in self._split(data)[2]), shares, strict=True)
         )
 
     def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
-        channels, _, _, unexplained = self._fit(evidence.data, scope)
-        notices, shares = [], min(unexplained.reshape(2, -1).tolist(), key=math.prod)
-        for channel, share in zip(channels, shares, strict=True):
+        if self.settings.scatter:
+            modes, unexplained = self._event(evidence.data)
+            notices = [self._review_modes(modes, scope)] if modes else []
+        else:
+            unexplained, notices = self._unexplained(evidence.data, self._events.error.system(scope)), []
+        for channel, share in unexplained.items():
             poor = not share < _POOR_FIT
             summary = f"The likeliest model leaves {share:.0%} of the variance of {channel} unexplained."
             advice = " Check the sensor's sign, unit and clock, and distrust the model's numbers."
             notices.append(Notice("model_mismatch", poor, summary + advice * poor, channel))
         return notices
+
+    def _review_modes(self, modes: EventModes, scope: Scope) -> Notice:
+        squares, settled = modes.misfit(self._events.varying(scope))
+        poor = not squares.item() < chdtri(len(modes.traits), BY_CHANCE)
+        if not poor and (objection := self._events.objection(settled.shifts, scope)):
+            return Notice("model_mismatch", True, objection, self.settings.base)
+        summary = (
+            "The record's modes are further from the model's than events scatter. The structure has changed "
+            "more than its parameters allow, or its damping, a mass or a sensor's gain is wrong."
+            if poor
+            else "The model explains the record's modes again."
+        )
+        return Notice("model_mismatch", poor, summary, self.settings.base)

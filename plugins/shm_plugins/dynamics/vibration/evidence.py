@@ -1,7 +1,7 @@
 """Turns windows of raw vibration into evidence, and scores it for each particle."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ from shm_daemon.plugin import (
     State,
 )
 from shm_daemon.plugin.linear import Modes, Response, StateSpace, System
-from shm_plugins.dynamics.part import MEASURED, UNITS, USUAL_DAMPING, Part, Whole
+from shm_plugins.dynamics.model_error import ModelError
+from shm_plugins.dynamics.part import UNITS, USUAL_DAMPING, Part, Whole
 from shm_plugins.dynamics.vibration import kalman, whittle
 from shm_plugins.dynamics.vibration.density import fractions
 from shm_plugins.dynamics.vibration.discrete import discretise, in_displacements
@@ -42,18 +43,6 @@ _CLEAR_GAIN = 18
 """In log-likelihood: six deviations."""
 
 
-@dataclass(frozen=True)
-class _Erring:
-    """A scope whose stiffnesses are those that the vibration sees."""
-
-    scope: Scope
-    stiffnesses: list[str]
-
-    def __getitem__(self, name: str) -> Any:
-        value = self.scope[name]
-        return value * np.exp(self.scope[f"{name}_error"]) if name in self.stiffnesses else value
-
-
 class Vibration(Windowed[VibrationSettings], Part[VibrationSettings]):
     """`Evidence.data` is a flat `Spectrum`; with `kalman`, whether it starts at rest and then the samples."""
 
@@ -74,7 +63,9 @@ class Vibration(Windowed[VibrationSettings], Part[VibrationSettings]):
         """Each in its channel's unit."""
         accelerometers = any(response.order == 2 for response in responses)
         self._loading = Loading(settings.excitation == "ground", accelerometers, self._rate)
-        self._erring = list(structure.stiffness_terms()[1] if settings.model_error else ())
+        self._error = ModelError(
+            structure, settings.model_error, [[k] for k in structure.stiffness_terms()[1]]
+        )
         self._at_rest = bool(settings.kalman and settings.kalman.start == "rest")
         self._binning = Binning(band, structure.settings.damping or USUAL_DAMPING)
         spacing = 2 * np.pi * self.windows.rate / self.windows.length
@@ -82,8 +73,7 @@ class Vibration(Windowed[VibrationSettings], Part[VibrationSettings]):
             raise InputError("the window holds too few frequencies. Lengthen it, or widen the band.")
 
     def parameters(self) -> Mapping[str, Parameter]:
-        prior = {"dist": "normal", "mean": 0, "sd": self.settings.model_error}
-        own = {f"{name}_error": Parameter(f"the model's error in {name}", prior) for name in self._erring}
+        own = self._error.parameters()
         return own if self.settings.kalman else own | self._loading.parameters()
 
     def default_particles(self) -> int:
@@ -117,9 +107,9 @@ class Vibration(Windowed[VibrationSettings], Part[VibrationSettings]):
 
     def _log_likelihood(self, data: Array, scope: Scope) -> Array:
         if not len(data):
-            self._system(scope)
+            self._error.system(scope)
             return np.asarray(sum(0 * scope[name] for name in self.parameters()), float)
-        system = self._system(scope)
+        system = self._error.system(scope)
         if settings := self.settings.kalman:
             return kalman.log_likelihood(self._modal_space(data, system, settings))
         spectrum = Spectrum.from_flat(data)
@@ -127,7 +117,7 @@ class Vibration(Windowed[VibrationSettings], Part[VibrationSettings]):
 
     def review(self, evidence: Evidence, scope: Scope) -> list[Notice]:
         """Whether the best particle explains the window, and no change of all the stiffnesses does better."""
-        system = self._system(scope)
+        system = self._error.system(scope)
         stiffness = system.stiffness.reshape(system.stiffness.shape[-2:]) * _COMMON_FACTORS[:, None, None]
         fits, misfit, expected = self._judge(evidence.data, replace(system, stiffness=stiffness), scope)
         if not (ratio := misfit[0] / expected) < _POOR_FIT + 4 / np.sqrt(expected):
@@ -162,11 +152,8 @@ class Vibration(Windowed[VibrationSettings], Part[VibrationSettings]):
         """The evidence and its model for the state (x, ẋ), if it holds samples rather than a spectrum."""
         if not (settings := self.settings.kalman):
             return None
-        system = self._system(scope)
+        system = self._error.system(scope)
         return in_displacements(self._modal_space(data, system, settings), _by_particle(system.modes))
-
-    def _system(self, scope: Scope) -> System:
-        return self.structure.system(_Erring(scope, self._erring)) if self._erring else scope[MEASURED]
 
     def _modal_space(self, data: Array, system: System, settings: KalmanSettings) -> StateSpace:
         noise = settings.noise
