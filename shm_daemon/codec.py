@@ -1,6 +1,7 @@
 """Turns state that is declared as dataclasses into what a checkpoint can hold, and back.
 
 The fields' annotations say how to read them. A field with `init=False` is a cache, and is not saved.
+A field that a checkpoint lacks, because it is older than the field, takes its default.
 """
 
 from collections.abc import Mapping
@@ -12,6 +13,9 @@ from typing import Any, TypeVar, Union, cast, get_args, get_origin, get_type_hin
 
 _KIND = "$kind"
 """Names a dataclass, for the fields that may hold one of several."""
+
+UNSAVED = {"saved": False}
+"""Metadata for a field that its owner supplies again after a restore."""
 
 StateT = TypeVar("StateT")
 
@@ -46,7 +50,8 @@ def _decode(kind: Any, data: Any) -> Any:
     if hasattr(kind, "unpacked"):
         return kind.unpacked(data)
     if isinstance(kind, type) and is_dataclass(kind):
-        return kind(**{name: _decode(hint, data[name]) for name, hint in _annotations(kind).items()})
+        hints = _annotations(kind).items()
+        return kind(**{name: _decode(hint, data[name]) for name, hint in hints if name in data})
     if origin in (dict, Mapping):
         return {key: _decode(arguments[1], item) for key, item in data.items()}
     if origin is tuple and arguments[-1] is not Ellipsis:
@@ -59,4 +64,6 @@ def _decode(kind: Any, data: Any) -> Any:
 @cache
 def _annotations(kind: type[Any]) -> dict[str, Any]:
     hints = get_type_hints(kind)
-    return {field.name: hints[field.name] for field in fields(kind) if field.init}
+    return {
+        field.name: hints[field.name] for field in fields(kind) if field.init and field.metadata != UNSAVED
+    }

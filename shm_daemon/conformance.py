@@ -20,6 +20,7 @@ import numpy as np
 from shm_daemon.arrays import Array
 from shm_daemon.config.structure import Structure, load_structure
 from shm_daemon.errors import InputError
+from shm_daemon.monitor.learning.scope import states_of
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.monitor.results import DATASETS
@@ -69,7 +70,8 @@ def _guarded(subject: str, check: Callable[[], Iterator[str]]) -> list[str]:
 
 def _undescribed(monitor: Monitor) -> Iterator[str]:
     models = monitor.pipeline.models.values()
-    errors = [entry.error for model in models for entry in model.spec.observations.values()]
+    errors: list[Any] = [entry.error for model in models for entry in model.spec.observations.values()]
+    errors += [each.plugin for model in models for each in model.spec.processes.values()]
     plugins = [*monitor.pipeline.features.values(), *(model.plugin for model in models), *errors]
     for kind in dict.fromkeys(type(plugin) for plugin in plugins):
         if not kind.__doc__:
@@ -94,7 +96,11 @@ def _vectorised(model: RunningModel, output: Output) -> Iterator[str]:
     vocabulary, generator = model.binding.vocabulary, np.random.default_rng(0)
     draws = {
         name: prior.marginal().value(generator.standard_normal(_PARTICLES))
-        for name, prior in model.spec.priors.items()
+        for name, prior in vocabulary.priors.items()
+    }
+    # A sampled path is drawn as the replay goes. Here it is any value that differs from particle to particle.
+    draws |= {
+        s: generator.random(_PARTICLES) for piece in vocabulary.paths.values() for s in states_of(piece.own)
     }
     asked: list[set[str]] = []
 

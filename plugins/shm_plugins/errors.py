@@ -1,7 +1,7 @@
 """Measurement errors of continuous readings. Each also takes bounds such as `<0.05`."""
 
 import numpy as np
-from scipy.special import gammaln, stdtr
+from scipy.special import gammaln, ndtr, stdtr, stdtrit
 
 from shm_daemon.plugin import Array, InputError, Positive, Scatter, ScatterSettings
 
@@ -30,6 +30,10 @@ class Lognormal(_OfPositiveReadings):
         difference: Array = np.log(value) - np.log(predicted)
         return difference
 
+    def shifted(self, predicted: Array, error: Array) -> Array:
+        shifted: Array = predicted * np.exp(error)
+        return shifted
+
     def log_slope(self, value: Array) -> Array:
         return -np.log(value)
 
@@ -39,6 +43,10 @@ class SquaredRatio(_OfPositiveReadings):
 
     def difference(self, value: Array, predicted: Array) -> Array:
         return 1 - (predicted / value) ** 2
+
+    def shifted(self, predicted: Array, error: Array) -> Array:
+        shifted: Array = predicted * np.exp(error / 2)  # alike to first order, and never undefined
+        return shifted
 
     def log_slope(self, value: Array) -> Array:
         # Taken at a perfect fit, so that the posterior is the paper's.
@@ -63,6 +71,9 @@ class Student(Scatter[StudentSettings]):
         dof = self.settings.dof
         constant = gammaln((dof + 1) / 2) - gammaln(dof / 2) - 0.5 * np.log(dof * np.pi)
         return np.asarray(constant - (dof + 1) / 2 * np.log1p(residual * residual / dof))
+
+    def quantile(self, normal: Array) -> Array:
+        return np.asarray(stdtrit(self.settings.dof, ndtr(normal)))
 
     def log_below(self, residual: Array) -> Array:
         return np.asarray(np.log(stdtr(self.settings.dof, residual)))

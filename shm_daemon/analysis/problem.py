@@ -14,7 +14,9 @@ from shm_daemon.config.schema import LimitSettings
 from shm_daemon.errors import InputError
 from shm_daemon.inference.evidence import Likelihood, Term
 from shm_daemon.inference.posterior import Posterior
-from shm_daemon.monitor.judging.limits import Case, LimitEvents
+from shm_daemon.monitor.judging.case import Case
+from shm_daemon.monitor.judging.hazards import events_of
+from shm_daemon.monitor.judging.limits import LimitEvents
 from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.learning.scope import Vocabulary
 from shm_daemon.monitor.model import RunningModel
@@ -143,8 +145,7 @@ class Problem:
         def path(latent: Array) -> list[Array]:
             states: list[Array] = [root @ latent[: len(walk)]]
             for stage, noise in enumerate(np.split(latent[len(walk) :], len(likelihoods))):
-                states.append(states[-1].copy())
-                states[-1][walk.moving] += walk.increment(ages[stage], ages[stage + 1], noise)
+                states.append(walk.moved(states[-1], ages[stage], ages[stage + 1], noise))
             return states[1:]
 
         def log_likelihood(latent: Array) -> Array:
@@ -171,7 +172,14 @@ class Problem:
     @staticmethod
     def compile(model: RunningModel, text: str) -> Expression:
         spec, plugin = model.spec, model.plugin
-        names = [*spec.constants, *spec.priors, *spec.defines, *plugin.outputs(), *plugin.recall(0.0)]
+        names = [
+            *spec.constants,
+            *spec.priors,
+            *spec.defines,
+            *model.binding.listed,
+            *plugin.outputs(),
+            *plugin.recall(0.0),
+        ]
         public = [name for name in names if not name.startswith("_")]
         return compile_expression(text, [*public, *CLOCKS, *model.input_channels], plugin.functions())
 
@@ -196,9 +204,8 @@ class Problem:
         spec = self.model.spec
         changed = replace(spec, constants={**spec.constants, **self.design}, limits={name: limit})
         binding = Binding(changed, self.model.plugin).arranged(self.binding.layout)
-        return LimitEvents(
-            name, Case(binding, self._snapshot, self.model.learner.survivals, self.inputs, self.now)
-        )
+        survivals, tallies = self.model.learner.survivals, self.model.tallies
+        return events_of(name, Case(binding, self._snapshot, survivals, self.inputs, self.now, None, tallies))
 
     def _snapshot(self, looking_back: bool) -> Posterior:
         """The filter's own, with a trail that goes by the present coordinates alone."""

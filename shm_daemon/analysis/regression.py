@@ -51,9 +51,10 @@ class Regression:
         self.problem, self.size = problem, len(problem.names)
         self.plugin: AnyLinearModel = plugin
         walk = problem.binding.layout.tracked_walk
-        self.root = np.linalg.cholesky(walk.correlation + np.diag(walk.variance(0, max(problem.stages))))
+        self.root = np.linalg.cholesky(walk.covariance_at(max(problem.stages)))
         self.normal = all(
-            (prior := problem.model.spec.priors[name]).dist == "normal" and prior.lower is prior.upper is None
+            (prior := problem.binding.layout.priors[name]).dist == "normal"
+            and prior.lower is prior.upper is None
             for name in problem.names
         )
 

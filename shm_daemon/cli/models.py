@@ -8,7 +8,7 @@ import typer
 
 from shm_daemon.errors import InputError, suggest
 
-_WITH_SETTINGS = ("models", "features", "errors")
+_WITH_SETTINGS = ("models", "features", "errors", "processes")
 
 
 def models(name: Annotated[str | None, typer.Argument(help="One plugin, to see in full.")] = None) -> None:

@@ -1,8 +1,8 @@
 """One `models.NAME` table, checked and compiled."""
 
 import keyword
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -11,25 +11,21 @@ from scipy.special import ndtri
 
 from shm_daemon.arrays import Array
 from shm_daemon.config.expressions import CONSTANTS, Expression, compile_expression
+from shm_daemon.config.observations import Observation, build_observation, reading_of
 from shm_daemon.config.plugins import Configured, configure
 from shm_daemon.config.priors import Prior
-from shm_daemon.config.schema import LimitSettings, ModelSettings, ObservationSettings
-from shm_daemon.config.unit_checks import require_same_units
+from shm_daemon.config.processes import Compile, ProcessSpec, build_process
+from shm_daemon.config.schema import LimitSettings, ModelSettings
+from shm_daemon.config.unit_checks import check_units
 from shm_daemon.config.validation import KeyedError, at_key, validate
+from shm_daemon.config.walks import as_processes
 from shm_daemon.errors import InputError, suggest
-from shm_daemon.plugin import Context, ErrorKind, Model
+from shm_daemon.plugin import Context, Model
 from shm_daemon.plugin.records import parse_number
 
 CLOCKS = ("age", "service_age")
-Compile = Callable[[str], Expression]
-
-
-@dataclass(frozen=True)
-class Observation:
-    of: Expression
-    error_name: str
-    error: ErrorKind[Any]
-    terms: Mapping[str, Expression]
+_GIVING = ("parameters", "define", "processes")
+_FAILURES = ("margin", "probability", "hazard")
 
 
 @dataclass(frozen=True)
@@ -40,6 +36,10 @@ class Limit:
     @property
     def is_margin(self) -> bool:
         return self.settings.margin is not None
+
+    @property
+    def is_hazard(self) -> bool:
+        return self.settings.hazard is not None
 
     @property
     def alert_beta(self) -> float | None:
@@ -63,48 +63,57 @@ class ModelSpec:
     defines: Mapping[str, Expression]
     observations: Mapping[str, Observation]
     limits: Mapping[str, Limit]
+    processes: Mapping[str, ProcessSpec] = field(default_factory=dict)
+    """Those of sensors' errors included."""
+    predictions: Mapping[str, Expression] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
 
 def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
     shared = ModelSettings.model_fields
-    given = [
-        name for key in ("parameters", "define") if isinstance(table.get(key), dict) for name in table[key]
-    ]
+    given = {name: key for key in _GIVING if isinstance(table.get(key), dict) for name in table[key]}
     configured = configure("models", Model, "type", table, shared, replace(context, given=frozenset(given)))
     settings = validate(ModelSettings, {key: table[key] for key in table if key in shared})
     plugin: Model[Any] = configured.create()
-    constants, priors = _parameters(settings, plugin)
-    names = _names(settings, plugin, [*constants, *priors], context)
+    declared, (constants, priors), processes = plugin.parameters(), _parameters(settings, plugin), {}
+    for name, entry in settings.processes.items():
+        with at_key(f"processes.{name}"):
+            renewed = name not in declared or declared[name].renewed
+            processes[name] = build_process(entry, replace(context, name=name), renewed)
+    names = _names(settings, plugin, [*constants, *priors], processes, context)
 
     def compile_text(text: str) -> Expression:
         return compile_expression(text, names, plugin.functions())
 
-    observations, limits = {}, {}
+    for name, process in processes.items():
+        with at_key(f"processes.{name}"):
+            processes[name] = process.compiled(compile_text)
+    observations, predictions = {}, {}
     for channel, entry in settings.observe.items():
         with at_key(f"observe.{channel}"):
             context.channel(channel)
-            observations[channel] = _observation(entry, compile_text, replace(context, name=channel))
-    defaults = plugin.default_limits()
-    for name, keys in (settings.limits or defaults).items():
-        with at_key(f"limits.{name}"):
-            own = "margin" in keys or "probability" in keys
-            limit = validate(LimitSettings, keys if own else {**defaults.get(name, {}), **keys})
-            with at_key("probability" if limit.margin is None else "margin"):
-                limits[name] = Limit(limit, compile_text(limit.margin or limit.probability or ""))
+            observations[channel] = build_observation(entry, compile_text, replace(context, name=channel))
+    limits, defines = _limits(settings, plugin, compile_text), _defines(settings, processes, compile_text)
+    for text in settings.predict:
+        with at_key("predict"):
+            is_reading = text in observations and text not in plugin.outputs()
+            predictions[text] = reading_of(observations[text]) if is_reading else compile_text(text)
+    expressions = _by_key(defines, processes, observations, limits, predictions)
+    units = {name: each.unit for name, each in (priors | processes).items() if each.unit}
+    warnings = check_units(plugin, expressions, units, context)
+    if declared:
+        # A misspelt name would otherwise leave the default in force, unseen.
+        read = set(declared).union(*(each.names for each in expressions.values()))
+        for name in sorted(given):
+            if read.isdisjoint(processes[name].names if name in processes else [name]):
+                problem = f"neither the model nor any expression reads it. {suggest(name, declared)}"
+                raise KeyedError(f"{given[name]}.{name}", problem)
+    for observed in observations.values():
+        priors |= observed.priors
+        processes |= {observed.process.name: observed.process} if observed.process else {}
     with at_key("correlations"):
         correlation = _correlation(settings, list(priors))
-    defines = _defines(settings, compile_text)
-    expressions = {f"define.{name}": each for name, each in defines.items()}
-    expressions |= {f"limits.{name}": limit.expression for name, limit in limits.items()}
-    for channel, observed in observations.items():
-        terms = {"of": observed.of, **observed.terms}
-        expressions |= {f"observe.{channel}.{key}": each for key, each in terms.items()}
-    require_same_units(plugin, expressions, context)
-    if declared := plugin.parameters():
-        # A misspelt name would otherwise leave the default in force, unseen.
-        for name in sorted(set(given) - set(declared).union(*(each.names for each in expressions.values()))):
-            key = f"{'parameters' if name in settings.parameters else 'define'}.{name}"
-            raise KeyedError(key, f"neither the model nor any expression reads it. {suggest(name, declared)}")
+    priors, walks = as_processes(priors, processes, defines, context)
     return ModelSpec(
         name=context.name,
         type=settings.type,
@@ -117,13 +126,48 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
         defines=defines,
         observations=observations,
         limits=limits,
+        processes=processes | walks,
+        predictions=predictions,
+        warnings=(*warnings, *plugin.warnings()),
     )
+
+
+def _limits(settings: ModelSettings, plugin: Model[Any], compile_text: Compile) -> dict[str, Limit]:
+    defaults, limits = plugin.default_limits(), {}
+    for name, keys in (settings.limits or defaults).items():
+        with at_key(f"limits.{name}"):
+            own = not keys.keys().isdisjoint(_FAILURES)
+            limit = validate(LimitSettings, keys if own else {**defaults.get(name, {}), **keys})
+            kind = next(key for key in _FAILURES if getattr(limit, key) is not None)
+            with at_key(kind):
+                limits[name] = Limit(limit, compile_text(getattr(limit, kind)))
+    return limits
+
+
+def _by_key(
+    defines: Mapping[str, Expression],
+    processes: Mapping[str, ProcessSpec],
+    observations: Mapping[str, Observation],
+    limits: Mapping[str, Limit],
+    predictions: Mapping[str, Expression],
+) -> dict[str, Expression]:
+    """All of a model's expressions."""
+    expressions = {f"define.{name}": each for name, each in defines.items()}
+    expressions |= {f"limits.{name}": limit.expression for name, limit in limits.items()}
+    expressions |= {f"predict.{name}": each for name, each in predictions.items()}
+    for name, process in processes.items():
+        expressions |= {f"processes.{name}.{key}": each for key, each in (process.terms or {}).items()}
+    for channel, observed in observations.items():
+        terms = {"of": observed.of, **observed.terms, **observed.lasting}
+        expressions |= {f"observe.{channel}.{key}": each for key, each in terms.items()}
+    return expressions
 
 
 def _parameters(settings: ModelSettings, plugin: Model[Any]) -> tuple[dict[str, float], dict[str, Prior]]:
     declared = plugin.parameters()
-    # A plugin's parameter may be defined by an expression instead.
-    given = {name: entry.default for name, entry in declared.items() if name not in settings.define}
+    # An expression or a process may stand in for a plugin's parameter.
+    replaced = {*settings.define, *settings.processes}
+    given = {name: entry.default for name, entry in declared.items() if name not in replaced}
     given |= settings.parameters
     constants, priors = {}, {}
     for name, entry in given.items():
@@ -140,14 +184,23 @@ def _parameters(settings: ModelSettings, plugin: Model[Any]) -> tuple[dict[str, 
     return constants, priors
 
 
-def _names(settings: ModelSettings, plugin: Model[Any], parameters: list[str], context: Context) -> set[str]:
+def _names(
+    settings: ModelSettings,
+    plugin: Model[Any],
+    parameters: list[str],
+    processes: Mapping[str, ProcessSpec],
+    context: Context,
+) -> set[str]:
     """Every name that an expression may use. An output hides a channel; any other clash is a mistake."""
     meanings = dict.fromkeys(context.channels, "a channel")
-    meanings |= dict.fromkeys([*plugin.outputs(), *plugin.recall(0.0)], "an output of the model")
+    meanings |= dict.fromkeys(
+        [*plugin.outputs(), *plugin.averages(), *plugin.recall(0.0)], "an output of the model"
+    )
     meanings |= dict.fromkeys([*CLOCKS, *CONSTANTS], "a built-in name")
     for key, meaning, names in (
         ("parameters", "a parameter", parameters),
         ("define", "defined", settings.define),
+        ("processes", "given by a process", [name for each in processes.values() for name in each.names]),
     ):
         for name in names:
             if name in meanings:
@@ -158,27 +211,23 @@ def _names(settings: ModelSettings, plugin: Model[Any], parameters: list[str], c
     return {name for name in meanings if not name.startswith("_")}
 
 
-def _defines(settings: ModelSettings, compile_text: Compile) -> dict[str, Expression]:
+def _defines(
+    settings: ModelSettings, processes: Mapping[str, ProcessSpec], compile_text: Compile
+) -> dict[str, Expression]:
     defines = {}
     for name, text in settings.define.items():
         with at_key(f"define.{name}"):
             defines[name] = compile_text(text)
+    needs = {name: sorted(entry.names) for name, entry in defines.items()}
+    for process in processes.values():
+        read = sorted({name for term in (process.terms or {}).values() for name in term.names})
+        needs |= dict.fromkeys(process.names, read)
     try:
-        TopologicalSorter({name: sorted(entry.names) for name, entry in defines.items()}).prepare()
+        TopologicalSorter(needs).prepare()
     except CycleError as error:
-        raise KeyedError("define", f"these depend on each other: {' → '.join(error.args[1])}.") from None
+        key = "define" if error.args[1][0] in defines else "processes"
+        raise KeyedError(key, f"these depend on each other: {' → '.join(error.args[1])}.") from None
     return defines
-
-
-def _observation(table: Mapping[str, Any], compile_text: Compile, context: Context) -> Observation:
-    shared = ObservationSettings.model_fields
-    error = configure("errors", ErrorKind, "error", {"error": "normal", **table}, shared, context).create()
-    settings = validate(ObservationSettings, {key: table[key] for key in table if key in shared})
-    compiled = {}
-    for key, text in {"of": settings.of, **error.expressions()}.items():
-        with at_key(key):
-            compiled[key] = compile_text(text)
-    return Observation(compiled.pop("of"), settings.error, error, compiled)
 
 
 def _correlation(settings: ModelSettings, names: list[str]) -> Array:

@@ -30,9 +30,11 @@ class Prior(Settings):
     lower: float | None = None
     upper: float | None = None
     """The range of a uniform or beta prior. Any other is cut off there."""
-    drift: float = Field(0, ge=0)
+    drift: float = Field(default=0, ge=0)
     """A random walk's deviation per √year: absolute if normal, of the logarithm if lognormal."""
     jumps: Jumps | None = None
+    unit: str | None = None
+    """Lets the expressions that read it be checked. Nothing is converted."""
     renewed: bool | None = None
     """Whether a repair draws the parameter afresh."""
 

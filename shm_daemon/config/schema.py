@@ -2,13 +2,13 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, field_validator, model_validator
 
 from shm_daemon.config.health_settings import ChannelHealth
 from shm_daemon.config.input_settings import ChannelInput, StructureInput
 from shm_daemon.config.message_settings import ChannelMessages
 from shm_daemon.errors import InputError
-from shm_daemon.plugin import Duration, Formula, Instant, Positive, Settings
+from shm_daemon.plugin import Duration, Formula, Instant, Lapse, Positive, Settings
 
 Years = Annotated[float, Field(ge=0, le=1000)]
 
@@ -32,33 +32,69 @@ class LimitSettings(Settings):
     """Failure where this is negative."""
     probability: Formula | None = None
     """The probability of failure in the period, given the parameters."""
+    hazard: Formula | None = None
+    """The chance of failing in the year from `age`, given the parameters and survival until then."""
     period: Literal["instant", "cumulative", "annual"] = "instant"
     survived: bool = False
-    """For a cumulative margin: take it as known that the limit has not been reached until now."""
+    """For a cumulative margin or hazard: take it as known that the limit has not been reached until now."""
     alert_below_beta: float | None = Field(None, gt=-7, lt=7)
     alert_above_probability: float | None = Field(None, gt=1e-12, lt=1 - 1e-12)
     alert_ahead_years: Years = 0
     """Alert on the worst value between now and then."""
     severity: Literal["warning", "critical"] = "critical"
 
+    @model_validator(mode="before")
+    @classmethod
+    def _hazard_is_annual(cls, table: Any) -> Any:
+        return {"period": "annual", **table} if isinstance(table, dict) and table.get("hazard") else table
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if (self.margin is None) == (self.probability is None):
-            raise InputError("give either margin or probability.")
+        if [self.margin, self.probability, self.hazard].count(None) != 2:
+            raise InputError("give either margin or probability, or else hazard.")
+        if self.hazard is not None and self.period == "instant":
+            raise InputError('a hazard is a chance a year, so its period is "annual" or "cumulative".')
         levels = (self.alert_below_beta, self.alert_above_probability)
         if None not in levels:
             raise InputError("give alert_below_beta or alert_above_probability, not both.")
         if self.alert_ahead_years and levels == (None, None):
             raise InputError("alert_ahead_years needs alert_below_beta or alert_above_probability.")
-        if self.survived and (self.period != "cumulative" or self.margin is None):
-            raise InputError('survived needs a margin with period = "cumulative".')
+        if self.survived and (self.period != "cumulative" or self.probability is not None):
+            raise InputError('survived needs a margin, or a hazard, with period = "cumulative".')
         return self
+
+
+class Correlated(Settings):
+    sd: Formula | None = None
+    """Its standard deviation. If left out, it is learned."""
+    time: Lapse | None = None
+    """How long it remembers. If left out, it is learned."""
 
 
 class ObservationSettings(Settings):
     of: Formula
     """What the channel measures."""
     error: str = "normal"
+    correlated: Correlated | None = None
+    """An error that readings close in time share. `true` learns its size and its memory."""
+    bias: StrictBool | Formula | None = None
+    """The deviation of a constant unknown offset. `true` leaves its size to be learned."""
+
+    @field_validator("correlated", mode="before")
+    @classmethod
+    def _as_table(cls, value: Any) -> Any:
+        if not isinstance(value, bool | dict | None):
+            raise InputError('write true, or a table like { sd = 0.03, time = "2 d" }.')
+        return {} if value is True else None if value is False else value
+
+
+class ProcessSettings(Settings):
+    type: str
+    renewed: bool | None = None
+    """Whether a repair starts it again. By default it does, unless it stands in for a parameter of the
+    site."""
+    unit: str | None = None
+    """Lets the expressions that read it be checked. Nothing is converted."""
 
 
 class ModelSettings(Settings):
@@ -68,6 +104,9 @@ class ModelSettings(Settings):
     parameters: dict[str, Any] = Field(default_factory=dict)
     correlations: list[tuple[str, str, Annotated[float, Field(gt=-1, lt=1)]]] = Field(default_factory=list)
     define: dict[str, Formula] = Field(default_factory=dict)
+    processes: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    predict: list[Formula] = Field(default_factory=list)
+    """Quantities to give ahead, with their bands. An observed channel stands for its next readings."""
     observe: dict[str, dict[str, Any]] = Field(default_factory=dict)
     limits: dict[str, dict[str, Any]] = Field(default_factory=dict)
 

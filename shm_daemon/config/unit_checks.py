@@ -1,55 +1,141 @@
-"""Refuses a channel that stands for one of a model's quantities, but in another size of unit.
+"""Follows units through a model's expressions, and objects where two different ones are added or equated.
 
-Expressions are plain numbers, so only the plain cases are judged: a name that is observed as it is, and a
-channel that is passed on as it is. Any arithmetic is taken to be the user's own conversion.
+Expressions are plain numbers, and nothing is converted. A factor that is a bare number or has no stated unit
+may be the user's own conversion, so the unit of its product is unknown, and is not judged.
 """
 
 import ast
 import math
-from collections.abc import Container, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
 from shm_daemon.config.expressions import Expression
+from shm_daemon.config.units import conversion, is_unit
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.errors import InputError
-from shm_daemon.plugin import Context, Function, Model
+from shm_daemon.plugin import Context, Model
+
+_KEEP_UNITS = {"abs", "min", "max", "clip", "hypot", "where"}
 
 
-def require_same_units(plugin: Model[Any], expressions: Mapping[str, Expression], context: Context) -> None:
-    """`expressions` are by their keys, such as `observe.depth.of` and `define.cover`."""
-    units, outputs, functions = plugin.units(), plugin.outputs(), plugin.functions()
+class _Measure(NamedTuple):
+    text: str
+    """What has the unit."""
+    unit: str
+    firm: bool = False
+    """The model or the file says so, and not just a channel's label."""
+    is_channel: bool = False
+
+
+def check_units(
+    plugin: Model[Any], expressions: Mapping[str, Expression], stated: Mapping[str, str], context: Context
+) -> list[str]:
+    """Warnings. `expressions` are by key, such as `define.cover`; `stated` are the file's own units."""
+    checker = _Checker(plugin, expressions, stated, context)
+    for name in stated.keys() & plugin.units().keys():
+        checker.key = f"parameters.{name}.unit"
+        checker.same([_Measure(f"the file's {name}", stated[name]), checker.declared(name)])
     for key, expression in expressions.items():
-        for channel, quantity in _meetings(key, expression.tree, outputs, functions):
-            if channel not in context.channels or quantity not in units:
-                continue
-            factor, wanted = 1.0, units[quantity]
-            with suppress(InputError):  # another kind of unit, such as chloride in %, may be used throughout
-                factor = context.factor(channel, wanted)
-            if not math.isclose(factor, 1):
-                stated = context.channel(channel).unit
-                fix = f'Give it unit = "{wanted}", and scale = {factor:.6g} if its data states no unit.'
-                raise KeyedError(key, f"{channel} is in {stated}, but {quantity} is in {wanted}. {fix}")
+        checker.key, (table, _, name) = key, key.partition(".")
+        found = checker.measure(expression.tree)
+        if table == "observe" and name.endswith(".of"):
+            checker.same([checker.channel(name.removesuffix(".of")), found])
+        elif table == "define":
+            checker.same([found, checker.declared(name)])
+    return list(dict.fromkeys(checker.warnings))
 
 
-def _meetings(
-    key: str, tree: ast.expr, outputs: Container[str], functions: Mapping[str, Function]
-) -> Iterator[tuple[str, str]]:
-    """Each channel that is set equal to a quantity, with that quantity."""
+class _Checker:
+    def __init__(
+        self,
+        plugin: Model[Any],
+        expressions: Mapping[str, Expression],
+        stated: Mapping[str, str],
+        context: Context,
+    ) -> None:
+        self._units, self._context = {**stated, **plugin.units()}, context
+        self._plugin, self._expressions = plugin, expressions
+        self._defined: dict[str, _Measure | None] = {}
+        self.key, self.warnings = "", list[str]()
 
-    def may_be_channel(node: ast.expr) -> bool:
-        return isinstance(node, ast.Name) and node.id not in outputs
+    def declared(self, name: str) -> _Measure | None:
+        return _Measure(name, self._units[name], firm=True) if name in self._units else None
 
-    table, _, name = key.partition(".")
-    if table == "observe" and name.endswith(".of"):
-        if isinstance(head := tree.func if isinstance(tree, ast.Call) else tree, ast.Name):
-            yield name.removesuffix(".of"), head.id
-    elif table == "define" and may_be_channel(tree):
-        yield ast.unparse(tree), name
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and (called := ast.unparse(node.func)) in functions:
-            _, *arguments = signature(functions[called]).parameters
-            for argument, given in zip(arguments, node.args, strict=False):
-                if may_be_channel(given):
-                    yield ast.unparse(given), f"{called}.{argument}"
+    def channel(self, name: str) -> _Measure | None:
+        unit = self._context.channels[name].unit if name in self._context.channels else None
+        return _Measure(name, unit, is_channel=True) if unit else None
+
+    def measure(self, node: ast.expr) -> _Measure | None:
+        match node:
+            case ast.Name(id=name):
+                return self._named(name)
+            case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+                return self.measure(operand)
+            case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+                return self.same(map(self.measure, (left, right)))
+            case ast.BinOp(left, ast.Mult() | ast.Div() as sign, right):
+                first, second = self.measure(left), self.measure(right)
+                if not (first and second):
+                    return None
+                unit = f"({first.unit}){'*' if isinstance(sign, ast.Mult) else '/'}({second.unit})"
+                return (
+                    _Measure(ast.unparse(node), unit, first.firm and second.firm) if is_unit(unit) else None
+                )
+            case ast.Compare(left, _, others):
+                self.same(map(self.measure, (left, *others)))
+                return None
+            case ast.IfExp(test, body, otherwise):
+                self.measure(test)
+                return self.same(map(self.measure, (body, otherwise)))
+            case ast.Call(ast.Name(id=name), arguments):
+                return self._called(name, [self.measure(each) for each in arguments])
+        for child in ast.iter_child_nodes(node):
+            if isinstance(child, ast.expr):
+                self.measure(child)
+        return None
+
+    def _named(self, name: str) -> _Measure | None:
+        if name in self._units or name in self._plugin.outputs():
+            return self.declared(name)
+        if (defined := self._expressions.get(f"define.{name}")) and name not in self._defined:
+            self._defined[name] = self.measure(defined.tree)
+        return self._defined.get(name) or self.channel(name)
+
+    def _called(self, name: str, arguments: list[_Measure | None]) -> _Measure | None:
+        if function := self._plugin.functions().get(name):
+            for key, given in zip(list(signature(function).parameters)[1:], arguments, strict=False):
+                self.same([given, self.declared(f"{name}.{key}")])
+            return self.declared(name)
+        return self.same(arguments[name == "where" :]) if name in _KEEP_UNITS else None
+
+    def same(self, measures: Iterable[_Measure | None]) -> _Measure | None:
+        """What they all are in."""
+        known = sorted(filter(None, measures), key=lambda each: each.firm)
+        for each in known[:-1]:
+            self._compare(each, known[-1])
+        return known[-1] if known else None
+
+    def _compare(self, given: _Measure, wanted: _Measure) -> None:
+        # Laboratories write "wt%" or "% by mass".
+        units = [
+            "%" if "%" in each.unit and not is_unit(each.unit) else each.unit for each in (given, wanted)
+        ]
+        try:
+            factor = conversion(*units)[0]
+        except InputError:
+            factor = None
+        if factor is not None and math.isclose(factor, 1):
+            return
+        problem = f"{given.text} is in {given.unit}, but {wanted.text} is in {wanted.unit}."
+        if factor is not None and given.is_channel:
+            problem += (
+                f' Give it unit = "{wanted.unit}", and scale = {factor:.6g} if its data states no unit.'
+            )
+        elif factor is not None:
+            problem += f" Multiply it by {factor:.6g}."
+        elif wanted.firm:
+            problem += f" {self._plugin.unit_advice(wanted.text) or 'Convert one in the expression.'}"
+        if wanted.firm and (factor is not None or all(map(is_unit, units))):
+            raise KeyedError(self.key, problem)
+        self.warnings.append(f"{self.key}: {problem}")

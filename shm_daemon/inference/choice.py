@@ -1,6 +1,7 @@
 """Which filter a model gets: the exact one, for as long as it can be had."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,11 +23,10 @@ def start(setting: Setting, costly: bool, prior_terms: Sequence[Term]) -> Filter
 
 
 def resume(setting: Setting, state: FilterState) -> Filter:
-    return (
-        FoldedFilter(setting, state)
-        if isinstance(state, FoldedState)
-        else ExactFilter(setting, _folded, state)
-    )
+    if isinstance(state, ExactState):
+        return ExactFilter(setting, _folded, state)
+    belief = replace(state.belief, past=state.belief.past.following(setting.model.walk))
+    return FoldedFilter(setting, replace(state, belief=belief))
 
 
 def state_of(filter: Filter) -> FilterState:

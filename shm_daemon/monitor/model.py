@@ -1,5 +1,6 @@
 """One model at work: its plugin, the learner that keeps its posterior, and the judge of its limits."""
 
+import math
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -13,14 +14,15 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.inference.evidence import UnusableError
 from shm_daemon.inference.filter import Filter
 from shm_daemon.monitor.alerts import AlertBoard
+from shm_daemon.monitor.judging.case import Case
 from shm_daemon.monitor.judging.doubts import model_doubt
 from shm_daemon.monitor.judging.judge import Judge, JudgeState, Rows
-from shm_daemon.monitor.judging.limits import Case
-from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
+from shm_daemon.monitor.learning.binding import QUANTITY, SURVIVAL, Binding
 from shm_daemon.monitor.learning.format_one import upgraded
 from shm_daemon.monitor.learning.learner import Hooks, Learner, LearnerState
 from shm_daemon.monitor.learning.linearity import by_value, require_linear_gaussian
 from shm_daemon.monitor.records.inputs import KnownInputs
+from shm_daemon.monitor.records.tally import Tally
 from shm_daemon.monitor.results import FilterRow, ParameterRow, Time
 from shm_daemon.plugin import Model, Notice, Value
 
@@ -49,6 +51,7 @@ class RunningModel:
             structure, binding, (*own, _JUDGING), self.notify, partial(alerts.notify_limit, name)
         )
         self.learner = Learner(binding, (*own, _LEARNING), Hooks(self.notify, settle))
+        self.tallies = {name: Tally(binding.vocabulary, name) for name in binding.vocabulary.tallies}
         self.inherited = False
         """Its posterior was carried over from a checkpoint of format 1."""
 
@@ -68,6 +71,7 @@ class RunningModel:
     def learns_from(self, survived: tuple[str, ...]) -> frozenset[str]:
         """The channels that its posterior depends on, if the survival of these limits is evidence."""
         judged = {SURVIVAL + name for name in self.spec.limits if name not in survived}
+        judged |= {QUANTITY + name for name in self.binding.quantities}
         inputs = (reads.inputs for source, reads in self.binding.reads.items() if source not in judged)
         return self.plugin.consumes().union(self.spec.observations, *inputs)
 
@@ -75,17 +79,25 @@ class RunningModel:
         self, source: str, time: int, values: Mapping[str, Value], inputs: KnownInputs
     ) -> dict[str, float]:
         """The inputs that a source reads: from the same record, else the latest before it."""
-        return {
+        reads = self.binding.reads[source]
+        known = {
             channel: value if isinstance(value := values.get(channel), float) else inputs.at(channel, time)
-            for channel in self.binding.reads[source].inputs
+            for channel in reads.inputs
         }
+        for tally in map(self.tallies.__getitem__, reads.tallies):
+            age = self.spec.plugin.context.age(time)
+            start = self.binding.layout.last_repair(math.nextafter(age, -1)) * tally.piece.renewed
+            known |= tally.numbers(inputs, start, age, age)
+        return known
 
     def doubt(self) -> str | None:
         """What undermines all its numbers at present."""
-        return model_doubt(self._alerts.concerning(self.name), self.plugin.caveat())
+        return model_doubt(self._alerts.concerning(self.name), *self.learner.caveats(), self.plugin.caveat())
 
     def _case(self, filter: Filter, now: int, inputs: KnownInputs) -> Case:
-        return Case(self.binding, filter.posterior, self.learner.survivals, inputs, now, self.doubt())
+        return Case(
+            self.binding, filter.posterior, self.learner.survivals, inputs, now, self.doubt(), self.tallies
+        )
 
     def assess(self, now: int, inputs: KnownInputs, deliberate: bool, cause: Callable[[], str]) -> Rows:
         if reason := self.plugin.waiting():

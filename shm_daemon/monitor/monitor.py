@@ -30,6 +30,7 @@ FORECAST = Action("forecast")
 SETTLE = Action("settle")
 """The daemon is stopping: leave nothing unassessed or unwritten, without moving the clock."""
 
+_ASSESSED, _LONG_VIEW = ("reliability", "parameters", "filter", "predictions"), ("forecasts", "life", "fans")
 _NOTICE = "notice"
 _LONGEST_PAYLOAD = 10_000
 _SHORTEST_PART = 30 * SECOND
@@ -49,9 +50,7 @@ class Monitor:
         self.results = Results()
         self.now: int | None = None
         """The latest time that can be trusted."""
-        self.latest: Rows = {
-            name: [] for name in ("reliability", "parameters", "filter", "forecasts", "life")
-        }
+        self.latest: Rows = {name: [] for name in (*_ASSESSED, *_LONG_VIEW)}
         """The rows of the last assessment and the last long view."""
         self.counts = dict.fromkeys(("records", "rejected", "assessments", "inspections"), 0)
         self.assessing = True
@@ -215,15 +214,13 @@ class Monitor:
         if self.assessing:
             self.counts["assessments"] += 1
             self._publish(
-                ("reliability", "parameters", "filter"),
+                _ASSESSED,
                 lambda model: model.assess(now, inputs, deliberate, partial(self.pipeline.cause, model)),
             )
 
     def _forecast(self) -> None:
         if self.assessing and self.now is not None:
-            self._publish(
-                ("forecasts", "life"), lambda model: model.forecast(self._time, self.pipeline.inputs)
-            )
+            self._publish(_LONG_VIEW, lambda model: model.forecast(self._time, self.pipeline.inputs))
 
     def _publish(self, datasets: tuple[str, ...], work: Callable[[RunningModel], Rows]) -> None:
         """A model that fails gives no rows, so that its last numbers do not pass for present ones."""
@@ -264,7 +261,9 @@ class Monitor:
     def restore(self, state: State) -> None:
         self.now, self.assessed_at = state["now"], state["assessed_at"]
         self._unassessed, self.counts = state["unassessed"], state["counts"]
-        self.latest = {name: [DATASETS[name](*row) for row in rows] for name, rows in state["latest"].items()}
+        self.latest |= {
+            name: [DATASETS[name](*row) for row in rows] for name, rows in state["latest"].items()
+        }
         self.alerts.restore(state["alerts"])
         self.log.restore(state["log"])
         self.health.restore(state["health"])

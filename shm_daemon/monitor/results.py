@@ -36,6 +36,20 @@ class ParameterRow(NamedTuple):
     q95: float
 
 
+class PredictionRow(NamedTuple):
+    time: Time
+    model: str
+    name: str
+    horizon_years: float
+    mean: float | None
+    """This and the other numbers are None if the quantity has no value at all, and `doubt` then says so."""
+    sd: float | None
+    q05: float | None
+    q50: float | None
+    q95: float | None
+    doubt: str | None
+
+
 class FilterRow(NamedTuple):
     time: Time
     model: str
@@ -108,6 +122,8 @@ DATASETS: dict[str, type[Any]] = {
     "actions": ActionRow,
     "forecasts": ReliabilityRow,
     "life": LifeRow,
+    "predictions": PredictionRow,
+    "fans": PredictionRow,
 }
 
 

@@ -10,7 +10,7 @@ from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.plugin import Notice, Record
 
 _DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future", "formerly"}
-_MEANING = {"margin", "probability", "period", "survived"}
+_MEANING = {"margin", "probability", "hazard", "period", "survived"}
 _FEATURE = "features."
 
 
@@ -127,7 +127,7 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
         evidence = survived.get(name, ())
         prints[name] = (
             common,
-            {key: value for key, value in table["models"][name].items() if key != "limits"},
+            {key: value for key, value in table["models"][name].items() if key not in ("limits", "predict")},
             [_limits(monitor, name).get(limit) for limit in evidence],
             {channel: origins.get(channel) for channel in model.learns_from(evidence)},
         )
@@ -136,5 +136,6 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
         watched += [
             (name, limit, own) for limit, own in meanings if model.binding.reads[SURVIVAL + limit].inputs
         ]
+        watched += [(name, sorted(model.input_channels))]
         origins |= dict.fromkeys(model.plugin.produces(), prints[name])
     return prints | {None: (common, origins, table.get("features"), list(prints), watched)}

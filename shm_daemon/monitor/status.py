@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from shm_daemon.monitor.learning.review import warnings
 from shm_daemon.monitor.monitor import Monitor
 
 Status = dict[str, Any]
@@ -13,7 +16,7 @@ def status(monitor: Monitor) -> Status:
     latest = {dataset: [row._asdict() for row in rows] for dataset, rows in monitor.latest.items()}
     # A doubt that has arisen since the last assessment does not wait for the next.
     doubts = {name: model.doubt() for name, model in monitor.pipeline.models.items()}
-    for row in *latest["reliability"], *latest["forecasts"]:
+    for row in *latest["reliability"], *latest["forecasts"], *latest["predictions"], *latest["fans"]:
         row["doubt"] = row["doubt"] or doubts.get(row["model"])
     return {
         "name": monitor.structure.name,
@@ -26,6 +29,13 @@ def status(monitor: Monitor) -> Status:
         "alerts": [row._asdict() for row in monitor.alerts.active.values()],
         "readings": [row._asdict() for row in monitor.log.latest.values()],
     }
+
+
+@np.errstate(all="ignore")
+def warnings_of(monitor: Monitor) -> list[str]:
+    """What looks wrong in the structure file, though it can be run."""
+    models = monitor.pipeline.models.items()
+    return [f"models.{name}.{warning}" for name, model in models for warning in warnings(model.binding)]
 
 
 def description(monitor: Monitor) -> Status:
@@ -45,6 +55,7 @@ def description(monitor: Monitor) -> Status:
                 for parameter, summary in model.binding.layout.prior_summaries.items()
             },
             "observes": {channel: entry.of.text for channel, entry in model.spec.observations.items()},
+            "predicts": {name: entry.text for name, entry in model.spec.predictions.items()},
             "inputs": sorted(model.input_channels),
             "channels": sorted(model.channels),
             "limits": {
@@ -74,4 +85,5 @@ def description(monitor: Monitor) -> Status:
         "text": structure.text,
         "channels": channels,
         "models": models,
+        "warnings": warnings_of(monitor),
     }

@@ -62,7 +62,7 @@ class Context:
     folder: Path = Path()
     """The structure file's folder, which relative paths start from."""
     given: frozenset[str] = frozenset()
-    """For a model, the names that the file gives under `parameters` and `define`."""
+    """For a model, the names that the file gives under `parameters`, `define` and `processes`."""
     conversion: Callable[[str, str], tuple[float, float]] | None = None
     """From a stated unit and a wanted one to a factor and an offset. `convert` is the way to use it."""
 

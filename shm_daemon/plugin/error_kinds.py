@@ -10,10 +10,9 @@ from scipy.special import log_ndtr
 
 from shm_daemon.arrays import Array
 from shm_daemon.errors import InputError
+from shm_daemon.inference.exact.kalman import HALF_LOG_TWO_PI
 from shm_daemon.plugin.base import Formula, Plugin, Settings, SettingsT
 from shm_daemon.plugin.records import parse_bound
-
-HALF_LOG_TWO_PI = float(0.5 * np.log(2 * np.pi))
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +45,10 @@ class ErrorKind(Plugin[SettingsT], ABC):
         if bound := parse_bound(reading):
             return bound
         raise InputError(f"{reading!r:.60} is not a number, or a bound such as <0.05.")
+
+    def shifted(self, predicted: Array, error: Array) -> Array:
+        """What is read when an error of this size is present, on the scale of the kind's own errors."""
+        return predicted + error
 
     @abstractmethod
     def log_likelihood(self, comparison: Comparison) -> Array:
@@ -87,6 +90,10 @@ class Scatter(ErrorKind[ScatterT]):
     def log_below(self, residual: Array) -> Array:
         """The residual's log distribution function, which must be symmetric about zero."""
         return np.asarray(log_ndtr(residual))
+
+    def quantile(self, normal: Array) -> Array:
+        """The residual that is as rare as a standard normal value."""
+        return normal
 
     def residual(self, comparison: Comparison) -> Array:
         return self.difference(comparison.value, comparison.predicted) * (1 / comparison.terms["sd"])

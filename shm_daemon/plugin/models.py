@@ -42,6 +42,15 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class Average:
+    """The mean of something over the time since the last repair, so that a change of it spares the past."""
+
+    value: Output
+    weight: Output | None = None
+    """How much each moment counts, if not all alike."""
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A quantity that a model estimates itself, listed with its parameters."""
 
@@ -72,6 +81,13 @@ class Model(Processor[SettingsT]):
         """Names for expressions. One that starts with `_` is private, and may be any object."""
         return {}
 
+    def averages(self) -> Mapping[str, Average]:
+        """Further names, for the rates that the model multiplies by time.
+
+        Where a process stands in for what one reads, it is the mean so far. Otherwise it is just the value.
+        """
+        return {}
+
     def functions(self) -> Mapping[str, Function]:
         """Functions for expressions, such as `concentration(depth)`."""
         return {}
@@ -79,9 +95,17 @@ class Model(Processor[SettingsT]):
     def units(self) -> Mapping[str, str]:
         """Of parameters, outputs, functions and their arguments (`concentration.depth`), where they matter.
 
-        A file is refused if it equates one with a channel in another size of unit, such as cm for mm.
+        They are followed through expressions, and a file that sets one equal to another unit is refused.
         """
         return {}
+
+    def unit_advice(self, quantity: str) -> str | None:
+        """What to do about a channel in another kind of unit than this quantity's."""
+        return None
+
+    def warnings(self) -> list[str]:
+        """What looks wrong in the file but may be meant. `check` and `run` show these."""
+        return []
 
     def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
         """Limits, as the structure file would give them, for a file that gives none."""

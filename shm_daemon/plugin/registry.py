@@ -10,6 +10,7 @@ GROUPS = {
     "models": "model type",
     "features": "feature type",
     "errors": "error kind",
+    "processes": "process",
     "readers": "file format",
     "decoders": "payload format",
     "scenarios": "scenario",

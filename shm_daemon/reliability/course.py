@@ -1,42 +1,68 @@
 """The path of drifting parameters through several ages, as a function of standard normal noise."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from shm_daemon.arrays import Array
+from shm_daemon.inference.densities.motion import applied, looking_back
 from shm_daemon.inference.densities.trail import Trail
-from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.densities.walk import Step, Walk
+
+_JUMP_STEPS = 8
+"""A jump of a rate counts for more the earlier it comes, and is placed within one of at least this many."""
+
+
+class _Bridge(NamedTuple):
+    """States between two known ones: earlier · those before + later · those after + root · noise."""
+
+    earlier: Array
+    later: Array
+    root: Array
 
 
 class Course:
-    """Paths that pass through given points at `age`.
+    """Paths that pass through given points at `age`, for the coordinates `wanted` and those they need.
 
     Later ages follow the walk exactly. Earlier ones come from the `trail`, and between its waypoints from a
-    Brownian bridge.
+    Gaussian bridge.
     """
 
-    def __init__(self, walk: Walk, age: float, ages: Array, trail: Trail | None = None) -> None:
-        self._walk, self._age, self._ages, self._trail = walk, age, ages, trail
-        self.noise_size = 0
-        if not len(walk.moving) or not len(ages):
+    def __init__(
+        self, whole: Walk, wanted: list[int], age: float, ages: Array, trail: Trail | None = None
+    ) -> None:
+        self._size, self._ages, self._trail, self.noise_size = len(whole), ages, trail, 0
+        self._spans = np.empty((0, 2))
+        moving = whole.moving.tolist()
+        if not (wanted := [j for j in wanted if j in moving]):
+            self._chosen: list[int] = []
             return
+        self._chosen = whole.related(wanted, correlated=False)
+        self._walk = walk = whole.part(self._chosen)
         self._past = int(np.searchsorted(ages, age))
         stops = np.unique([age, *ages[self._past :]])
+        if walk.jumps_last and len(stops) > 1:
+            even = np.linspace(age, stops[-1], _JUMP_STEPS + 1)
+            stops = np.union1d(stops, even[np.abs(even[:, None] - stops).min(axis=1) > (even[1] - age) / 2])
         self._spans = np.column_stack([stops[:-1], stops[1:]])
-        self._first = int(np.searchsorted(ages, age, side="right"))
-        self._taken = np.searchsorted(stops, ages[self._first :]) - 1
-        self._ahead = len(self._spans) * walk.noise_size
-        self.noise_size = self._ahead
+        self._taken = np.searchsorted(stops, ages[self._past :])
+        self.noise_size = self._ahead = len(self._spans) * walk.noise_size
         if self._past:
             assert trail is not None
-            self._blend, self._scatter = _bridges(walk, np.append(trail.ages, age), ages[: self._past])
-            self.noise_size += trail.root.shape[1] + self._scatter.shape[1]
+            own = [moving.index(self._chosen[j]) for j in walk.moving]
+            self._rows = (len(moving) * np.arange(len(trail.ages))[:, None] + own).ravel()
+            self._waypoints = np.append(trail.ages, age)
+            self._bridged = np.setdiff1d(ages[: self._past], self._waypoints)
+            self.noise_size += trail.root.shape[1] + len(self._bridged) * len(own)
 
     def jumps(self, first_row: int) -> dict[int, float]:
         """By row of the noise, counted from `first_row`, the chance that it makes a jump."""
-        walk, chances = self._walk, dict[int, float]()
-        for step, (start, end) in enumerate(
-            self._spans.tolist() if len(walk.jumping) and self.noise_size else []
-        ):
+        chances = dict[int, float]()
+        for step, (start, end) in enumerate(self._spans.tolist()):
+            walk = self._walk
+            if not len(walk.jumping):
+                break
             expected = (walk.jump_rate * walk.elapsed(start, end))[walk.jumping]
             row = first_row + step * walk.noise_size + len(walk.moving)
             chances |= {row + j: chance for j, chance in enumerate((-np.expm1(-expected)).tolist()) if chance}
@@ -44,45 +70,70 @@ class Course:
 
     def states(self, points: Array, noise: Array) -> list[Array]:
         """For each coordinate, (points,) if it stays put and (ages, points) if it moves."""
-        walk, moving = self._walk, self._walk.moving
-        states = list(points[: len(walk)])
-        if not len(moving) or not len(self._ages):
+        states = list(points[: self._size])
+        if not self._chosen:
             return states
-        paths = np.empty((len(self._ages), len(moving), points.shape[1]))
-        steps = noise[: self._ahead].reshape(len(self._spans), walk.noise_size, points.shape[1])
-        paths[self._past :] = points[moving]
-        if len(self._spans):
-            changes = np.cumsum(walk.increment(self._spans[:, :1], self._spans[:, 1:], steps), axis=0)
-            paths[self._first :] += changes[self._taken]
-        if trail := self._past and self._trail:
-            own, between = np.split(noise[self._ahead :], [trail.root.shape[1]])
-            waypoints = np.vstack([trail.offset + trail.gain @ points + trail.root @ own, points[moving]])
-            past = self._blend @ waypoints + self._scatter @ between
-            paths[: self._past] = past.reshape(self._past, len(moving), -1)
-        for index, coordinate in enumerate(moving):
-            states[coordinate] = paths[:, index]
+        own = points[self._chosen]
+        paths = self._onward(own, noise[: self._ahead])[self._taken]
+        if self._past:
+            paths = np.concatenate([self._backward(points, own, noise[self._ahead :]), paths])
+        for index, coordinate in enumerate(self._walk.moving):
+            states[self._chosen[coordinate]] = paths[:, index]
         return states
 
+    def _onward(self, own: Array, noise: Array) -> Array:
+        """(stops, moving, points), from the present on."""
+        walk, starts, ends = self._walk, self._spans[:, :1], self._spans[:, 1:]
+        paths = np.empty((1 + len(starts), len(walk.moving), own.shape[1]))
+        paths[0] = own[walk.moving]
+        paths[1:] = walk.increment(starts, ends, noise.reshape(len(starts), walk.noise_size, own.shape[1]))
+        if not walk.motions:
+            return np.cumsum(paths, axis=0)
+        steps = walk.step(starts, ends, own) if walk.learned else self._usual_steps
+        for index, (carry, shape) in enumerate(zip(*steps, strict=True)):
+            paths[index + 1] = applied(carry, paths[index]) + applied(shape, paths[index + 1])
+        return paths
 
-def _bridges(walk: Walk, waypoints: Array, ages: Array) -> tuple[Array, Array]:
-    """The states at `ages` as a matrix times those at the waypoints, plus another times noise."""
-    size = len(walk.moving)
-    blend = np.zeros((len(ages), size, len(waypoints), size))
-    scatter = np.zeros((len(ages), size, len(ages), size))
-    each, gap = np.arange(size), -1
-    for index, age in enumerate(ages.tolist()):
-        # Each age is bridged from the one before it, if that lies in the same gap.
-        previous, gap = gap, int(np.searchsorted(waypoints, age, side="right")) - 1
-        start = ages[index - 1] if gap == previous else waypoints[gap]
-        gained, whole = (walk.variance(start, end)[walk.moving] for end in (age, waypoints[gap + 1]))
-        share = gained / np.maximum(whole, 1e-300)
-        if gap == previous:
-            blend[index], scatter[index] = (
-                m[index - 1] * (1 - share)[:, None, None] for m in (blend, scatter)
-            )
-        else:
-            blend[index, each, gap, each] = 1 - share
-        blend[index, each, gap + 1, each] += share
-        scatter[index, each, index, each] = np.sqrt(gained * (1 - share))
-    noise = scatter.reshape(len(ages) * size, -1)
-    return blend.reshape(len(ages) * size, -1), noise[:, noise.any(axis=0)]
+    @cached_property
+    def _usual_steps(self) -> Step:
+        return self._walk.step(self._spans[:, :1], self._spans[:, 1:], None)
+
+    def _backward(self, points: Array, own: Array, noise: Array) -> Array:
+        assert self._trail
+        trail, rows, shape = self._trail, self._rows, (-1, len(self._walk.moving), own.shape[1])
+        first, between = np.split(noise, [trail.root.shape[1]])
+        passed = trail.offset[rows] + trail.gain[rows] @ points + trail.root[rows] @ first
+        known = [*passed.reshape(shape), own[self._walk.moving]]
+        found = dict(zip(self._waypoints.tolist(), known, strict=True))
+        bridges = self._bridges(own) if self._walk.learned else self._usual_bridges
+        for (start, age, end), bridge, fresh in zip(self._gaps, bridges, between.reshape(shape), strict=True):
+            found[age] = sum(map(applied, bridge, (found[start], found[end], fresh)))
+        return np.array([found[age] for age in self._ages[: self._past].tolist()])
+
+    @cached_property
+    def _gaps(self) -> list[tuple[float, float, float]]:
+        """Each age is bridged from the last one known before it to the next waypoint."""
+        known, ages = np.union1d(self._waypoints, self._bridged), self._bridged
+        starts, ends = (
+            known[known.searchsorted(ages) - 1],
+            self._waypoints[self._waypoints.searchsorted(ages)],
+        )
+        return list(zip(starts.tolist(), ages.tolist(), ends.tolist(), strict=True))
+
+    @cached_property
+    def _usual_bridges(self) -> list[_Bridge]:
+        return self._bridges(None)
+
+    def _bridges(self, own: Array | None) -> list[_Bridge]:
+        walk = self._walk
+        starts, ages, ends = np.array(self._gaps).reshape(-1, 3).T[:, :, None]
+
+        def moments(before: Array, after: Array) -> tuple[Array, Array]:
+            """(steps, lanes, moving, moving) each."""
+            carries, shapes = (np.moveaxis(each, 3, 1) for each in walk.step(before, after, own))
+            return carries, (shapes * walk.variance(before, after)[:, None, None, walk.moving]) @ shapes.mT
+
+        (first, gained), (second, more) = moments(starts, ages), moments(ages, ends)
+        gain, root = looking_back(gained, second, more)
+        parts = (first - gain @ second @ first, gain, root)
+        return list(map(_Bridge, *(np.moveaxis(each, 1, 3) for each in parts)))

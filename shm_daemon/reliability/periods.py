@@ -27,3 +27,14 @@ def lowest_between(margins: Array, variances: Array, noise: Array) -> Array:
     first, second = margins[:-1], margins[1:]
     dip = np.sqrt((first - second) ** 2 - 2 * variances * log_ndtr(noise))
     return np.where(np.isinf(first) | np.isinf(second), np.minimum(first, second), (first + second - dip) / 2)
+
+
+def exposure(hazards: Array, ages: Array, end: float) -> Array:
+    """Minus the logarithm of the chance of surviving until `end`.
+
+    `hazards` is (years, points): the chance of failing in the year from each of `ages`, which are a year
+    apart.
+    """
+    shares = np.clip(end - ages, 0, 1)
+    rates = -np.log1p(-np.clip(hazards[shares > 0], 0, 1 - 1e-16))
+    return np.asarray(shares[shares > 0] @ rates)

@@ -128,7 +128,7 @@ def test_a_withdrawn_record_leaves_no_trace(filter, more, channel):
     withdrawal = {"age": 1.0501, "action": "withdraw", "target": channel, "note": "wrong pier"}
     run = play(level(more, f'filter = "{filter}"'), [*records[:19], mistake, *records[19:], withdrawal])
     assert_same_posterior(run, play(level(more, 'filter = "kalman"'), records))
-    assert rows(run, "actions")[0][1:] == ("withdraw", channel, None, "wrong pier")
+    assert rows(run, "actions")[0][1:5] == ("withdraw", channel, None, "wrong pier")
     assert not run.monitor.alerts.active
 
 

@@ -6,6 +6,7 @@ from deterioration.helpers import session
 from shm_daemon.errors import InputError
 
 CORE = 'observe.chloride = { of = "concentration(depth)", sd = 0.2 }'
+ANY_UNIT = "\nparameters.surface_chloride = 0.5\nparameters.threshold = 0.05"
 
 
 def pier(body, depth="mm", chloride="kg/m³"):
@@ -34,7 +35,11 @@ def test_it_is_refused_with_the_scale_that_mends_it(body, units, complaint):
 
 @pytest.mark.parametrize(
     ("body", "units"),
-    [(CORE, {}), (CORE.replace("(depth)", "(10 * depth)"), {"depth": "cm"}), (CORE, {"chloride": "%"})],
+    [
+        (CORE, {}),
+        (CORE.replace("(depth)", "(10 * depth)"), {"depth": "cm"}),
+        (CORE + ANY_UNIT, {"chloride": "%"}),
+    ],
 )
 def test_its_own_unit_a_conversion_and_another_kind_of_unit_are_taken(body, units):
     assert "chloride" in pier(body, **units).monitor.structure.models["pier"].observations

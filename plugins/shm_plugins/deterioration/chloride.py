@@ -5,23 +5,37 @@ The equation numbers are the paper's. Lengths are in mm, and diffusivity in cm²
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 from scipy.special import erfc, erfcinv
 
-from shm_daemon.plugin import Function, Model, Output, Parameter, Scope, Settings
+from shm_daemon.plugin import Average, Function, InputError, Model, Output, Parameter, Scope, Settings
 from shm_plugins.deterioration.priors import lognormal, normal
 
 _STEEL_DENSITY = 7.85
 """mg/mm³."""
 _RUST_EXPANSION = 3.0
+_USUAL_THRESHOLD = 2.0
+"""kg/m³."""
 _THINNEST_COVER = 1.0
 _NEARLY_SATURATED = 1 - 1e-5
+_SLOWEST = 1e-12
+"""A rate that a process has taken below zero means no rust."""
+_PER_POUND_A_YARD = 0.45359237 / 0.9144**3
+"""kg/m³."""
 _MOMENT = 1e-3
 """Years added to both ages in a margin, so that its logarithm is finite when the concrete is new."""
 
+_CHLORIDES = ("concentration", "bar_chloride", "surface_chloride", "initial_chloride", "threshold")
+_ADVICE = (
+    'Say how chloride is given: chloride_unit = "% of concrete" with concrete_density, '
+    '"% of cement" with cement_content, "lb/yd3" or "kg/m3".'
+)
 _SITE = {
     "sea_wind_ratio": Parameter("the share of time that the wind blows from the sea", 0.35),
     "wind_speed": Parameter("the mean wind speed, in m/s", 4.0),
@@ -32,7 +46,7 @@ _SITE = {
     "concentration_factor": Parameter("x6, the error of the concentration", lognormal(1.2, 0.5)),
 }
 _GIVEN_SURFACE = {
-    "surface_chloride": Parameter("the chloride at the surface, in kg/m³"),
+    "surface_chloride": Parameter("the chloride at the surface"),
     "concentration_factor": Parameter("x6, the error of the concentration", 1.0),
 }
 _MIX = {
@@ -43,10 +57,10 @@ _GIVEN_DIFFUSIVITY = {"diffusivity": Parameter("the apparent diffusivity, in cm�
 _MEMBER = {
     "ageing": Parameter("the exponent by which diffusivity falls with age", 0.0, renewed=True),
     "reference_age": Parameter("the age at which the diffusivity holds, in years", 28 / 365.25),
-    "initial_chloride": Parameter("the chloride cast in, in kg/m³", 0.0, renewed=True),
+    "initial_chloride": Parameter("the chloride cast in", 0.0, renewed=True),
     "cover": Parameter("the specified cover, in mm", 70.0, renewed=True),
     "cover_error": Parameter("x5, the error of the cover, in mm", normal(0, 10), renewed=True),
-    "threshold": Parameter("the chloride at which the bar starts to rust, in kg/m³", 2.0, renewed=True),
+    "threshold": Parameter("the chloride at which the bar starts to rust", _USUAL_THRESHOLD, renewed=True),
     "threshold_factor": Parameter("x7, the error of the threshold", lognormal(1, 0.375), renewed=True),
     "bar_diameter": Parameter("in mm", 19.0),
     "concrete_strength": Parameter("in MPa", 30.0, renewed=True),
@@ -77,7 +91,7 @@ def _diffusivity(scope: Scope) -> Any:
 
 def _first_year_reach(scope: Scope) -> Any:
     """2 √(D t) in mm at one year, where D = diffusivity × (reference_age / t)^ageing."""
-    return 20 * np.sqrt(scope["diffusivity"] * scope["reference_age"] ** scope["ageing"])
+    return 20 * np.sqrt(scope["_mean_diffusivity"] * scope["reference_age"] ** scope["ageing"])
 
 
 def _excess(scope: Scope) -> Any:
@@ -133,7 +147,25 @@ def _margin(age: str, scope: Scope) -> Any:
     return np.log((scope[age] + _MOMENT) / (scope["service_age"] + _MOMENT))
 
 
-class Chloride(Model[Settings]):
+class ChlorideSettings(Settings):
+    chloride_unit: Literal["kg/m3", "lb/yd3", "% of concrete", "% of cement"] | None = None
+    """Of every amount of chloride in the model, by default kg/m3. The default priors are converted to it."""
+    concrete_density: float | None = Field(None, ge=300, le=6000)
+    """In kg/m³, for "% of concrete"."""
+    cement_content: float | None = Field(None, ge=50, le=1500)
+    """In kg/m³ of concrete, for "% of cement"."""
+
+    @model_validator(mode="after")
+    def _has_its_mass(self) -> Self:
+        for unit, key in ("% of concrete", "concrete_density"), ("% of cement", "cement_content"):
+            if (self.chloride_unit == unit) != (getattr(self, key) is not None):
+                raise InputError(
+                    f'{key}, in kg/m³, goes with chloride_unit = "{unit}": give both or neither.'
+                )
+        return self
+
+
+class Chloride(Model[ChlorideSettings]):
     """Chloride attack on marine concrete (Yoshida and Akiyama): initiation, cracking and loss of section.
 
     Every default is ILLUSTRATIVE: replace them with values for your own structure.
@@ -171,24 +203,58 @@ class Chloride(Model[Settings]):
     Giving surface_chloride replaces r, u, d, x1, x2 and x4, and makes x6 default to 1.
     Giving diffusivity replaces W/C and x3.
 
-    Function: concentration(depth), in kg/m³ at a depth in mm.
+    With chloride_unit, all that is in kg/m³ here is in that unit.
+    A process may stand in for corrosion_rate or for diffusivity, and changes it from that time on.
+
+    Function: concentration(depth), at a depth in mm.
     Outputs: bar_chloride, steel_loss (%), cracking_loss (%), actual_cover (mm), and
     initiation_age, cracking_age and section_loss_age (years since built or repaired).
     Limits: initiation, cracking, section_loss.
     """
 
+    settings_type = ChlorideSettings
+
+    @property
+    def _factor(self) -> float:
+        """From kg/m³ to the file's unit."""
+        settings = self.settings
+        if mass := settings.concrete_density or settings.cement_content:
+            return 100 / mass
+        return 1 / _PER_POUND_A_YARD if settings.chloride_unit == "lb/yd3" else 1.0
+
+    @property
+    def _has_any_unit(self) -> bool:
+        """No number in kg/m³ is left in it, so it holds in whatever unit the file has chosen."""
+        return not self.settings.chloride_unit and self.context.given >= {"surface_chloride", "threshold"}
+
+    def unit_advice(self, quantity: str) -> str | None:
+        return _ADVICE if quantity in _CHLORIDES else None
+
+    def warnings(self) -> list[str]:
+        shares = [name for name, channel in self.context.channels.items() if "%" in (channel.unit or "")]
+        if not (self._has_any_unit and shares):
+            return []
+        return [
+            f"chloride_unit: if {shares[0]} is chloride, surface_chloride and threshold must be in % too. "
+            f"{_ADVICE}"
+        ]
+
     def parameters(self) -> Mapping[str, Parameter]:
         surface = _GIVEN_SURFACE if "surface_chloride" in self.context.given else _SITE
         diffusion = _GIVEN_DIFFUSIVITY if "diffusivity" in self.context.given else _MIX
-        return surface | diffusion | _MEMBER
+        threshold = replace(_MEMBER["threshold"], default=_USUAL_THRESHOLD * self._factor)
+        return surface | diffusion | _MEMBER | {"threshold": threshold}
 
     def outputs(self) -> Mapping[str, Output]:
-        formulas = {"surface_chloride": _surface_chloride, "diffusivity": _diffusivity}
+        formulas = {
+            "surface_chloride": lambda scope: self._factor * _surface_chloride(scope),
+            "diffusivity": _diffusivity,
+        }
         return {
             **{name: formula for name, formula in formulas.items() if name not in self.context.given},
             "_reach": _first_year_reach,
             "_excess": _excess,
-            "_rate": lambda scope: scope["corrosion_factor"] * scope["corrosion_rate"],
+            "_rate": lambda scope: np.maximum(scope["_mean_rate"], _SLOWEST),
             "actual_cover": lambda scope: np.maximum(scope["cover"] + scope["cover_error"], _THINNEST_COVER),
             "bar_chloride": lambda scope: concentration(scope, scope["actual_cover"]),
             "cracking_loss": _cracking_loss,
@@ -199,14 +265,26 @@ class Chloride(Model[Settings]):
             **{f"{limit}_margin": partial(_margin, f"{limit}_age") for limit in self.default_limits()},
         }
 
+    def averages(self) -> Mapping[str, Average]:
+        return {
+            "_mean_diffusivity": Average(
+                itemgetter("diffusivity"), lambda scope: (scope["service_age"] + _MOMENT) ** -scope["ageing"]
+            ),
+            "_mean_rate": Average(
+                lambda scope: scope["corrosion_factor"] * scope["corrosion_rate"],
+                lambda scope: 1.0 * (scope["service_age"] > scope["initiation_age"]),
+            ),
+        }
+
     def functions(self) -> Mapping[str, Function]:
         return {"concentration": concentration}
 
     def units(self) -> Mapping[str, str]:
         lengths = ["concentration.depth", "cover", "actual_cover", "bar_diameter", "crack_width"]
-        chlorides = ["concentration", "bar_chloride", "surface_chloride", "initial_chloride", "threshold"]
+        unit = (self.settings.chloride_unit or "kg/m3").partition(" ")[0]
+        chlorides = {} if self._has_any_unit else dict.fromkeys(_CHLORIDES, unit)
         others = {"diffusivity": "cm**2/year", "wind_speed": "m/s", "concrete_strength": "MPa"}
-        return dict.fromkeys(lengths, "mm") | dict.fromkeys(chlorides, "kg/m3") | others
+        return dict.fromkeys(lengths, "mm") | chlorides | others
 
     def default_limits(self) -> Mapping[str, Mapping[str, Any]]:
         return {limit: {"margin": f"{limit}_margin"} for limit in ("initiation", "cracking", "section_loss")}

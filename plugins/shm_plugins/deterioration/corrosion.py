@@ -1,17 +1,30 @@
 """Loss of steel thickness."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from shm_daemon.plugin import Model, Output, Parameter, Scope, Settings
+from shm_daemon.plugin import Average, Model, Output, Parameter, Scope, Settings
 from shm_plugins.deterioration.priors import lognormal
+
+_FIRST_DAYS = 0.05
+"""Years, within which the pace is taken as steady. At the very start it is infinite."""
 
 
 def _loss(scope: Scope) -> Any:
-    exposed = np.maximum(scope["service_age"] - scope["coating_life"], 0)
-    return scope["first_year_loss"] * exposed ** scope["exponent"]
+    return scope["_mean_first_year_loss"] * _exposed(scope) ** scope["exponent"]
+
+
+def _exposed(scope: Scope) -> Any:
+    return np.maximum(scope["service_age"] - scope["coating_life"], 0)
+
+
+def _pace(scope: Scope) -> Any:
+    """In proportion to how fast the power law grows."""
+    exposed = _exposed(scope)
+    return np.where(exposed > 0, np.maximum(exposed, _FIRST_DAYS) ** (scope["exponent"] - 1), 0.0)
 
 
 class Corrosion(Model[Settings]):
@@ -27,6 +40,8 @@ class Corrosion(Model[Settings]):
       first_year_loss     (0.08, 0.5)   mm, over all exposed faces
       exponent            (0.7, 0.2)    1 is a steady rate
       coating_life        0             years; renewed by a repair
+
+    A process may stand in for first_year_loss. It then changes the pace from that time on.
 
     Outputs: loss and thickness, in mm.
     Limit: thinning, where the loss passes allowed_loss.
@@ -46,6 +61,9 @@ class Corrosion(Model[Settings]):
             "loss": _loss,
             "thickness": lambda scope: np.maximum(scope["original_thickness"] - scope["loss"], 0),
         }
+
+    def averages(self) -> Mapping[str, Average]:
+        return {"_mean_first_year_loss": Average(itemgetter("first_year_loss"), _pace)}
 
     def units(self) -> Mapping[str, str]:
         return dict.fromkeys(["original_thickness", "first_year_loss", "loss", "thickness"], "mm")

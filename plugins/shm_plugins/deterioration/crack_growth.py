@@ -175,9 +175,12 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
             log_sizes[:-1], densities, slopes, sums - pieces, sums[-1], densities[-1] * np.exp(rises[-1])
         )
 
+    def knot(self, scope: Scope) -> Any:
+        return scope["exponent"]
+
     def _drive(self, scope: Scope) -> Any:
         exponent, factor = scope["exponent"], np.abs(scope["stress_factor"] * scope["geometry_factor"])
-        return np.exp(scope["log_c"]) * factor**exponent * self.load(scope, exponent)
+        return np.exp(scope["log_c"]) * factor**exponent * self.load(scope)
 
     def _size(self, scope: Scope) -> Any:
         """Beyond the critical size it goes on at its last speed, so that it stays finite and keeps rising."""

@@ -12,6 +12,7 @@ from pydantic import Field
 from shm_daemon.plugin import (
     YEAR,
     Array,
+    Average,
     Context,
     Duration,
     Findings,
@@ -148,11 +149,21 @@ class Cyclic(Model[CyclicT], ABC):
             return self._widened(loads.T).T[:, :, None]
         return np.array(itemgetter(*self._names)(scope)).reshape(len(self._names), -1, 1)
 
-    def load(self, scope: Scope, knot: Any) -> Any:
+    @abstractmethod
+    def knot(self, scope: Scope) -> Any:
+        """Each particle's own."""
+
+    def _steady_load(self, scope: Scope) -> Any:
+        return scope["cycle_rate"] * self.worth(scope["stress_range"], self.knot(scope))
+
+    def averages(self) -> Mapping[str, Average]:
+        return {} if self._channels else {"_mean_load": Average(self._steady_load)}
+
+    def load(self, scope: Scope) -> Any:
         """The sum of `worth` over all cycles since the last repair."""
-        steady = scope["cycle_rate"] * self.worth(scope["stress_range"], knot) if self._steady else 0.0
         if not self._channels:
-            return steady * scope["service_age"]
+            return scope["_mean_load"] * scope["service_age"]
+        steady, knot = self._steady_load(scope) if self._steady else 0.0, self.knot(scope)
         counted = self.between(self.knots, self._recalled(scope), knot)
         doubt = np.exp(np.sqrt(np.log1p(scope["_load_cov"] ** 2)) * scope["load_error"])
         return (counted * doubt + steady * scope["_uncounted"]) * scope["service_age"]

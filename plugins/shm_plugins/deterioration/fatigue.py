@@ -124,9 +124,11 @@ class Fatigue(Cyclic[FatigueSettings]):
             **super().parameters(),
         }
 
+    def knot(self, scope: Scope) -> Any:
+        return np.log(np.maximum(np.abs(scope["stress_factor"]), 1e-12))
+
     def _damage(self, scope: Scope) -> Any:
-        knot = np.log(np.maximum(np.abs(scope["stress_factor"]), 1e-12))
-        return self.load(scope, knot) / scope["endurance_factor"]
+        return self.load(scope) / scope["endurance_factor"]
 
     def outputs(self) -> Mapping[str, Output]:
         return {"damage": self._damage}

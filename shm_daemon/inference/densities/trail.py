@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
+from shm_daemon.inference.densities.motion import looking_back, square_root
 from shm_daemon.inference.densities.walk import Walk
 from shm_daemon.inference.densities.weights import moments
 
@@ -42,15 +43,14 @@ class Trail:
         state = np.hstack([np.zeros((size, 1)), np.eye(size), np.zeros((size, len(moving) * len(waypoints)))])
         rows: list[Array] = []
         for waypoint in reversed(waypoints):
-            known, step = len(waypoint.mean), np.diag(walk.variance(waypoint.age, age))
-            covariance = walk.correlation + np.diag(walk.variance(0, waypoint.age))
-            covariance[:known, :known] = waypoint.covariance
-            gain = np.linalg.lstsq(covariance + step, step[:, moving])[0].T
-            state[moving] -= gain @ state
-            state[moving, 0] += gain[:, :known] @ waypoint.mean
+            known, mean, covariance = len(waypoint.mean), np.zeros(size), walk.covariance_at(waypoint.age)
+            mean[:known], covariance[:known, :known] = waypoint.mean, waypoint.covariance
+            carry, gained = walk.moments(waypoint.age, age)
+            gain, root = (each[moving] for each in looking_back(covariance, carry, gained))
+            state[moving] = gain @ state
+            state[moving, 0] += mean[moving] - gain @ carry @ mean
             first = 1 + size + len(moving) * len(rows)
-            rest = (step[moving] - gain @ step)[:, moving]
-            state[moving, first : first + len(moving)] += square_root(rest)
+            state[moving, first : first + len(moving)] += square_root(root @ root.T)
             rows.insert(0, state[moving])
             age = waypoint.age
         table = np.vstack([np.empty((0, state.shape[1])), *rows])
@@ -63,9 +63,3 @@ class Trail:
         offset = self.offset + self.gain @ (mean - slopes @ mean[:size])[:, None]
         rest = self.gain @ (covariance - slopes @ covariance[:size]) @ self.gain.T + self.root @ self.root.T
         return Trail(self.ages, self.skipped, offset, self.gain @ slopes, square_root(rest))
-
-
-def square_root(covariance: Array) -> Array:
-    """Of a covariance that may be singular, or of a stack of them."""
-    values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0))[..., None, :])

@@ -126,7 +126,7 @@ class ExactDensity:
             pieces += [self.pinned(knots[index - edges[-1]], points) for index in pinned]
             merged = _in_order(pieces, np.searchsorted(chosen, order[part]))
             gaussians, innovations = condition(
-                gaussians, merged, self.frame.transitions(age, ages[order[part]])
+                gaussians, merged, self.frame.transitions(age, ages[order[part]], points)
             )
             total += innovations.log_likelihood()
             age = max(age, float(ages[order[part][-1]]))

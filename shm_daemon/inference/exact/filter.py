@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.densities.mixture import Mixture
+from shm_daemon.inference.densities.mixture import Mixture, cholesky
 from shm_daemon.inference.densities.weights import effective_size
 from shm_daemon.inference.evidence import Prediction, Term, UnusableError, possible
 from shm_daemon.inference.exact.density import ExactDensity
@@ -73,8 +73,16 @@ class ExactFilter:
         self.setting, self._overflow = setting, overflow
         self._density = density or self._density_of(state.record if state else Record())
         if state is None:
-            prior = self._density.score(np.empty((0, 1)))
-            state = ExactState(Record(), _equal(prior), prior.gaussians, 0.0, Search())
+            # Before any reading, only what sets a motion is sampled.
+            drawn = self._density.prior.dimension
+            points = (
+                self._density.prior.sample(setting.particles, setting.generator(0))
+                if drawn
+                else np.empty((0, 1))
+            )
+            prior = self._density.score(points)
+            population = Population.drawn(points, prior.log_density, prior.log_density)
+            state = ExactState(Record(), population, prior.gaussians, 0.0, Search(draws=int(drawn > 0)))
         self.state = state
 
     @property
@@ -120,7 +128,7 @@ class ExactFilter:
             # For a late reading this is only roughly where the walks were: enough to tell if it is wild.
             since, age = sorted((term.age, particles.age)) if frame.moves[place] else [particles.age] * 2
             rows, log_slope = self._density.linearised(term.source, term.row[None], points)
-            steps = frame.transitions(since, np.array([age])) if age > since else None
+            steps = frame.transitions(since, np.array([age]), points) if age > since else None
             gaussians, innovations = condition(particles.gaussians, rows, steps)
             values, (errors, spreads) = innovations.log_likelihood(), innovations
             prediction = Prediction(values + log_slope if log_slope else values, errors[0], spreads[0])
@@ -204,7 +212,7 @@ class ExactFilter:
         points = np.vstack([scored.points, np.zeros((len(knots), len(scored)))])
         gaussians, log_density, since = scored.gaussians, scored.log_density, scored.age
         for row, knot in enumerate(knots, len(scored.points)):
-            steps, since = density.frame.transitions(since, np.array([age])), age
+            steps, since = density.frame.transitions(since, np.array([age]), points), age
             expected = condition(gaussians, density.pinned(knot, points), steps)[1]
             draws = expected.errors[0] + expected.spreads[0] * generator.standard_normal(len(scored))
             points[row] = np.nan_to_num(draws, posinf=0, neginf=0)
@@ -257,7 +265,27 @@ class ExactFilter:
     def refitted(self, setting: Setting, since: float) -> "ExactFilter":
         if since < self.state.record.origin.latest:
             raise UnusableError(TOO_LATE)
-        return ExactFilter(setting, self._overflow, self.state, self._density)._restarted(self.state.record)
+        changed = ExactFilter(setting, self._overflow, self.state, self._density)
+        return (since == np.inf and changed._widened()) or changed._restarted(self.state.record)
+
+    def _widened(self) -> "ExactFilter | None":
+        """With further coordinates that no term has read yet, which each particle draws from their prior."""
+        record, old, population = self.state.record, self._density.frame, self.state.population
+        density = self._density_of(record.edited(record.history))
+        known, fresh = len(old.sampled), list(density.frame.sampled[len(old.sampled) :])
+        if (
+            not known
+            or density.frame.sampled[:known] != old.sampled
+            or min(fresh, default=np.inf) < len(old.walk)
+        ):
+            return None
+        generator, search = self._drawing()
+        root = cholesky(density.frame.walk.correlation[np.ix_(fresh, fresh)])
+        draws = root @ generator.standard_normal((len(fresh), len(population.weights)))
+        density = density.of(density.record.summarised(self.setting.model, density.frame))
+        scored = density.score(np.vstack([population.points[:known], draws, population.points[known:]]))
+        population = replace(population, points=scored.points, log_density=scored.log_density)
+        return self._with(density, population, scored, replace(search, rivals=None) if fresh else search)
 
     def at_origin(self) -> "ExactFilter | None":
         """Given only the rows that are no longer in the history, if there are any."""

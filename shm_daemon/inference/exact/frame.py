@@ -2,12 +2,13 @@
 
 A coordinate is integrated if every reading with a normal error is linear in it, given the sampled ones, and
 no other evidence reads it. A coordinate that drifts is always integrated, as its first value plus the
-*stretches* of its walk. Evidence that is not linear and normal sees it through a *knot*: a sampled
-coordinate that stands for its value at one age, and that the Kalman filter takes as a reading with no error.
+*stretches* of its walk; one that belongs to a motion is its stretches alone. Evidence that is not linear and
+normal sees it through a *knot*: a sampled coordinate that stands for its value at one age, and that the
+Kalman filter takes as a reading with no error.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ from shm_daemon.inference.posterior import Gaussians, Readout
 
 _SAME_KNOT = 1e-10
 """A drift of this share of the prior's variance is too little for a knot of its own."""
+
+_RECENT_STEPS = 8
 
 KNOT_NOISE = 1e-9
 """In prior deviations. It is not quite zero, for a knot at an age when nothing has drifted yet."""
@@ -49,6 +52,15 @@ class Stretch(NamedTuple):
     end: float
 
 
+@dataclass
+class _Steps:
+    """Shocks and carries for some points, with the place of each by the variances that it adds."""
+
+    points: Array | None = None
+    places: dict[tuple[float, ...], int] = field(default_factory=dict)
+    steps: tuple[Array, ...] | None = None
+
+
 @dataclass(frozen=True)
 class Frame:
     """A point is the `sampled` coordinates and then the knots; a Gaussian, the `linear` and the stretches."""
@@ -61,10 +73,11 @@ class Frame:
     knots: tuple[Knot, ...] = ()
     cuts: tuple[float, ...] = ()
     """Past ages at which the walks are cut, so that their values then can be read too."""
+    _recent: _Steps = field(default_factory=_Steps, init=False, compare=False)
 
     @cached_property
     def sampled(self) -> tuple[int, ...]:
-        return tuple(coordinate for coordinate in range(len(self.walk)) if coordinate not in self.linear)
+        return tuple(j for j in range(len(self.walk)) if j not in self.linear and j not in self.walk.steered)
 
     def is_knotted(self, place: int) -> bool:
         return self.moves[place] and self.roles[place] is Role.PLAIN
@@ -76,12 +89,18 @@ class Frame:
     @property
     def filters_walks(self) -> bool:
         """Whether the readings that see a walk must be scored row by row."""
-        return (Role.FILTERED, True) in zip(self.roles, self.moves, strict=True)
+        return bool(self.walk.learned) or (Role.FILTERED, True) in zip(self.roles, self.moves, strict=True)
 
     @cached_property
     def stretches(self) -> list[Stretch]:
+        whole = {j for motion in self.walk.motions if motion.in_errors for j in motion.coordinates}
         spans = zip((0.0, *self.cuts), (*self.cuts, np.inf), strict=True)
-        return [Stretch(coordinate, *span) for span in spans for coordinate in self.walk.moving.tolist()]
+        return [
+            Stretch(j, start, np.inf if j in whole else end)
+            for number, (start, end) in enumerate(spans)
+            for j in self.walk.moving.tolist()
+            if not (number and j in whole)
+        ]
 
     @cached_property
     def owners(self) -> list[int]:
@@ -99,13 +118,60 @@ class Frame:
         starts, ends, drifts = self._spans
         return np.asarray(drifts * np.maximum(np.minimum(after, ends) - np.maximum(before, starts), 0))
 
-    def transitions(self, age: float, ages: Array) -> Transitions:
-        """From `age` through `ages`, which are in order. Any before `age` count as made then."""
+    def unseen(self, age: float) -> Array:
+        """The root of the stretches' covariance at an age before the first cut, given no reading."""
+        roots, moving = np.diag(np.sqrt(self.variances(0.0, age))), self.walk.moving
+        covariance = self.walk.covariance_at(age) if self.walk.motions else np.empty((0, 0))
+        for motion in self.walk.motions:
+            own, places = motion.coordinates, moving.searchsorted(motion.coordinates)
+            started = motion.stationary or age > self.walk.birth[own[0]]
+            roots[np.ix_(places, places)] = cholesky(covariance[np.ix_(own, own)]) * started
+        return roots
+
+    def transitions(self, age: float, ages: Array, points: Array | None = None) -> Transitions:
+        """From `age` through `ages`, which are in order. Any before `age` count as made then.
+
+        No step may pass over a cut. The points are needed if the motions are learned.
+        """
         later = np.maximum(ages, age)[:, None]
         before = age if len(ages) == 1 else np.vstack([[age], later[:-1]])
-        shocks = np.zeros((len(ages), (size := len(self.stretches)) * size))
-        np.sqrt(self.variances(before, later), out=shocks[:, :: size + 1])
-        return Transitions(shocks.reshape(len(ages), size, size, 1))
+        variances, size = self.variances(before, later), len(self.stretches)
+        if not self.walk.motions:
+            shocks = np.zeros((len(ages), size * size))
+            np.sqrt(variances, out=shocks[:, :: size + 1])
+            return Transitions(shocks.reshape(len(ages), size, size, 1))
+        # Readings mostly come at a steady pace, so each step is worked out once for as long as it recurs.
+        keys, seen = [*map(tuple, variances.tolist())], points if self.walk.learned else None
+        if self._recent.points is not seen or len(self._recent.places) > _RECENT_STEPS:
+            self._recent.points, self._recent.places, self._recent.steps = seen, {}, None
+        recent = self._recent
+        if fresh := {key: row for row, key in enumerate(keys) if key not in recent.places}:
+            rows = list(fresh.values())
+            steps = self._steered(np.reshape(before, (-1, 1))[rows], later[rows], variances[rows], points)
+            recent.places |= {key: place for place, key in enumerate(fresh, len(recent.places))}
+            recent.steps = (
+                steps
+                if recent.steps is None
+                else tuple(map(np.concatenate, zip(recent.steps, steps, strict=True)))
+            )
+        assert recent.steps
+        return Transitions(recent.steps[0], recent.steps[1], np.array([recent.places[key] for key in keys]))
+
+    def _steered(
+        self, before: Any, later: Array, variances: Array, points: Array | None
+    ) -> tuple[Array, ...]:
+        """The shocks and the carries. A coordinate is the sum of its stretches, and all its change goes into
+        the one under way."""
+        values = None if points is None or not self.walk.learned else self.symbols(points)
+        carries, shapes = self.walk.step(before, later, values)
+        if self.cuts:
+            own = self.walk.moving.searchsorted([stretch.coordinate for stretch in self.stretches])
+            under_way = (variances > 0)[:, :, None, None] * np.tri(len(own))[:, :, None]
+            changes = carries - np.eye(len(self.walk.moving))[:, :, None]
+            carries = np.eye(len(own))[:, :, None] + changes[:, own][:, :, own] * under_way
+            shapes = shapes[:, own][:, :, own] * under_way
+        shocks = shapes * np.sqrt(variances)[:, None, :, None]
+        return np.ascontiguousarray(shocks), np.ascontiguousarray(carries)
 
     @cached_property
     def fixed_prior(self) -> Mixture:
@@ -114,11 +180,18 @@ class Frame:
 
     @cached_property
     def prior(self) -> Mixture:
-        """Over whole points, knots included."""
+        """Over whole points, knots included. It only guides the search where motions are learned."""
         coordinates = np.array([*self.sampled, *(knot[0] for knot in self.knots)], dtype=int)
-        drifts = np.array([0.0] * len(self.sampled) + [self._clock(*knot) for knot in self.knots])
-        shared = np.minimum.outer(drifts, drifts) * (coordinates == coordinates[:, None])
-        covariance = self.walk.correlation[np.ix_(coordinates, coordinates)] + shared
+        ages = np.array([0.0] * len(self.sampled) + [knot[1] for knot in self.knots])
+        covariance, times = np.empty((len(ages), len(ages))), np.unique(ages).tolist()
+        for index, early in enumerate(times):
+            then, columns = self.walk.covariance_at(early), ages == early
+            for late in times[index:]:
+                rows, joint = ages == late, self.walk.moments(early, late)[0] @ then
+                covariance[np.ix_(rows, columns)] = block = joint[
+                    np.ix_(coordinates[rows], coordinates[columns])
+                ]
+                covariance[np.ix_(columns, rows)] = block.T
         return Mixture.gaussian(np.zeros(len(coordinates)), covariance)
 
     @cached_property
@@ -132,13 +205,17 @@ class Frame:
         gain, roots = self._regression
         return Gaussians(np.dot(gain, points[: len(self.sampled)]), roots)
 
+    @property
+    def waypoints(self) -> list[float]:
+        return sorted({0.0, *self.cuts})
+
     @cached_property
     def readout(self) -> Readout:
         """The present, and then the coordinates that drift at age zero and at each cut."""
         owners = np.array(self.owners, dtype=int)
         ends = np.array([0.0] * len(self.linear) + [stretch.end for stretch in self.stretches])
         rows = [owners == np.arange(len(self.walk))[:, None]]
-        rows += [(owners == self.walk.moving[:, None]) & (ends <= age) for age in (0.0, *self.cuts)]
+        rows += [(owners == self.walk.moving[:, None]) & (ends <= age) for age in self.waypoints]
         return Readout(np.array(self.sampled, dtype=int), np.vstack(rows).astype(float))
 
     def symbols(self, points: Array) -> list[Any]:
@@ -187,19 +264,19 @@ def find_frame(model: Model, examples: Sequence[tuple[Term, bool]]) -> Frame:
         return has_form(lambda: _check_linear(model, examples[index][0].source, tables[index], symbols))
 
     gaussian = [i for i, (_, normal) in enumerate(examples) if normal and is_linear(i, moving)]
-    plain = set[int]().union(*(own for i, own in enumerate(reads) if i not in gaussian))
+    plain = set(walk.learned).union(*(own for i, own in enumerate(reads) if i not in gaussian))
     linear = set(moving)
     for candidate in sorted(set(range(len(walk))) - moving - plain):
         if all(is_linear(i, linear | {candidate}) for i in gaussian if candidate in reads[i]):
             linear.add(candidate)
-    frame, moves = Frame(walk, tuple(sorted(linear))), [bool(own & moving) for own in reads]
+    frame, moves = Frame(walk, tuple(sorted(linear - walk.steered))), [bool(own & moving) for own in reads]
     separable = {
         i
         for i in gaussian
         if all(_is_separable(model, frame, examples[i][0].source, row, moves[i]) for row in tables[i])
     }
     # The readings that see a walk share one Kalman filter, so they are summarised together or not at all.
-    if any(moves[i] and i not in separable for i in gaussian):
+    if walk.learned or any(moves[i] and i not in separable for i in gaussian):
         separable -= {i for i in gaussian if moves[i]}
     roles = [
         Role.SUMMARISED if i in separable else Role.FILTERED if i in gaussian and own & linear else Role.PLAIN

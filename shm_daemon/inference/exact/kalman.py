@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shm_daemon.arrays import Array
+from shm_daemon.arrays import Array, Indices
 from shm_daemon.inference.posterior import Gaussians
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -40,6 +40,8 @@ class Transitions(NamedTuple):
 
     shocks: Array
     carries: Array | None = None
+    order: Indices | None = None
+    """Which of them each row takes, if there is not one for each."""
 
 
 class Innovations(NamedTuple):
@@ -66,7 +68,8 @@ def condition(
     lanes = max(gaussians.roots.shape[2], rows.noise.shape[1], shocks.shape[3], carries.shape[3])
     means, roots = gaussians.means.copy(), _widened(gaussians.roots.copy(), lanes)
     spreads = _widened(rows.noise, lanes)
-    _loop()(means, roots, carries, shocks, rows.constants, _widened(rows.loadings, lanes), spreads)
+    order = np.arange(len(spreads)) if transitions is None or transitions.order is None else transitions.order
+    _loop()(means, roots, carries, shocks, order, rows.constants, _widened(rows.loadings, lanes), spreads)
     return Gaussians(means, roots), Innovations(rows.constants, spreads)
 
 

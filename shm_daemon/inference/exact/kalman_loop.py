@@ -4,13 +4,28 @@ import math
 
 import numpy as np
 
-from shm_daemon.arrays import Array
+from shm_daemon.arrays import Array, Indices
 from shm_daemon.compiling import compiler
 
 
 @compiler(error_model="numpy")
+def _is_all(lanes: Array, value: float) -> bool:
+    for each in lanes:  # noqa: SIM110 (numba compiles no generator)
+        if each != value:
+            return False
+    return True
+
+
+@compiler(error_model="numpy")
 def run(
-    means: Array, roots: Array, carries: Array, shocks: Array, errors: Array, loadings: Array, spreads: Array
+    means: Array,
+    roots: Array,
+    carries: Array,
+    shocks: Array,
+    order: Indices,
+    errors: Array,
+    loadings: Array,
+    spreads: Array,
 ) -> None:
     """In place. `errors` and `spreads` come as each row's constant and noise, and leave as its innovation
     and that innovation's deviation. The other shapes are those of `kalman.Rows` and `kalman.Transitions`."""
@@ -18,12 +33,14 @@ def run(
     moving, first = shocks.shape[1], size - shocks.shape[1]
     column, part = np.empty((size, lanes)), np.empty(lanes)
     cosines, sines = np.empty(lanes), np.empty(lanes)
-    for row in range(len(errors)):
+    for row, step in enumerate(order):
         if len(carries):
             wide = int(carries.shape[3] > 1)
             for i in range(size - 1, first - 1, -1):
                 for j in range(i, first - 1, -1):
-                    factor, own = carries[row, i - first, j - first], 0.0 if i == j else 1.0
+                    factor, own = carries[step, i - first, j - first], 0.0 if i == j else 1.0
+                    if _is_all(factor, 1 - own):
+                        continue
                     for n in range(count):
                         means[i, n] = own * means[i, n] + factor[n * wide] * means[j, n]
                     for k in range(j + 1):
@@ -31,11 +48,11 @@ def run(
                             roots[i, k, n] = own * roots[i, k, n] + factor[n * wide] * roots[j, k, n]
         wide = int(shocks.shape[3] > 1)
         for source in range(moving):
-            if not wide and shocks[row, source, source, 0] == 0:
+            if _is_all(shocks[step, source, source], 0.0):
                 continue
             for i in range(first + source, size):
                 for n in range(lanes):
-                    column[i, n] = shocks[row, i - first, source, n * wide]
+                    column[i, n] = shocks[step, i - first, source, n * wide]
             # Givens rotations turn the shock's column into the triangle.
             for j in range(first + source, size):
                 for n in range(lanes):

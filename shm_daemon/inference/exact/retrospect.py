@@ -26,9 +26,11 @@ def cut_at_waypoints(density: ExactDensity, age: float) -> tuple[ExactDensity, T
         chosen = np.unique(np.concatenate([evenly, lately]).round().astype(int))
     skipped = np.diff([-1, *chosen, len(times)]) - 1
     skipped[0] += KEPT * (reach > 0)
-    frame = replace(frame, cuts=tuple(times[chosen].tolist()))
+    # A motion has no first value apart from its stretches, so one that does not start at zero is cut there.
+    unborn = not reach and any(each.stationary and not each.in_errors for each in frame.walk.motions)
+    frame = replace(frame, cuts=(*[0.0] * unborn, *times[chosen].tolist()))
     # Under zero, and new with every term: no sample that an earlier density scored has these states.
     record = replace(record.edited(record.history), revision=-1 - record.revision - record.count)
     gain = np.eye(len(frame.readout.integrated))[len(frame.walk) :]
-    trail = Trail(np.array([0.0, *frame.cuts]), skipped, np.zeros((len(gain), 1)), gain, gain[:, :0])
+    trail = Trail(np.array(frame.waypoints), skipped, np.zeros((len(gain), 1)), gain, gain[:, :0])
     return ExactDensity(density.model, frame, record), trail

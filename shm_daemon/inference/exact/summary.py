@@ -150,7 +150,7 @@ def _padded(walks: Gaussians, frame: Frame, age: float) -> Gaussians:
     known, size = len(walks.means), len(frame.stretches)
     if known == size:
         return walks
-    roots = np.diag(np.sqrt(frame.variances(0.0, age)))[:, :, None]
+    roots = frame.unseen(age)[:, :, None]
     roots[:known, :known] = walks.roots
     return Gaussians(np.pad(walks.means, ((0, size - known), (0, 0))), roots)
 
@@ -215,7 +215,8 @@ def _features(
     for index in np.flatnonzero(reduction.triangle.any(axis=0)).tolist():
         constants[index] = features[index].constant
         for coordinate, slope in features[index].slopes.items():
-            slopes[index, frame.linear.index(coordinate)] = slope
+            if coordinate not in frame.walk.steered:
+                slopes[index, frame.linear.index(coordinate)] = slope
     return constants, slopes, scale
 
 

@@ -122,7 +122,7 @@ class Belief:
         That goes by what a step of it costs the particles in density, and so holds for narrow modes too.
         """
         walk, own = model.walk, self.population
-        if term.kind is Kind.INSPECTION or len(walk.jumping):
+        if term.kind is Kind.INSPECTION or len(walk.jumping) or walk.motions:
             return True
         chosen = resample(own.weights, _PROBES, generator)
         steps = np.sqrt(walk.variance(*sorted((self.age, term.age))))[:, None]
@@ -174,7 +174,7 @@ class Belief:
         folded = self.anchor_for(setting, lasting, generator)
         terms = [term for term in formula.terms if term not in lasting]
         step = examined(Fold(model.walk, self.age, end, folded), formula.anchor, model, terms, generator)
-        later = Formula(end, step.spread[0], Terms(lasting), 0.0)
+        later = Formula(end, step.spread.density, Terms(lasting), 0.0)
         new = replace(self, past=self.past.with_fold(step, formula.anchor)).resumed(setting, later, generator)
         return replace(
             new, formula=replace(new.formula, log_evidence=self.log_evidence - new.population.log_mass)

@@ -31,6 +31,10 @@ _MOST_ERROR, _MOST_FORGOTTEN = 0.5, 0.12
 """Deviations of the log density in its bulk. Beyond the first, the folded tails are too thin for any draw to
 reach the true ones. The second cannot be corrected, and far in a tail is some ten times as much."""
 _UNCHECKED = "Older readings were summarised with an error that is too large to be checked."
+_UNLEARNED = (
+    "A `time` cannot be learned from many readings with errors that are not normal, nor beside jumps. "
+    "State it as a duration."
+)
 
 
 @dataclass(frozen=True)
@@ -190,7 +194,7 @@ class FoldedFilter:
     def posterior(self, looking_back: bool = False) -> Posterior:
         belief, walk, stand_in = self.state.belief, self._model.walk, self._stand_in
         true, (whole, forgotten) = belief.density(self._model), belief.errors
-        own = belief.population
+        own, rough = belief.population, whole > _MOST_ERROR or forgotten > _MOST_FORGOTTEN
         return Posterior(
             age=belief.age,
             walk=walk,
@@ -204,7 +208,7 @@ class FoldedFilter:
             density_error=(lambda points, _: true(points) - stand_in(points)) if stand_in else None,
             fold_error=partial(belief.past.log_ratios, self._model) if len(belief.past.folds) > 1 else None,
             settled=own.settled,
-            doubt=_UNCHECKED if whole > _MOST_ERROR or forgotten > _MOST_FORGOTTEN else None,
+            doubt=_UNLEARNED if walk.learned and belief.age else _UNCHECKED if rough else None,
         )
 
     def _trail(self) -> Trail:

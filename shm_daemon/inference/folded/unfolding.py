@@ -21,8 +21,8 @@ import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.mixture import Mixture, cholesky, log_sum
-from shm_daemon.inference.densities.trail import square_root
-from shm_daemon.inference.densities.walk import Walk
+from shm_daemon.inference.densities.motion import looking_back
+from shm_daemon.inference.densities.walk import Spread, Walk
 from shm_daemon.inference.densities.weights import moments, normalise, relative
 from shm_daemon.inference.evidence import Kind, Likelihood, Model, Term, Terms
 from shm_daemon.inference.folded.directions import active_directions
@@ -51,17 +51,16 @@ class Fold:
     coordinate's own. So the error matters less as later readings narrow the coordinate."""
 
     @cached_property
-    def spread(self) -> tuple[Mixture, Array]:
-        """The next anchor, and the variance that each of its components gained."""
+    def spread(self) -> Spread:
+        """Its density is the next anchor."""
         return self.walk.spread(self.density, self.start, self.end)
 
     @cached_property
     def backward(self) -> tuple[Array, Array]:
-        """By component of the next anchor, the drift's regression on a point, and the rest's root."""
-        anchor, gained = self.spread
-        whitening = np.linalg.inv(anchor.factors)
-        gains = gained[:, :, None] * (whitening.mT @ whitening)
-        return gains, square_root((np.eye(anchor.dimension) - gains) * gained[:, None, :])
+        """By component of the next anchor, the moving coordinates' regression on it, and the rest's root."""
+        _, parents, carry, gained = self.spread
+        gains, roots = looking_back(self.density.covariances[parents], carry, gained)
+        return gains[:, self.walk.moving], roots[:, self.walk.moving]
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class Past:
     def with_fold(self, fold: Fold, anchor: Mixture) -> "Past":
         """It keeps the recent inexact folds and all after them. `anchor` is what `fold` started from."""
         folds = [*(self.folds or [Fold(fold.walk, fold.start, fold.start, anchor)]), fold]
-        components = np.cumsum([len(each.spread[0]) for each in reversed(folds)])
+        components = np.cumsum([len(each.spread.density) for each in reversed(folds)])
         oldest = len(folds) - min(max(int(np.searchsorted(components, _MOST_COMPONENTS)), 1), _MOST_FOLDS)
         first = next((i for i in range(oldest + 1, len(folds)) if folds[i].terms), len(folds))
         return Past(tuple(folds[first - 1 :]), _summed(self.forgotten, folds[1:first]))
@@ -94,18 +93,23 @@ class Past:
             return Past((), _summed(self.forgotten, folds[1:]))
         return Past(folds, self.forgotten)
 
+    def following(self, walk: Walk) -> "Past":
+        """With the motions that a checkpoint leaves out."""
+        folds = (replace(fold, walk=replace(fold.walk, motions=walk.motions)) for fold in self.folds)
+        return Past(tuple(folds), self.forgotten)
+
     def log_ratios(self, model: Model, points: Array, generator: np.random.Generator) -> Array:
         """An estimate of log r, up to a constant. The first half of the points fail, and not the rest."""
         folds = self.folds
         needed = len(folds) - next(
             (i for i, fold in enumerate(folds) if i and fold.lasting is not None), len(folds)
         )
-        log_ratios, joint = np.zeros(points.shape[1]), folds[-1].spread[0].log_joint(points)
+        log_ratios, joint = np.zeros(points.shape[1]), folds[-1].spread.density.log_joint(points)
         for steps, (fold, earlier) in enumerate(pairwise(reversed(folds))):
             if steps >= needed and steps % 3 == 0 and _have_met(points, fold.walk):
                 break
             points = _step_back(fold, points, joint, generator)
-            joint = earlier.spread[0].log_joint(points)
+            joint = earlier.spread.density.log_joint(points)
             if fold.terms:
                 true = log_sum(joint) + Likelihood(model, fold.terms)(points)
                 log_ratios += true - fold.density.log_density(points)
@@ -154,14 +158,28 @@ def _step_back(fold: Fold, points: Array, joint: Array, generator: np.random.Gen
     shares = np.cumsum(relative(joint - joint.max(axis=0)), axis=0)
     components = (shares[:-1] < np.tile(generator.random(half), 2) * shares[-1]).sum(axis=0)
     noise = np.tile(generator.standard_normal((len(points), half)), 2)
-    pull = np.einsum("nij,jn->in", gains[components], points - fold.spread[0].means[components].T)
-    return np.asarray(points - pull - np.einsum("nij,jn->in", roots[components], noise))
+    later, parents = fold.spread[:2]
+    earlier, moving = points.copy(), fold.walk.moving
+    earlier[moving] = fold.density.means[parents[components]].T[moving]
+    earlier[moving] += np.einsum("nij,jn->in", gains[components], points - later.means[components].T)
+    earlier[moving] += np.einsum("nij,jn->in", roots[components], noise)
+    return earlier
 
 
 def _have_met(points: Array, walk: Walk) -> bool:
-    """Whether each failing point's moving coordinates are its partner's, given their fixed coordinates."""
+    """Whether the failing points' moving coordinates are their partners', given their fixed coordinates.
+
+    It is enough that they are so on the whole, in mean and in spread: a direction that no reading sees never
+    brings a pair together, and makes no difference either.
+    """
     fixed = np.setdiff1d(np.arange(len(walk)), walk.moving)
     failing, bulk = np.split(points[[*fixed, *walk.moving]], 2, axis=1)
-    covariance = moments(bulk, np.full(bulk.shape[1], 1 / bulk.shape[1]))[1]
-    apart = np.linalg.inv(cholesky(covariance))[len(fixed) :] @ (failing - bulk)
-    return bool(np.mean(apart**2, axis=1).sum() < _MET)
+    mean, covariance = moments(bulk, np.full(count := bulk.shape[1], 1 / count))
+    whitening = np.linalg.inv(cholesky(covariance))[len(fixed) :]
+    first, second = (whitening @ (each - mean[:, None]) for each in (failing, bulk))
+    if np.mean((first - second) ** 2, axis=1).sum() < _MET:
+        return True
+    apart = np.vstack([first - second, (first**2 - second**2) / 2])
+    return bool(walk.motions) and bool(
+        np.sum(apart.mean(axis=1) ** 2 - 2 * apart.var(axis=1) / count) < _MET / 2
+    )

@@ -6,10 +6,11 @@ from functools import cache, cached_property
 import numpy as np
 
 from shm_daemon.arrays import Array
-from shm_daemon.inference.densities.weights import resample
 from shm_daemon.inference.posterior import Posterior
 from shm_daemon.inference.sampling.second_opinion import from_scratch
-from shm_daemon.monitor.judging.limits import Case, LimitEvents, Series
+from shm_daemon.monitor.judging.case import Case
+from shm_daemon.monitor.judging.hazards import events_of
+from shm_daemon.monitor.judging.limits import LimitEvents
 from shm_daemon.reliability.estimator import estimate, evaluated
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import FLOOR, Probability
@@ -70,7 +71,7 @@ class Assessor:
         return np.random.default_rng(self._seed)
 
     def limit(self, name: str, hopeful: bool = False) -> LimitEvents:
-        return LimitEvents(name, self.case, hopeful)
+        return events_of(name, self.case, hopeful)
 
     def probability(self, limit: LimitEvents, horizon: float, slot: str | None = None) -> Probability:
         """`slot` names the importance sample to use, if not the horizon's own."""
@@ -96,7 +97,9 @@ class Assessor:
         """Works out again, from scratch, all that has been found of a limit."""
         for (name, horizon), found in self._found.items():
             if name == limit.name and (other := self._confirm(limit, horizon, found)) is not found:
-                self._found[name, horizon] = self._vetted(limit, horizon, f"{name}/{horizon}", other)
+                key = f"{name}/{horizon}"
+                self._found[name, horizon] = vetted = self._vetted(limit, horizon, key, other)
+                self._memory.answers[key] = Answer(limit.posterior.density.mark, vetted)
 
     def _vetted(self, limit: LimitEvents, horizon: float, key: str, found: Probability) -> Probability:
         """With the doubts that any new estimate may call for."""
@@ -179,7 +182,7 @@ class Assessor:
         settings = limit.limit.settings
         ahead = settings.alert_ahead_years
         found = {horizon: self.probability(limit, horizon) for horizon in (0.0, ahead)}
-        if ahead and limit.changes and not (limit.limit.is_margin and settings.period == "cumulative"):
+        if ahead and limit.changes and not (settings.probability is None and settings.period == "cumulative"):
             if limit.name not in self._peaks:
                 self._peaks[limit.name] = self._likely_peak(limit, ahead)
             if (peak := self._peaks[limit.name]) not in found:
@@ -190,7 +193,7 @@ class Assessor:
         """A cheap scan for where the probability peaks, so that only that horizon is worked out in full."""
         horizons = _scanned_horizons(ahead)
         moments = [limit.moment(limit.age + horizon) for horizon in horizons.tolist()]
-        values = self.sample(limit, limit.series(moments, span=False), _SCANNED)
+        values = limit.sample(limit.series(moments, span=False), _SCANNED, self.generator)
         if not limit.limit.is_margin:
             danger = np.nan_to_num(values, nan=1).mean(axis=1)
         elif (failed := ~(values >= 0)).mean(axis=1).max() > 0.05:
@@ -204,13 +207,6 @@ class Assessor:
             danger = -middle / np.maximum(middle - low, 1e-300)
         best = len(danger) - 1 - int(np.argmax(danger[::-1]))
         return ahead if best == len(danger) - 1 else float(horizons[best])
-
-    def sample(self, limit: LimitEvents, series: Series, count: int) -> Array:
-        """One of a limit's series, on equally weighted draws from the posterior."""
-        posterior, generator = limit.posterior, self.generator
-        scored = posterior.particles.take(resample(posterior.weights, count, generator))
-        points = posterior.coordinates(scored, generator.standard_normal((posterior.states, count)))
-        return series.function(points, generator.standard_normal((series.noise_size, count)))
 
 
 @cache

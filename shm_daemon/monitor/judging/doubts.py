@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from shm_daemon.monitor.alert_words import in_words
 from shm_daemon.monitor.judging.judge import OWN_ALERTS
 
-_HARMLESS = {"late_record", "forecast_error", "assessment_error", "new_behaviour", "steep_trend", *OWN_ALERTS}
+_HARMLESS = {"forecast_error", "assessment_error", "new_behaviour", "steep_trend", *OWN_ALERTS}
 """A model's other alerts, those of strangers' plugins included, undermine its numbers."""
 
 
-def model_doubt(alerts: Iterable[tuple[str, str | None]], caveat: str | None) -> str | None:
-    """From the name and channel of each of the model's firing alerts, and its plugin's own caveat."""
+def model_doubt(alerts: Iterable[tuple[str, str | None]], *caveats: str | None) -> str | None:
+    """From the name and channel of each of the model's firing alerts, and further sentences."""
     channels: dict[str, list[str]] = {}
     for name, channel in alerts:
         if name not in _HARMLESS:
@@ -18,4 +18,4 @@ def model_doubt(alerts: Iterable[tuple[str, str | None]], caveat: str | None) ->
     sentences = [
         in_words(name) + (f" ({', '.join(own[:5])})." if own else ".") for name, own in channels.items()
     ]
-    return " ".join([*sentences, *([caveat] if caveat else [])]) or None
+    return " ".join([*sentences, *filter(None, caveats)]) or None

@@ -5,25 +5,34 @@ A number in doubt may raise an alert, and never resolves one.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
+from shm_daemon.arrays import Array
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.monitor.judging.assessor import Assessor, Memory
+from shm_daemon.monitor.judging.case import Case
 from shm_daemon.monitor.judging.limit_alerts import breach, change_of_alert, describe
-from shm_daemon.monitor.judging.limits import Case, LimitEvents
+from shm_daemon.monitor.judging.limits import LimitEvents
 from shm_daemon.monitor.judging.outlook import look_ahead
+from shm_daemon.monitor.judging.plausibility import coarse_paths, outside_priors, rough_tallies
+from shm_daemon.monitor.judging.predictions import MOSTLY_DEFINED, fan_horizons, predict
+from shm_daemon.monitor.judging.quantity import Quantity
 from shm_daemon.monitor.judging.summaries import summarise
-from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
+from shm_daemon.monitor.learning.binding import QUANTITY, SURVIVAL, Binding
 from shm_daemon.monitor.records.inputs import MissingInputError
-from shm_daemon.monitor.results import LifeRow, ParameterRow, ReliabilityRow, Time
+from shm_daemon.monitor.results import LifeRow, ParameterRow, PredictionRow, ReliabilityRow, Time
 from shm_daemon.plugin import Notice
 from shm_daemon.reliability.probability import FLOOR, Probability
 
 Rows = dict[str, list[Any]]
 
 _QUIET_ASSESSMENTS = 3
+_MOST_NAMED = 3
+_USUAL_FAN = 1.0
+"""Years, where the file asks for no forecast."""
 _CONCERNS = {
     "limit_undefined": (
         "the model often gives no valid number, which counts as failure.",
@@ -35,7 +44,7 @@ _CONCERNS = {
     ),
     "limit_timeless": (
         "the margin does not change with time, so having survived it cannot fail. "
-        "For a load that recurs, write the year's chance as `probability`.",
+        "For a load that recurs, write the year's chance as `hazard`.",
         "Every margin that is conditional on survival changes with time.",
     ),
 }
@@ -71,20 +80,21 @@ class Judge:
             n for n, own in reads.items() if binding.plugin.foresees or own.clock or not own.recalled
         ]
         """For the others, today's number would pass for a forecast."""
-        for name, own in reads.items():
-            self._require_futures(name, own.inputs)
+        for name, limit in self._spec.limits.items():
+            annual = limit.is_margin and limit.settings.period == "annual"
+            if len(self._horizons) > 1 or limit.settings.alert_ahead_years or annual:
+                self._require_futures(f"limits.{name}", reads[name].inputs)
+        for name in self._spec.predictions if len(self._horizons) > 1 else ():
+            self._require_futures("predict", binding.reads[QUANTITY + name].inputs)
         self.state = JudgeState()
 
-    def _require_futures(self, name: str, inputs: tuple[str, ...]) -> None:
-        limit = self._spec.limits[name]
-        annual = limit.is_margin and limit.settings.period == "annual"
-        if len(self._horizons) > 1 or limit.settings.alert_ahead_years or annual:
-            for channel in set(inputs) - set(self._structure.futures):
-                raise KeyedError(
-                    f"limits.{name}",
-                    f"its forecast needs the future value of '{channel}'. "
-                    f'Set channels.{channel}.future to a number, a formula or "latest".',
-                )
+    def _require_futures(self, key: str, inputs: tuple[str, ...]) -> None:
+        for channel in set(inputs) - set(self._structure.futures):
+            raise KeyedError(
+                key,
+                f"its forecast needs the future value of '{channel}'. "
+                f'Set channels.{channel}.future to a number, a formula or "latest".',
+            )
 
     def forget_samples(self) -> None:
         answers = self.state.memory.answers
@@ -97,6 +107,8 @@ class Judge:
         """`deliberate`: it follows an inspection or an action, and so may clear an alert at once."""
         self.state.assessments += 1
         assessor, rows, missing = self._assessor(case, self.state.memory), [], []
+        summaries = self._examine(assessor)
+        case = assessor.case
         patience = 0 if deliberate else _QUIET_ASSESSMENTS * self._structure.settings.assess_every
         concerned: dict[str, list[str]] = {alert: [] for alert in _CONCERNS}
         for name in self._spec.limits:
@@ -115,18 +127,58 @@ class Judge:
             rows += [_row(case, limit, horizon, each, concerns) for horizon, each in found.items()]
             if change is not None:
                 self._change_alert(assessor, limit, change, _doubt(case, concerns), cause)
+        predictions = []
+        for name in self._spec.predictions:
+            try:
+                predictions += self._predicted(assessor, name, self._horizons)
+            except MissingInputError as error:
+                missing.append(f"{name} is not predicted: {error}.")
         self._notify(
             Notice("missing_input", bool(missing), " ".join(missing) or "The inputs are known again.")
         )
         for alert, names in concerned.items():
             firing, resolved = _CONCERNS[alert]
             self._notify(Notice(alert, bool(names), f"{', '.join(names)}: {firing}" if names else resolved))
-        age = self._structure.context.age(case.now)
-        summaries = summarise(case.binding.layout, assessor.case.snapshot(False), age, assessor.generator)
         parameters = [
             ParameterRow(Time(case.now), self._spec.name, n, *row.tolist()) for n, row in summaries.items()
         ]
-        return {"reliability": rows, "parameters": parameters}
+        for name in case.binding.listed:
+            with suppress(MissingInputError):
+                for row in [r for r in predictions if r.name == name][:1] or self._predicted(
+                    assessor, name, [0.0]
+                ):
+                    if row.mean is not None:
+                        parameters.append(ParameterRow._make((*row[:3], *row[4:-1])))
+        return {"reliability": rows, "parameters": parameters, "predictions": predictions}
+
+    def _examine(self, assessor: Assessor) -> dict[str, Array]:
+        """Summarises the parameters, and adds to the assessor's case any doubt in the model as a whole."""
+        case = assessor.case
+        age = self._structure.context.age(case.now)
+        summaries = summarise(case.binding.layout, case.snapshot(False), age, assessor.generator)
+        doubts = [
+            *islice(outside_priors(case, summaries), _MOST_NAMED),
+            *rough_tallies(case),
+            *coarse_paths(case, self._horizons[-1], assessor.generator),
+        ]
+        assessor.case = replace(case, doubt=_joined(case.doubt, *doubts)) if doubts else case
+        return summaries
+
+    def _predicted(self, assessor: Assessor, name: str, horizons: list[float]) -> list[PredictionRow]:
+        case, rows = assessor.case, []
+        quantity = Quantity(QUANTITY + name, case.binding.quantities[name], case)
+        if quantity.reads.recalled and not (quantity.reads.clock or case.binding.plugin.foresees):
+            horizons = [0.0]
+        for horizon, (summary, defined) in zip(
+            horizons, predict(quantity, horizons, assessor.generator), strict=True
+        ):
+            undefined = (
+                None if defined >= MOSTLY_DEFINED else f"It has no value in {1 - defined:.0%} of cases."
+            )
+            numbers = summary.tolist() if defined else [None] * len(summary)
+            doubt = _joined(case.doubt, quantity.posterior.doubt, undefined)
+            rows.append(PredictionRow._make((case.now, self._spec.name, name, horizon, *numbers, doubt)))
+        return rows
 
     def _concerns(self, assessor: Assessor, limit: LimitEvents, found: list[Probability]) -> list[str]:
         reads, futures = limit.reads, self._structure.futures
@@ -137,6 +189,7 @@ class Judge:
             ),
             "limit_passed": limit.name in assessor.probably_passed,
             "limit_timeless": limit.conditional
+            and limit.limit.is_margin
             and steady
             and not (limit.drifting or reads.clock or reads.recalled),
         }
@@ -182,7 +235,13 @@ class Judge:
     def forecast(self, case: Case) -> Rows:
         """The long view of each limit whose future inputs are known."""
         assessor = self._assessor(case, self.state.memory.copy())
-        rows: Rows = {"forecasts": [], "life": []}
+        self._examine(assessor)
+        case, rows = assessor.case, Rows(forecasts=[], life=[], fans=[])
+        for name in self._spec.predictions:
+            with suppress(MissingInputError):
+                rows["fans"] += self._predicted(
+                    assessor, name, fan_horizons(self._horizons[-1] or _USUAL_FAN)
+                )
         for name in self._foreseen:
             limit = assessor.limit(name)
             try:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.marginals import QUANTILES
 from shm_daemon.monitor.judging.assessor import Assessor
 from shm_daemon.monitor.judging.limits import LimitEvents
@@ -13,8 +12,8 @@ from shm_daemon.reliability.probability import Probability
 
 HORIZONS = (0.0, 1.0, 2.0, 5.0, 10.0, 20.0, 30.0, 50.0)
 LONGEST_LIFE = 200.0
-_LIVES = 4000
-_AVERAGED_LIVES = 400
+_SHORTEST_LIFE = 0.002
+"""Years: the first step of the search for a life, which is under a day."""
 _NEARLY_CERTAIN = 0.99
 
 
@@ -58,8 +57,8 @@ def _crossing(
 
 
 def _life(assessor: Assessor, limit: LimitEvents) -> list[float | None]:
-    years = np.concatenate([[0], np.geomspace(0.02, LONGEST_LIFE, 60)])
-    failed = _failed_by(assessor, limit, years)
+    years = np.concatenate([[0], np.geomspace(_SHORTEST_LIFE, LONGEST_LIFE, 70)])
+    failed = limit.failed_by(years, assessor.generator)
     brackets = [after for after in np.searchsorted(failed, QUANTILES) if 0 < after < len(years)]
     if brackets:
         finer = [
@@ -67,34 +66,9 @@ def _life(assessor: Assessor, limit: LimitEvents) -> list[float | None]:
             for after in brackets
         ]
         years = np.unique(np.concatenate([years[: max(brackets) + 3], *finer]))
-        failed = _failed_by(assessor, limit, years)
+        failed = limit.failed_by(years, assessor.generator)
     lives: list[float | None] = []
     for level, after in zip(QUANTILES, np.searchsorted(failed, QUANTILES), strict=True):
         pair = slice(max(after - 1, 0), after + 1)
         lives.append(float(np.interp(level, failed[pair], years[pair])) if after < len(years) else None)
     return lives
-
-
-def _failed_by(assessor: Assessor, limit: LimitEvents, years: Array) -> Array:
-    """The probability of having failed by each of these years from now."""
-    ahead = [limit.moment(limit.age + year) for year in years]
-    settings = limit.limit.settings
-    if not limit.limit.is_margin:
-        chances = np.nan_to_num(
-            assessor.sample(limit, limit.series(ahead, span=False), _AVERAGED_LIVES), nan=1
-        )
-        if settings.period != "annual":
-            return np.asarray(np.maximum.accumulate(chances, axis=0).mean(axis=1))
-        hazards = -np.log1p(-np.minimum(chances, 1 - 1e-12))
-        exposure = np.cumsum((hazards[:-1] + hazards[1:]) / 2 * np.diff(years)[:, None], axis=0)
-        return np.concatenate([[0], -np.expm1(-exposure).mean(axis=1)])
-    before = (
-        []
-        if settings.period == "instant"
-        else limit.past(limit.age, None if limit.conditional else limit.stood_until)
-    )
-    margins = assessor.sample(limit, limit.series([*before, *ahead], span=True), _LIVES)
-    failed = np.maximum.accumulate(~(margins >= 0), axis=0)[len(before) :]
-    if limit.conditional and (standing := ~failed[0]).sum() >= 20:
-        failed = failed[:, standing]
-    return np.asarray(failed.mean(axis=1))

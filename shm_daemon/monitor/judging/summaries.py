@@ -17,8 +17,8 @@ def summarise(
 ) -> dict[str, Array]:
     """At an age, which may be after the posterior's."""
     centres, summaries = posterior.coordinates(posterior.particles), {}
-    for name, marginal in layout.marginals.items():
-        column = layout.column(name, age)
+    for name in layout.prior_summaries:
+        marginal, column = layout.marginals[name], layout.column(name, age)
         if column in layout.tracked:
             coordinate, weights, since = layout.tracked.index(column), posterior.weights, posterior.age
             own = {coordinate: np.ones(1)} if coordinate in posterior.integrated else {}

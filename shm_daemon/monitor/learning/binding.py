@@ -3,6 +3,7 @@
 A term's row is its age, the known numbers that its source reads, and then the data.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from operator import itemgetter
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.special import log1p
 
 from shm_daemon.arrays import Array
+from shm_daemon.config.expressions import Expression, compile_expression
 from shm_daemon.config.model import ModelSpec
 from shm_daemon.config.validation import at_key
 from shm_daemon.errors import InputError
@@ -20,10 +22,11 @@ from shm_daemon.inference.densities.walk import Walk
 from shm_daemon.inference.evidence import Coordinates, Kind, NormalError, Prediction, Term
 from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.scope import LazyScope, Reads, Vocabulary
+from shm_daemon.monitor.learning.timeline import Timeline
 from shm_daemon.plugin import Comparison, ErrorKind, Model, Scatter
-from shm_daemon.reliability.periods import grid
+from shm_daemon.reliability.periods import exposure, grid
 
-EVIDENCE, SURVIVAL, PRIOR = "evidence/", "survival/", "prior/"
+EVIDENCE, SURVIVAL, PRIOR, QUANTITY = "evidence/", "survival/", "prior/", "quantity/"
 """Prefixes of the sources that are not channels; no channel's name holds a slash."""
 
 
@@ -39,19 +42,27 @@ class Binding:
         for kind in plugin.likelihoods():
             self.reads[EVIDENCE + kind] = self._trace_evidence(kind)
         self.layout = Layout(
-            spec, Columns(tuple(sorted({n for reads in self.reads.values() for n in reads.parameters})))
+            self.vocabulary,
+            Columns(tuple(sorted({n for reads in self.reads.values() for n in reads.parameters}))),
         )
         for name, limit in spec.limits.items():
             with at_key(f"limits.{name}"):
                 self.reads[SURVIVAL + name] = self.vocabulary.trace(limit.expression.evaluate)
+        self.listed = _listed(spec)
+        """The processes' values, which are given with the parameters."""
+        self.quantities = {**self.listed, **spec.predictions}
+        self.reads |= {
+            QUANTITY + n: self.vocabulary.trace(each.evaluate) for n, each in self.quantities.items()
+        }
         self._latest: tuple[Coordinates | None, dict[str, Any]] = (None, {})
+        self._timeline: tuple[Coordinates, Timeline] | None = None
         self._linear: dict[tuple[str, tuple[int, ...], tuple[int, ...]], tuple[int, ...]] = {}
         self.normal = {name for name, each in spec.observations.items() if _is_normal(each.error)}
         self.reads |= {PRIOR + name: Reads((name,), (), (), False, False) for name in spec.priors}
 
     def arranged(self, layout: Layout) -> "Binding":
         twin = copy(self)
-        twin.layout, twin._latest, twin._linear = layout, (None, {}), {}
+        twin.layout, twin._latest, twin._timeline, twin._linear = layout, (None, {}), None, {}
         return twin
 
     @property
@@ -69,16 +80,15 @@ class Binding:
         return self.layout.starts
 
     def coordinates(self, source: str, age: float | None = None) -> list[int]:
-        layout, names = self.layout, self.reads[source].parameters
+        layout, reads = self.layout, self.reads[source]
+        names = (*reads.parameters, *layout.normals_of(reads.paths))
         return [
             layout.tracked.index(column) for name in names for column in layout.observed_columns(name, age)
         ]
 
     def _trace_observation(self, channel: str) -> Reads:
         observation = self.spec.observations[channel]
-        reads = self.vocabulary.trace(
-            observation.of.evaluate, *(e.evaluate for e in observation.terms.values())
-        )
+        reads = self.vocabulary.trace(observation.expected, *(e.evaluate for e in observation.terms.values()))
         if channel in self.vocabulary.trace(observation.of.evaluate).inputs:
             raise InputError(f"`of` reads {channel} itself. It should say what the model expects there.")
         sd = observation.terms.get("sd")
@@ -121,25 +131,25 @@ class Binding:
         if (key := (limit, columns, integrated)) not in self._linear:
             walk, chosen = self.layout.walk, integrated
             loose = [c for c in columns if c not in self.layout.tracked and not walk.jump_rate[c]]
-            for column in loose:
-                if np.count_nonzero(walk.correlation[column]) == 1 and is_linear((*chosen, column)):
+            for column in sorted(set(loose) - walk.steered, key=loose.index):
+                if len(walk.related([column])) == 1 and is_linear((*chosen, column)):
                     chosen += (column,)
             self._linear[key] = chosen if is_linear(chosen) else ()
         return self._linear[key]
 
     def moves(self, source: str) -> bool:
-        priors = [self.spec.priors[name] for name in self.reads[source].parameters]
-        return any(prior.drift or prior.jumps for prior in priors)
+        return any(map(self.vocabulary.moves, self.reads[source].parameters))
 
     def in_force(self, survivals: Sequence[Term]) -> list[Term]:
         """Where the past is known, one covers all since the last repair, so only the latest counts."""
         latest = {}
         for term in sorted(survivals, key=lambda term: term.age):
             since = self.layout.last_repair(np.nextafter(term.age, -1))
-            latest[term.source, term.age if self._is_momentary(term.source) else since] = term
+            latest[term.source, term.age if self.is_momentary(term.source) else since] = term
         return list(latest.values())
 
-    def _is_momentary(self, source: str) -> bool:
+    def is_momentary(self, source: str) -> bool:
+        """Whether a term can tell only of its own moment, and not of the time before."""
         return self.moves(source) or bool(self.reads[source].known)
 
     def scope(
@@ -148,7 +158,7 @@ class Binding:
         ages, layout, reads = rows[:, :1], self.layout, self.reads[source]
         known = {name: rows[:, i : i + 1] for i, name in enumerate(reads.known, 1)}
         known["age"] = ages
-        if reads.since_repair:
+        if reads.since_repair or reads.tallies:
             known["service_age"] = layout.observed_service_age(ages)
         # The particles often stay the same from one reading to the next, and some priors are slow.
         if points is not self._latest[0] or layout.repairs:
@@ -160,9 +170,26 @@ class Binding:
                 values[name] = layout.observed_value(name, points, ages)
             return values[name]
 
-        return self.vocabulary.scope(
+        scopes = self._timeline_of(points) if reads.paths or reads.tallies else self.vocabulary
+        return scopes.scope(
             {name: column(each) for name, each in known.items()} if column else known, look_up
         )
+
+    def _timeline_of(self, points: Coordinates) -> Timeline:
+        layout = self.layout
+
+        def parameters(ages: Array) -> Callable[[str], Any]:
+            return lambda name: layout.observed_value(name, points, ages)
+
+        def normals(path: str) -> list[list[Any]]:
+            return [list(map(parameters(np.zeros((1, 1))), cell)) for cell in layout.normals[path]]
+
+        if self._timeline is None or self._timeline[0] is not points:
+            self._timeline = (
+                points,
+                Timeline(self.vocabulary, layout.paths, layout.cells, parameters, normals),
+            )
+        return self._timeline[1]
 
     def compare(
         self, channel: str, rows: Array, points: Coordinates, column: Callable[[Array], Any] | None = None
@@ -170,7 +197,7 @@ class Binding:
         observation, scope = self.spec.observations[channel], self.scope(channel, rows, points, column)
         terms = {name: expression.evaluate(scope) for name, expression in observation.terms.items()}
         value = column(rows[:, -2:-1]) if column else rows[:, -2:-1]
-        return Comparison(value, rows[:, -1:], observation.of.evaluate(scope), terms)
+        return Comparison(value, rows[:, -1:], observation.expected(scope), terms)
 
     def is_normal(self, term: Term) -> bool:
         return term.source in self.normal and not term.row[-1]
@@ -214,7 +241,11 @@ class Binding:
         """The limit was not reached since the last repair; where the past is not known, at that age."""
         limit, age = self.spec.limits[source.removeprefix(SURVIVAL)], float(row[0])
         start = float(np.nextafter(self.layout.last_repair(np.nextafter(age, -1)), np.inf))
-        if self._is_momentary(source):
+        if limit.is_hazard:
+            if self.is_momentary(source):
+                return np.zeros(1)  # the limit's own numbers are conditional on it
+            ages = start + np.arange(max(math.ceil(age - start), 1))
+        elif self.is_momentary(source):
             ages = np.array([age])
         elif limit.is_margin:
             ages = grid(start, age, drifting=False)
@@ -224,8 +255,15 @@ class Binding:
             ages = np.array([age])
         rows = np.column_stack([ages, np.tile(row[1:], (len(ages), 1))])
         values = limit.expression.evaluate(self.scope(source, rows, points))
+        if limit.is_hazard:
+            return -exposure(values + np.zeros((len(ages), 1)), ages, age)
         each = np.where(values >= 0, 0.0, -np.inf) if limit.is_margin else log1p(-np.clip(values, 0, 1))
         return np.asarray((each + np.zeros((len(ages), 1))).sum(axis=0))
+
+
+def _listed(spec: ModelSpec) -> dict[str, Expression]:
+    names = [name for each in spec.processes.values() if not each.in_errors for name in each.names]
+    return {name: compile_expression(name, names) for name in names}
 
 
 def per_point(values: Any, count: int) -> Array:

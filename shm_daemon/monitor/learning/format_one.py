@@ -23,10 +23,10 @@ from shm_daemon.monitor.learning.screening import Watch
 
 
 def upgraded(state: State, binding: Binding) -> LearnerState:
-    columns = Columns(*(tuple(state["layout"][key]) for key in ("observed", "repairs", "tracked")))
-    added = set(binding.layout.columns.observed) - set(columns.observed)
-    columns = _widened(columns, added, binding)
-    binding, tape = binding.arranged(Layout(binding.spec, columns)), state["tape"]
+    observed, repairs, tracked = (tuple(state["layout"][key]) for key in ("observed", "repairs", "tracked"))
+    added = set(binding.layout.columns.observed) - set(observed)
+    columns = _widened(Columns(observed, repairs, tracked), added, binding)
+    binding, tape = binding.arranged(Layout(binding.vocabulary, columns)), state["tape"]
     terms, belief = Terms.unpacked(tape["terms"]), _belief(tape["filter"], binding)
     bookmarks = tuple((count, _formula(own, own["log_evidence"])) for count, own in tape["bookmarks"])
     trail = tuple(Waypoint(**waypoint) for waypoint in tape["trail"])
@@ -49,7 +49,7 @@ def upgraded(state: State, binding: Binding) -> LearnerState:
 
 def _widened(columns: Columns, added: set[str], binding: Binding) -> Columns:
     """With the parameters that a plugin has gained since, which move the columns that come after them."""
-    names = Layout(binding.spec, Columns((), columns.repairs)).names
+    names = Layout(binding.vocabulary, Columns((), columns.repairs)).names
     places = [place for place, name in enumerate(names) if name not in added]
     tracked = tuple(places[column] for column in columns.tracked)
     return Columns(tuple(sorted({*columns.observed, *added})), columns.repairs, tracked)

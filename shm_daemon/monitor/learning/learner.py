@@ -4,7 +4,8 @@ Every step works out the new filter first and takes it last, so one that is refu
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +19,7 @@ from shm_daemon.inference.folded.filter import FoldedFilter
 from shm_daemon.monitor.learning.binding import EVIDENCE, SURVIVAL, Binding, per_point
 from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.screening import MEMORY, Score, Watch, score_reading
+from shm_daemon.monitor.learning.whiteness import correlation_advice
 from shm_daemon.plugin import Evidence, Notice, Scatter
 
 _MANY_UNDEFINED = 0.05
@@ -70,6 +72,13 @@ class Learner:
         """The limits whose survival is evidence, and which are so a part of the model."""
         return tuple(sorted({term.source.removeprefix(SURVIVAL) for term in self.survivals}))
 
+    def caveats(self) -> list[str]:
+        """For the channels whose errors are correlated in a way that the model does not have."""
+        found = [channel for channel, watch in self.screening.watches.items() if watch.whiteness.correlated]
+        return [
+            correlation_advice(self._spec.name, each, self._spec.observations[each]) for each in found[:3]
+        ]
+
     def _setting(self, binding: Binding) -> Setting:
         return Setting(binding, self._spec.particles, self._seed)
 
@@ -94,7 +103,37 @@ class Learner:
         term = self.binding.term(
             channel, age, inputs, (value, code), Kind.INSPECTION if inspection else Kind.SENSOR
         )
-        foresight = self.filter.foresee(term)
+        if self.binding.reads[channel].paths:
+            with self._reaching(term):
+                return self._observe(term, inspection, ticket)
+        return self._observe(term, inspection, ticket)
+
+    @contextmanager
+    def _reaching(self, term: Term) -> Iterator[None]:
+        """With sampled paths that reach a term, which are given up again if it is refused."""
+        before = self.binding, self.filter
+        if self.binding.reads[term.source].paths:
+            self.binding, self.filter = self._rearranged(self.binding.layout.reaching(term.age))
+        try:
+            yield
+        except Exception:
+            self.binding, self.filter = before
+            raise
+
+    def _rearranged(self, layout: Layout, since: float = math.inf) -> tuple[Binding, Filter]:
+        """`since` is the age from which the model itself has changed."""
+        old = self.binding.layout
+        if layout is old or (layout.columns == old.columns and since == math.inf):
+            return self.binding, self.filter
+        binding, edges = self.binding.arranged(layout), old.cells.edges
+        if not np.array_equal(layout.cells.edges[: len(edges)], edges):
+            since = 0.0
+        elif len(layout.tracked) == len(old.tracked) and not layout.paths and since == math.inf:
+            return binding, self.filter
+        return binding, choice.refitted(self.filter, self._setting(binding), since)
+
+    def _observe(self, term: Term, inspection: bool, ticket: int) -> tuple[Score, bool]:
+        channel, foresight = term.source, self.filter.foresee(term)
         score, watch = self._score(term, foresight), self.screening.watches[channel]
         had_mismatch = watch.mismatch
         hold = score.surprise is not None and watch.see(score.surprise, inspection)
@@ -190,7 +229,8 @@ class Learner:
 
     def take_evidence(self, evidence: Evidence, age: float, inputs: Mapping[str, float]) -> None:
         term = self.binding.term(EVIDENCE + evidence.kind, age, inputs, evidence.data, Kind.COSTLY)
-        self._absorb(term, self.filter.foresee(term))
+        with self._reaching(term):
+            self._absorb(term, self.filter.foresee(term))
         assert isinstance(self.filter, FoldedFilter)  # as for every model with costly evidence
         point, present = self.filter.likeliest()
         if age >= present or not self.binding.moves(term.source):
@@ -200,21 +240,23 @@ class Learner:
                 self._hooks.notify(notice)
 
     def survive(self, limit: str, age: float, inputs: Mapping[str, float]) -> None:
-        source, filter = SURVIVAL + limit, self.filter
+        source = SURVIVAL + limit
         if self._spec.filter == "kalman":
             raise UnusableError(_KALMAN_CANNOT)
         if any((term.source, term.age) == (source, age) for term in self.survivals):
             return
-        binding = self.binding.arranged(self.binding.layout.observing(self.binding.reads[source].parameters))
-        if len(binding.walk) > len(self.binding.walk):
-            filter = choice.refitted(filter, self._setting(binding), math.inf)
+        reads = self.binding.reads[source]
+        layout = self.binding.layout.observing(reads.parameters)
+        binding, filter = self._rearranged(layout.reaching(age) if reads.paths else layout)
         term = binding.term(source, age, inputs, (), Kind.INSPECTION)
         self._restated(filter, binding, Terms([*self.survivals, term]))()
 
     def repair(self, age: float, undo: bool = False) -> None:
         layout = self.binding.layout
-        binding = self.binding.arranged(layout.without_repair(age) if undo else layout.with_repair(age))
-        self._restated(choice.refitted(self.filter, self._setting(binding), age), binding, self.survivals)()
+        binding, filter = self._rearranged(
+            layout.without_repair(age) if undo else layout.with_repair(age), age
+        )
+        self._restated(filter, binding, self.survivals)()
 
     def _restated(self, filter: Filter, binding: Binding, survivals: Terms) -> Callable[[], None]:
         """Brings a filter to these statements of survival. What it returns takes that filter."""
@@ -280,6 +322,6 @@ class Learner:
         )
 
     def restore(self, state: LearnerState) -> None:
-        self.binding = self.binding.arranged(Layout(self._spec, state.columns))
+        self.binding = self.binding.arranged(Layout(self.binding.vocabulary, state.columns))
         self.filter = choice.resume(self._setting(self.binding), state.filter)
         self.screening, self.survivals = state.screening, state.survivals

@@ -21,19 +21,20 @@ def by_value(binding: Binding) -> Binding:
     spec, layout, channels = binding.spec, binding.layout, binding.spec.plugin.context.channels
     moving = [name for name in spec.observations if binding.moves(name)]
     sensors = [name for name in moving if not channels[name].inspection and name not in binding.normal]
-    if binding.costly or not (sensors or len(binding.walk.jumping)):
+    if binding.costly or layout.paths or not (sensors or len(binding.walk.jumping)):
         return binding
     free = {
         name for name, row in zip(spec.priors, spec.correlation, strict=True) if np.count_nonzero(row) == 1
     }
+    settings = {layout.names[column] for column in layout.walk.learned}
     names = tuple(
         name
         for name, prior in spec.priors.items()
-        if name in free
+        if name in free - settings
         and not (prior.drift or prior.jumps or prior.renewed or _is_normal(prior))
         and any(name in binding.reads[channel].parameters for channel in moving)
     )
-    chosen = binding.arranged(Layout(spec, replace(layout.columns, by_value=names)))
+    chosen = binding.arranged(Layout(binding.vocabulary, replace(layout.columns, by_value=names)))
     symbols = [Affine.unit(coordinate) for coordinate in range(len(binding.walk))]
 
     def check() -> None:
@@ -58,9 +59,19 @@ def require_linear_gaussian(binding: Binding) -> None:
 
     for name, prior in binding.spec.priors.items():
         if not _is_normal(prior):
-            raise refuse(f"parameters.{name}", "this prior is not an unbounded normal")
+            raise refuse(
+                f"{'observe' if '.' in name else 'parameters'}.{name}",
+                "this prior is not an unbounded normal",
+            )
         if prior.jumps:
             raise refuse(f"parameters.{name}", "jumps are not Gaussian")
+    for name in binding.vocabulary.paths:
+        raise refuse(f"processes.{name.partition('/')[0]}", "its whole path has to be sampled")
+    for piece in binding.vocabulary.filtered.values():
+        if piece.own.jumps_per_year:
+            raise refuse("processes", "jumps are not Gaussian")
+        for name in binding.vocabulary.settings_read(piece.own):
+            raise refuse(f"parameters.{name}", "this sets how a process moves")
     for kind in binding.plugin.likelihoods():
         raise refuse("filter", f"{kind} evidence is not linear")
     for channel, observation in binding.spec.observations.items():

@@ -12,6 +12,7 @@ from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.weights import normalise
 from shm_daemon.inference.evidence import Term
 from shm_daemon.inference.filter import Foresight
+from shm_daemon.monitor.learning.whiteness import Whiteness
 from shm_daemon.plugin import Scatter
 
 WILD = 6.0
@@ -84,6 +85,7 @@ class Watch:
     last: float = 0.0
     in_run: bool = False
     mismatch: bool = False
+    whiteness: Whiteness = field(default_factory=Whiteness)
 
     def see(self, surprise: float, inspection: bool) -> bool:
         """Whether the reading is to be held: it is wild, from a sensor, and not part of a run."""
@@ -98,6 +100,8 @@ class Watch:
             # Lone outliers add up too, if more than about one reading in twenty is one.
             self.sums[2] = min(self.sums[2] + (2 * _ALARM if self.in_run else _ALARM / 3), 1.5 * _ALARM)
         else:
+            if not inspection:
+                self.whiteness.see(surprise)
             gains = (1.5 * surprise - 1.125, -1.5 * surprise - 1.125, 0.375 * surprise**2 - math.log(2))
             # Inspections are years apart, so a few that agree must be enough to clear the alarm.
             pace = 10 if inspection and self.mismatch and abs(surprise) < 2 else 0

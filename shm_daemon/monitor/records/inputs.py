@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from shm_daemon.arrays import State
+from shm_daemon.arrays import Array, Mask, State
 from shm_daemon.config.structure import Structure
 from shm_daemon.monitor.records.peaks import Gauge, Peaks
-from shm_daemon.plugin import Value, format_time
+from shm_daemon.plugin import YEAR, Value, format_time
 
 _KEPT = 8192
 
@@ -21,8 +21,16 @@ class MissingInputError(Exception):
 
 
 class KnownInputs:
-    def __init__(self, structure: Structure, channels: Collection[str], gauges: Mapping[str, Gauge]) -> None:
-        self._structure, self.peaks = structure, Peaks(gauges)
+    """The channels that are `summed` over time are kept whole."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        channels: Collection[str],
+        gauges: Mapping[str, Gauge],
+        summed: Collection[str] = (),
+    ) -> None:
+        self._structure, self.peaks, self._summed, self._withdrawals = structure, Peaks(gauges), summed, 0
         self._series = {channel: (array("q"), array("d")) for channel in sorted(channels)}
 
     def add(self, time: int, values: Mapping[str, Value]) -> None:
@@ -34,7 +42,7 @@ class KnownInputs:
             position = bisect_right(times, time)
             times.insert(position, time)
             numbers.insert(position, value)
-            if len(times) > _KEPT + 512:
+            if len(times) > _KEPT + 512 and channel not in self._summed:
                 del times[:512], numbers[:512]
         for gauge in self.peaks.watching(fresh):
             self.peaks.weigh(gauge, time, self._all_at(time))
@@ -43,6 +51,7 @@ class KnownInputs:
         times, numbers = self._series.get(channel, (array("q"), array("d")))
         span = range(bisect_left(times, time), bisect_right(times, time))
         found = [position for position in span if value in (None, numbers[position])]
+        self._withdrawals += len(found)
         wrong = [numbers[position] for position in found]
         for position in reversed(found):
             del times[position], numbers[position]
@@ -74,6 +83,36 @@ class KnownInputs:
             raise MissingInputError(channel, "has no `future` value")
         latest = self.at(channel, now) if "latest" in expression.names else np.nan
         return float(expression.evaluate({"age": np.float64(age), "latest": np.float64(latest)}))
+
+    def counts(self, channels: Collection[str], age: float) -> tuple[int, ...]:
+        """These change whenever the channels' values until an age do."""
+        time = self._structure.context.time(age)
+        return (self._withdrawals, *(bisect_right(self._series[channel][0], time) for channel in channels))
+
+    def changes(self, channels: Collection[str], age: float, most: int) -> list[float]:
+        """The ages of each channel's next values."""
+        context, ages = self._structure.context, list[float]()
+        for times in (self._series[channel][0] for channel in channels):
+            first = bisect_right(times, context.time(age))
+            ages += map(context.age, times[first : first + most])
+        return ages
+
+    def through(self, channel: str, ages: Array, now: float) -> tuple[Array, Mask]:
+        """Its values at ages, and which are guesses. Where it has none, its `future` stands in if it can."""
+        if not self.has(channel):
+            raise MissingInputError(channel, "has no value yet")
+        context, (times, numbers) = self._structure.context, map(np.asarray, self._series[channel])
+        moments = context.built + np.floor(np.minimum(ages, now) * YEAR + 0.5).astype(np.int64)
+        before = times.searchsorted(moments, side="right") - 1
+        values, declared = numbers[np.maximum(before, 0)], self._structure.channels.get(channel)
+        unread = before < 0
+        if declared and declared.max_age is not None:
+            unread |= moments - times[before] > declared.max_age
+        if (expression := self._structure.futures.get(channel)) is None:
+            return values, unread
+        foreseen = np.where(ages > now, True, unread & ("latest" not in expression.names))
+        usual = expression.evaluate({"age": ages, "latest": values})
+        return np.where(foreseen, usual, values), unread & ~foreseen
 
     def _all_at(self, time: int) -> dict[str, float]:
         positions = {channel: bisect_right(times, time) for channel, (times, _) in self._series.items()}

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from shm_daemon.config.model import CLOCKS
 from shm_daemon.monitor.learning.binding import SURVIVAL, Binding
 
 _MOST_PEAKS = 12
@@ -42,9 +41,7 @@ def _negated(channel: str, inputs: Mapping[str, float]) -> float:
 
 def _shortfall(binding: Binding, limit: str, inputs: Mapping[str, float]) -> float:
     """Minus the margin at the prior's medians and a fixed age, so that only the inputs tell."""
-    numbers = {**inputs, **binding.plugin.recall(1.0), **dict.fromkeys(CLOCKS, 1.0)}
-    known = {name: np.float64(numbers[name]) for name in (*binding.reads[SURVIVAL + limit].known, *CLOCKS)}
-    scope = binding.vocabulary.scope(known, lambda name: binding.layout.marginals[name].value(np.zeros(1)))
+    scope = binding.vocabulary.typical({name: np.float64(value) for name, value in inputs.items()})
     return -float(np.ravel(binding.spec.limits[limit].expression.evaluate(scope))[0])
 
 

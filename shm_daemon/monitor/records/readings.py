@@ -27,8 +27,10 @@ class ReadingLog:
     ) -> ReadingRow:
         number, text = (None, value) if isinstance(value, str) else (value, None)
         reported = record.received if self._context.channels[channel].inspection else None
-        source = (record.note, record.author, None if reported is None else Time(reported))
-        return ReadingRow(Time(record.time), channel, number, text, flag, *prediction, *source)
+        received, (mean, sd) = None if reported is None else Time(reported), prediction
+        return ReadingRow(
+            Time(record.time), channel, number, text, flag, mean, sd, record.note, record.author, received
+        )
 
     def write(self, record: Record, channel: str, value: Value, flag: str | None) -> None:
         if not isinstance(value, np.ndarray):

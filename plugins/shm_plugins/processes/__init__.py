@@ -1,0 +1,1 @@
+"""Quantities that change over time: trends, wandering, wear and doses."""

@@ -1,0 +1,54 @@
+"""The gamma process: independent increments that are never negative, all with the same scale.
+
+A mean of rate × t^exponent and a variance of variance × t^exponent make the scale variance / rate, and the
+shape of an increment rate² / variance times the growth of t^exponent.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import special
+
+from shm_daemon.plugin import Array, Formula, Increments, Output, Process, Scope, Settings
+
+_UPPER_TAIL = 3.0
+"""Deviations. Beyond this the quantile is found from the chance above, which is slower and keeps its
+digits."""
+
+
+class GammaSettings(Settings):
+    rate: Formula
+    """The mean after one year."""
+    variance: Formula
+    """The variance after one year."""
+    exponent: Formula = "1"
+    """The power of time that both grow with."""
+    start: Formula = "0"
+    """The value at age zero, or just after a repair."""
+
+
+def _increment(scope: Scope, start: Array, end: Array, normal: Array) -> Array:
+    rate, exponent = scope["rate"], scope["exponent"]
+    scale = np.where((rate > 0) & (scope["variance"] > 0), scope["variance"] / rate, np.nan)
+    shape, normal = np.broadcast_arrays(rate / scale * (end**exponent - start**exponent), normal)
+    quantile, far = special.gammaincinv(shape, special.ndtr(normal)), normal > _UPPER_TAIL
+    quantile[far] = special.gammainccinv(shape[far], special.ndtr(-normal[far]))
+    return np.asarray(scale * np.where(shape == 0, 0.0, quantile))
+
+
+class Gamma(Process[GammaSettings]):
+    """A value that only grows, in many small steps and a few large ones: wear, corrosion, erosion."""
+
+    settings_type = GammaSettings
+
+    def expressions(self) -> Mapping[str, str]:
+        return self.settings.model_dump()
+
+    def positive(self) -> Sequence[str]:
+        return ("rate", "variance", "exponent")
+
+    def parts(self) -> Sequence[Increments]:
+        return [Increments("growth", _increment)]
+
+    def outputs(self) -> Mapping[str, Output]:
+        return {"": lambda scope: scope["start"] + scope["growth"]}

@@ -1,0 +1,39 @@
+"""The stationary Ornstein-Uhlenbeck process: two values t apart have the correlation exp(−t / time)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from shm_daemon.plugin import Array, Diffusion, Formula, Lapse, Matrix, Output, Process, Scope, Settings
+
+
+class MeanRevertingSettings(Settings):
+    sd: Formula
+    """How far it lies from its mean: the standard deviation at any one time."""
+    time: Lapse
+    """How long it remembers: a duration such as "30 d", or an expression in years."""
+    mean: Formula = "0"
+    """What it wanders around."""
+
+
+def _transition(scope: Scope, years: Array) -> tuple[Matrix, Matrix]:
+    change = np.expm1(-years / scope["time"])
+    return [[1 + change]], [[np.sqrt(-change * (2 + change))]]
+
+
+class MeanReverting(Process[MeanRevertingSettings]):
+    """A value that wanders around a mean and keeps coming back: weather, groundwater, bearing friction."""
+
+    settings_type = MeanRevertingSettings
+
+    def expressions(self) -> Mapping[str, str]:
+        return {"sd": self.settings.sd, "time": self.settings.time, "mean": self.settings.mean}
+
+    def positive(self) -> Sequence[str]:
+        return ("sd", "time")
+
+    def parts(self) -> Sequence[Diffusion]:
+        return [Diffusion(("deviation",), _transition, stationary=True)]
+
+    def outputs(self) -> Mapping[str, Output]:
+        return {"": lambda scope: scope["mean"] + scope["sd"] * scope["deviation"]}

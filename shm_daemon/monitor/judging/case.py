@@ -1,0 +1,25 @@
+"""All that an assessment reads."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from shm_daemon.inference.evidence import Term
+from shm_daemon.inference.posterior import Posterior
+from shm_daemon.monitor.learning.binding import Binding
+from shm_daemon.monitor.records.inputs import KnownInputs
+from shm_daemon.monitor.records.tally import Tally
+
+Snapshot = Callable[[bool], Posterior]
+"""Gives the posterior, with its trail if asked to look back."""
+
+
+@dataclass(frozen=True)
+class Case:
+    binding: Binding
+    snapshot: Snapshot
+    survivals: Sequence[Term]
+    inputs: KnownInputs
+    now: int
+    doubt: str | None = None
+    """What undermines every number of the model."""
+    tallies: Mapping[str, Tally] | None = None
