@@ -180,7 +180,7 @@ class CrackGrowth(Cyclic[CrackGrowthSettings]):
 
     def _drive(self, scope: Scope) -> Any:
         exponent, factor = scope["exponent"], np.abs(scope["stress_factor"] * scope["geometry_factor"])
-        return np.exp(scope["log_c"]) * factor**exponent * self.load(scope)
+        return np.exp(scope["log_c"]) * factor**exponent * self.load(scope, exponent)
 
     def _size(self, scope: Scope) -> Any:
         """Beyond the critical size it goes on at its last speed, so that it stays finite and keeps rising."""

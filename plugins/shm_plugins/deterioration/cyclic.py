@@ -159,11 +159,11 @@ class Cyclic(Model[CyclicT], ABC):
     def averages(self) -> Mapping[str, Average]:
         return {} if self._channels else {"_mean_load": Average(self._steady_load)}
 
-    def load(self, scope: Scope) -> Any:
+    def load(self, scope: Scope, knot: Any) -> Any:
         """The sum of `worth` over all cycles since the last repair."""
         if not self._channels:
             return scope["_mean_load"] * scope["service_age"]
-        steady, knot = self._steady_load(scope) if self._steady else 0.0, self.knot(scope)
+        steady = scope["cycle_rate"] * self.worth(scope["stress_range"], knot) if self._steady else 0.0
         counted = self.between(self.knots, self._recalled(scope), knot)
         doubt = np.exp(np.sqrt(np.log1p(scope["_load_cov"] ** 2)) * scope["load_error"])
         return (counted * doubt + steady * scope["_uncounted"]) * scope["service_age"]

@@ -128,7 +128,7 @@ class Fatigue(Cyclic[FatigueSettings]):
         return np.log(np.maximum(np.abs(scope["stress_factor"]), 1e-12))
 
     def _damage(self, scope: Scope) -> Any:
-        return self.load(scope) / scope["endurance_factor"]
+        return self.load(scope, self.knot(scope)) / scope["endurance_factor"]
 
     def outputs(self) -> Mapping[str, Output]:
         return {"damage": self._damage}

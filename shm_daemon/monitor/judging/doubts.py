@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from shm_daemon.monitor.alert_words import in_words
 from shm_daemon.monitor.judging.judge import OWN_ALERTS
 
-_HARMLESS = {"forecast_error", "assessment_error", "new_behaviour", "steep_trend", *OWN_ALERTS}
+_HARMLESS = {"forecast_error", "assessment_error", "new_behaviour", *OWN_ALERTS}
 """A model's other alerts, those of strangers' plugins included, undermine its numbers."""
 
 
