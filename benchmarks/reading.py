@@ -59,17 +59,17 @@ def write(path, megabytes):
 
 
 def run(*command):
-    """What it printed, its wall time and its peak memory in MB."""
+    """What it printed, its wall and CPU time, and its peak memory in MB."""
     began = time.perf_counter()
     with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     assert status == 0, command
-    return output, time.perf_counter() - began, usage.ru_maxrss / 1024
+    return output, time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 def measure(name, script, structure, data, rows):
-    output, _, memory = run(sys.executable, "-c", script, structure, data)
+    output, *_, memory = run(sys.executable, "-c", script, structure, data)
     wall, cpu, count = map(float, output.split())
     assert count == rows
     print(f"{name:38} {wall:6.2f} s wall {cpu:6.2f} s CPU {memory:6.0f} MB {1e6 * cpu / rows:6.2f} µs a row")
@@ -98,7 +98,7 @@ def main(megabytes):
         )
         command = Path(sys.executable).with_name("shm-daemon")
         for data, rows in ((small, few), (large, many)):
-            _, wall, memory = run(command, "replay", counted, data, "--out", folder / data.stem)
+            _, wall, _, memory = run(command, "replay", counted, data, "--out", folder / data.stem)
             print(f"{f'replay of {rows:,} rows':38} {wall:6.2f} s wall {memory:19.0f} MB")
 
 

@@ -90,6 +90,11 @@ def test_a_time_in_several_columns(read, titles, cells):
     assert read(KEYS, table(cells, title=titles)).times == ["2025-03-01T06:30:00Z"]
 
 
+def test_a_time_whose_title_ends_in_its_unit(read, tmp_path):
+    (path := tmp_path / "a.csv").write_text("core,age_years,gap\n7,2,1.5\n7,1,1.4\n7,2.5,1.6")
+    assert read(draft_structure(path), path).times[0] == "2000-12-31T06:00:00Z"
+
+
 def test_parts_that_make_no_time_are_rejected(read):
     outcome = read(KEYS, table("2025;2;28", "2025;2;30", "2025;;1", "2025;3;2", title="year;month;day"))
     assert [time[5:10] for time in outcome.times] == ["02-28", "03-02"]

@@ -152,6 +152,13 @@ def test_dates_as_titles(read, tmp_path, form):
     assert [time[:10] for time in outcome.times] == [str(days[0]), str(days[2])]
 
 
+def test_dates_as_titles_below_a_heading_or_with_one_spoilt(read):
+    table = "Survey,,,\n,,,\nname,20200103,20200109,20200115\nA,1,2,3\nB,4,5,6"
+    assert read("channels.B = {}", table).values("B") == [4, 5, 6]
+    with pytest.raises(InputError, match=r"'2\.02E\+07' among them is none"):
+        read("channels.B = {}", table.replace("20200115", "2.02E+07"))
+
+
 def test_numbers_as_titles_beside_times_are_sensors(read):
     assert read('channels.a.column = "2002"', "time,2001,2002\n2024-01-01,1,2").values("a") == [2]
 

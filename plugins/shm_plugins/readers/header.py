@@ -22,7 +22,9 @@ _DATA = re.compile(
     r"[<>≤≥=\s]*[-+−]?[.,]?\d[-+\d\s.,:/'TZeE]*|.*\d:\d\d.*|.*\d[-\s][a-zA-Z]{3,9}[-\s]\d.*"
     r"|\d\d[A-Za-z]{3}\d\d(\d\d)?|[A-Za-z]{3,9}\.? \d\d?, \d{4}"
 )
-_DATE = re.compile(r".*(\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d[-\s]?[a-zA-Z]{3,9}[-\s]?\d).*|[dD]?_?(19|20)\d{6}")
+_DATE = re.compile(
+    r".*(\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d[-\s]?[a-zA-Z]{3,9}[-\s]?\d).*|[dD]?_?(19|20)\d{6}(\.0)?"
+)
 _YEAR = re.compile(r"(19|20)\d\d")
 _LIKE_EPOCH = re.compile(r"((19|20)\d\d|\d{5,})([.,]\d*)?")
 _DATED, _TITLED = 8, 2
@@ -85,7 +87,9 @@ class _Page:
         ]
 
     def _fits(self, titles: int, row: int) -> bool:
-        return self.filled[titles] - 1 <= len(self.rows[row]) and self.filled[row] <= len(self.rows[titles])
+        """A heading is no header, though a spreadsheet pads it to the table's width."""
+        room = len(self.rows[titles]) if self.filled[titles] > 1 else min(len(self.rows[titles]), 2)
+        return self.filled[titles] - 1 <= len(self.rows[row]) and self.filled[row] <= room
 
     def body(self, titles: int) -> list[int]:
         """The rows of data below it, up to a break and another row of titles."""

@@ -32,7 +32,7 @@ def _wide_encoding(head: bytes) -> str | None:
 
 def decode_head(head: bytes) -> str:
     """Enough of a file's first bytes to recognise its format by."""
-    return head.decode(_wide_encoding(head) or "utf-8-sig", errors="replace")
+    return head.decode(_wide_encoding(head) or "utf-8-sig", errors="replace").replace("\xa0", " ")
 
 
 def _as_utf8(data: bytes) -> bytes:

@@ -25,10 +25,11 @@ _SURE_ENDINGS = {
     "mm", "cm", "um", "µm", "ft", "feet", "inch", "inches", "metres", "meters", "pa", "hpa", "kpa", "mpa",
     "bar", "mbar", "psi", "psig", "psf", "ksi", "ksf", "mh2o", "mmh2o", "fth2o", "kn", "kip", "kips", "lbf",
     "degc", "degf", "deg_c", "deg_f", "°c", "°f", "°", "deg", "mrad", "urad", "µrad", "arcsec", "hz", "ue",
-    "µε", "microstrain", "mv",
+    "µε", "microstrain", "mv", "pcy",
 }  # fmt: skip
 _DOUBTFUL_ENDINGS = {"m", "in", "c", "f", "k", "g"}
 """`gap_in` may be inside, and `tilt_m` in the middle."""
+_TIME_ENDING = re.compile(r".+[ _](s|sec|seconds|ms|us|min|minutes|h|hours|d|days|weeks|months|years)")
 _SYMBOL = re.compile(r"[/°%²³µμ^₂]|[a-z][A-Z]|H2O")
 
 
@@ -38,6 +39,11 @@ def _is_unit_word(title: str) -> bool:
 
 def is_unit_title(title: str) -> bool:
     return _is_unit_word(title) or re.search(r"[ _.]units?$", title, re.IGNORECASE) is not None
+
+
+def time_unit_at_end(title: str) -> str | None:
+    """As in `elapsed_ms` and `age in years`."""
+    return match[1] if (match := _TIME_ENDING.fullmatch(title[:200])) else None
 
 
 def unit_at_end(title: str) -> tuple[str, bool] | None:

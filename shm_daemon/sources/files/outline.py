@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 from shm_daemon.config.structure import Structure
@@ -37,10 +37,13 @@ _MOST_CANDIDATES, _MOST_WITNESSES = 16, 6
 _SAMPLE_ROWS = 100_000
 
 
+_is_unit = lru_cache(maxsize=1024)(is_unit)
+
+
 def unit_in_cell(text: str) -> str | None:
     """The unit of a reading such as "1.5 mm"; "" for a plain number or a bound, else None."""
     reading = READING.fullmatch(tidy(text)) if len(text) < 100 else None
-    if reading is None or not re.search(r"\d", reading[2]) or (reading[3] and not is_unit(reading[3])):
+    if reading is None or not re.search(r"\d", reading[2]) or (reading[3] and not _is_unit(reading[3])):
         return None
     # 1A and 2B are names.
     is_name = reading[3] and len(reading[3]) == 1 and reading[3].isupper() and not reading[2].endswith(" ")
@@ -213,7 +216,9 @@ def _holds_numbers(cells: Any) -> bool:
         return True
     if not is_text(cells) or date_kind(cells):
         return False
-    written = [text for text in texts(cells[:: 1 + len(cells) // 100]) if text.lower() not in NO_NUMBER]
+    written = [
+        text.strip("()") for text in texts(cells[:: 1 + len(cells) // 100]) if text.lower() not in NO_NUMBER
+    ]
     return 2 * sum(
         unit_in_cell(text) is not None and not is_list_of_numbers(text) for text in written
     ) >= len(written)

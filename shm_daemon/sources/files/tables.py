@@ -19,6 +19,7 @@ from shm_daemon.sources.files.titles import TIMES, first_match, split_unit
 _SAMPLE_ROWS = 2000
 _TURNED_CELLS = 1 << 16
 _LETTERS_BEFORE = re.compile(r"[A-Za-z]{1,5}_?(?=\d{8}|\d{4}[-_.]\d\d[-_.]\d\d)")  # D_20200103
+_NUMBER = re.compile(r"\d[-+\d\s.,/:eE]*")
 _YEAR = re.compile(r"(19|20)\d\d")
 
 
@@ -42,7 +43,7 @@ def first_rows(table: Table) -> Batch:
 
 
 def _time_in(title: str) -> str | None:
-    text = split_unit(title)[0]
+    text = split_unit(title)[0].removesuffix(".0")
     if letters := _LETTERS_BEFORE.match(text):
         text = text[letters.end() :].replace("_", "-")
     if _YEAR.fullmatch(text):
@@ -62,6 +63,12 @@ def upright(table: Table) -> Table:
     titled = first_match([*TIMES[:-1], "age"], columns, first=True) is not None
     if (years and titled) or ((years or titled) and date_kind(first_rows(table).cells[0])):
         return table
+    if odd := [
+        columns[place].title
+        for place in others
+        if place > min(times) and _NUMBER.fullmatch(columns[place].title)
+    ]:
+        raise InputError(f"its columns are dates, but '{odd[0]}' among them is none. Correct that title.")
     units = {columns[place].unit or split_unit(columns[place].title)[1] for place in times}
     if len(units) > 1:
         raise InputError("its columns are dates, in more than one unit. Give them all the same.")

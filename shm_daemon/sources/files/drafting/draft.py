@@ -123,7 +123,8 @@ def _outlines(file: InputFile, structure: Structure) -> list[Outline]:
             outlines.append(Outline(file, table, structure))
         except InputError as problem:  # a sheet of remarks, say
             problems.append(problem)
-    outlines = [outline for outline in outlines if outline.measured and len(outline.head.rows)]
+    outlines = [outline for outline in outlines if outline.measured]
+    outlines = [outline for outline in outlines if len(outline.head.rows)] or outlines
     if timed := [outline for outline in outlines if outline.time_columns or outline.table.bare]:
         return timed
     if problems:

@@ -15,6 +15,7 @@ from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import Batch, Column, Table
 from shm_daemon.plugin.times import DAY, EARLIEST, LATEST, SECOND, YEAR, from_datetime, to_datetime
 from shm_daemon.sources.files.cells import NO_NUMBER, Numbers, is_text, texts
+from shm_daemon.sources.files.descriptions import time_unit_at_end
 from shm_daemon.sources.files.questions import Assumption, Assumptions, Question
 from shm_daemon.sources.files.times.columns import (
     TimeColumns,
@@ -110,7 +111,7 @@ class Clock:
             digits = [kind_of(f"{value:.0f}") for value in values[:50]]
             if 2 * digits.count(None) < len(digits):
                 return None
-        unit = stated_unit(self._main)
+        unit = stated_unit(self._main) or time_unit_at_end(self._main.title)
         unit = None if offset_in_title("", unit) is not None or is_zone(unit or "") else unit
         numbers = NumbersAsTimes(values, self._main.title, unit, self._built, self._origin, timed)
         return numbers.calendar(setting, assumptions)

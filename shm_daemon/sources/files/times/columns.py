@@ -18,6 +18,8 @@ from shm_daemon.sources.files.times.zones import is_zone
 from shm_daemon.sources.files.titles import TIMES, first_match, listed, place_of, reference_to
 
 _ZONES = ("tz", "tz cd", "timezone", "time zone code", "utc offset", "gmt offset", "zeitzone")
+_ABOUT_TIME = re.compile("dat[eu]|time|zeit|epoch", re.IGNORECASE)
+_COUNTS_TIME = re.compile(r"(age|time|elapsed|zeit|temps)\b|(age|time|elapsed)_", re.IGNORECASE)
 _HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 _LAST_TIME = re.compile(r"(?<![\d:])(\d\d?):\d\d[\d:.,]*$", re.ASCII)
 
@@ -77,15 +79,18 @@ def find_time_columns(
 def missing_times(table: Table, sample: Sequence[Any], built: int, advice: str) -> Question:
     """Proposes a column of dates; else of numbers that are dates in some calendar; else one that rises."""
     problem = f"there is no time or age column. Found: {listed(column.title for column in table.columns)}."
-    merits = {}
+    merits: dict[int, tuple[float, str]] = {}
     for place, cells in enumerate(sample):
         numbers = _numbers(cells)
         steps = np.diff(numbers)
         runs = len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+        titled = _ABOUT_TIME.search(table.columns[place].title) is not None
         if date_kind(cells) in ("date", "moment"):
             merits[place] = 3 + (len(set(texts(cells))) > 1), "it holds dates"
-        elif runs and numbers[0] > 1e4 and (plausible(numbers, built) or kind_of(f"{numbers[0]:.0f}")):
-            merits[place] = 2, "its numbers could be dates"
+        elif (runs or titled) and _could_be_dates(numbers, built):
+            merits[place] = 2 + titled / 2, "its numbers could be dates"
+        elif len(numbers) and _COUNTS_TIME.match(table.columns[place].title):
+            merits[place] = 1.5, "its title speaks of time"
         elif runs and steps[0] > 0 and (len(sample) > 1 and not table.columns[place].describes):
             merits[place] = 1, "the first column that increases"
     if not merits:
@@ -95,8 +100,13 @@ def missing_times(table: Table, sample: Sequence[Any], built: int, advice: str) 
     fix = f"Set time_column = {as_toml(reference)}." if merits[best][0] > 2 else advice
     kind = Question if merits[best][0] > 2 else Untimed
     return kind(
-        f"{problem} {fix}", Assumption("time_column", reference, merits[best][1], merits[best][0] < 3)
+        f"{problem} {fix}", Assumption("time_column", reference, merits[best][1], merits[best][0] <= 2)
     )
+
+
+def _could_be_dates(numbers: Any, built: int) -> bool:
+    large = len(numbers) > 0 and numbers[0] > 1e4
+    return bool(large and (plausible(numbers, built) or kind_of(f"{numbers[0]:.0f}")))
 
 
 def _numbers(cells: Any) -> Any:
