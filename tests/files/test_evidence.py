@@ -1,11 +1,16 @@
 """Orders, epochs, zones, units and tables that the file itself settles, or that are asked for."""
 
+import re
 import tomllib
 from datetime import datetime, timedelta
 
+import numpy as np
 import pytest
+from scipy.signal import lfilter
 
+from shm_daemon.config.structure import parse_structure
 from shm_daemon.errors import InputError
+from shm_daemon.plugin.times import parse_duration
 from shm_daemon.sources.files import draft_structure
 
 KEYS = "channels.gap = {}"
@@ -218,3 +223,22 @@ def test_times_alone_still_ask_a_model_for_assessments(read, caplog):
 def test_a_format_that_cannot_be_read_is_named(read, head, named):
     with pytest.raises(InputError, match=f"{named}.*Export"):
         read(KEYS, head)
+
+
+@pytest.mark.parametrize("count", [300, 21_000])
+def test_the_suggested_model_fits_the_readings(tmp_path, count):
+    generator = np.random.default_rng(0)
+    lasting = lfilter([0.5 * np.sqrt(1 - 0.95**2)], [1, -0.95], generator.normal(size=count))
+    values = 40 + lasting + generator.normal(0, 0.3, count)
+    rows = (f"{1_700_000_000 + 3600 * n},{value:.3f}\n" for n, value in enumerate(values))
+    (path := tmp_path / "a.csv").write_text("time,gap\n" + "".join(rows))
+    head, mark, model = draft_structure(path).partition("# [models.level]")
+    text = head + re.sub("(?m)^# ?", "", mark + model)
+    assert "level" in parse_structure(text).models
+    observed = tomllib.loads(text)["models"]["level"]["observe"]["gap"]
+    assert observed["sd"] == pytest.approx(0.32, rel=0.15)  # with one step of the lasting error
+    if count < 20_000:
+        assert observed["correlated"] is True
+    else:
+        assert observed["correlated"]["sd"] == pytest.approx(0.5, rel=0.15)
+        assert parse_duration(observed["correlated"]["time"]) / 3.6e9 == pytest.approx(19.5, rel=0.3)

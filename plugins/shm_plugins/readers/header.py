@@ -68,6 +68,7 @@ def is_data(cell: str) -> bool:
     return len(cell) < 60 and _DATA.fullmatch(cell) is not None and not re.match(r"\D+(GMT|UTC) ?[-+]", cell)
 
 
+@lru_cache(maxsize=4096)
 def _is_date(cell: str) -> bool:
     return is_data(cell.lstrip("dD_")) and _DATE.fullmatch(cell) is not None
 
@@ -150,8 +151,14 @@ class _Page:
         channels = sum(map(source.wants, set(row))) if body else 0
         return Merit(channels, weight * len(body), known, above, self.filled[index], len(body))
 
+    def _is_within_body(self, index: int) -> bool:
+        """A row of data that follows its like is no header, unless it could be a row of dates."""
+        follows = index > 0 and self._is_body[index - 1] and self._ends[index - 1] == self._ends[index]
+        return follows and self._is_body[index] and sum(map(_is_date, self.rows[index])) <= 2
+
     def best(self) -> int:
-        merits = {index: self.merit(index) for index in range(len(self.rows)) if self.filled[index]}
+        rows = (n for n in range(len(self.rows)) if self.filled[n] and not self._is_within_body(n))
+        merits = {index: self.merit(index) for index in rows}
         # A second table further down, however good its titles, must not hide the rows of the first.
         for index, merit in merits.items():
             if merit.channels and merit.known > 1 and self._source.knows(self.rows[index][0]):

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timedelta
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
@@ -16,6 +16,7 @@ from shm_daemon.plugin.readers import Batch, Reader, Source, Table, as_array, as
 from shm_plugins.readers.header import SEARCHED_ROWS, find_header
 
 _MAX_ROWS = 1 << 20  # the format's own limit
+_KEPT_BYTES = 4 << 20
 
 
 @contextmanager
@@ -56,6 +57,12 @@ def _rows(source: Source, title: str, first_row: int) -> Iterator[list[object]]:
             yield values
 
 
+@lru_cache(maxsize=1)
+def _kept(source: Source, title: str, first_row: int) -> list[list[object]]:
+    """A sheet is gone through several times, and openpyxl is slow."""
+    return list(_rows(source, title, first_row))
+
+
 def _as_written(source: Source, title: str, first_row: int) -> Iterator[tuple[int, Sequence[object]]]:
     with _workbook(source, values=False) as book:
         yield from enumerate(book[title].iter_rows(min_row=first_row + 1, values_only=True))
@@ -64,7 +71,8 @@ def _as_written(source: Source, title: str, first_row: int) -> Iterator[tuple[in
 def _read(
     source: Source, title: str, first_row: int, wanted: Sequence[int], numeric: Collection[int]
 ) -> Iterator[Batch]:
-    rows = _rows(source, title, first_row)
+    is_small = source.path().stat().st_size <= _KEPT_BYTES
+    rows = iter(_kept(source, title, first_row)) if is_small else _rows(source, title, first_row)
     number, size = first_row + 1, 256
     while part := list(islice(rows, size)):
         cells = [as_array([row[place] if place < len(row) else None for row in part]) for place in wanted]

@@ -12,6 +12,7 @@ from shm_daemon.errors import InputError
 from shm_daemon.plugin.records import Record, Rejection
 from shm_daemon.plugin.times import SECOND, to_datetime
 from shm_daemon.sources.files.drafting.channels import Offer, offers
+from shm_daemon.sources.files.drafting.example import Readings
 from shm_daemon.sources.files.drafting.rivals import own_titles
 from shm_daemon.sources.files.drafting.text import Draft, name_for
 from shm_daemon.sources.files.inputs import InputFile, blaming, find_files
@@ -45,6 +46,7 @@ def draft_structure(path: Path) -> str:
         with blaming(file.label):
             file.tables()
     while True:
+        draft.example = draft.readings = None
         draft.checks, draft.channels, draft.left_out = [], _placeholder(), {}
         try:
             _try(draft, needs_start=_propose(draft))
@@ -144,7 +146,7 @@ def _try(draft: Draft, needs_start: bool) -> None:
     """Reads the recording with the draft, and adds what that shows."""
     start = 0 if needs_start else None
     streams = open_files(_structure(draft), [draft.path], start, quiet=True)
-    _look_through(draft, streams)
+    counts = _look_through(draft, streams)
     files = list(dict.fromkeys(stream.file for stream in streams))
     for key in dict.fromkeys(key for file in files for key in file.assumptions):
         made = [file.assumptions[key] for file in files if key in file.assumptions]
@@ -157,11 +159,17 @@ def _try(draft: Draft, needs_start: bool) -> None:
     if began := [stream.span.first for stream in streams if stream.span.count and stream.timing.fixed]:
         draft.built = f"{to_datetime(min(began)).year:04}-01-01"
     if not any(offer.rate for offer in draft.channels.values()):
-        _measure_rates(draft, streams)
+        readings = _first_readings(streams)
+        _measure_rates(draft, readings)
+        singles = (name for name in draft.channels if name in readings and not draft.channels[name].rate)
+        if name := max(singles, key=lambda name: len(set(readings[name][1])) > 1, default=None):
+            times, values = map(np.array, readings[name])
+            real = ~np.isin(values, draft.channels[name].missing)
+            draft.example, draft.readings = name, Readings(times[real], values[real], counts[name])
 
 
-def _look_through(draft: Draft, streams: Sequence[Stream]) -> None:
-    """Finds the numbers that stand for "no reading", the rejected rows and the empty series."""
+def _look_through(draft: Draft, streams: Sequence[Stream]) -> Counter[str]:
+    """Counts each channel's readings. Notes the numbers for "no reading", rejected rows and empty series."""
     counts: Counter[str] = Counter()
     sentinels: dict[str, set[float]] = defaultdict(set)
     ordinary: dict[str, float] = defaultdict(float)
@@ -192,6 +200,8 @@ def _look_through(draft: Draft, streams: Sequence[Stream]) -> None:
             f"{total:,} rows or cells are rejected, the first at {first.source}: {first.reason}"
         )
 
+    return counts
+
 
 def _measured_rate(times: np.ndarray) -> float | None:
     """The rate of rows that come evenly, at least once a second. Slower ones are single readings."""
@@ -214,15 +224,23 @@ def _measured_rate(times: np.ndarray) -> float | None:
     return next(rate for rate in options if abs(rate * period / SECOND - 1) <= max(doubt, 1e-9))
 
 
-def _measure_rates(draft: Draft, streams: Sequence[Stream]) -> None:
-    times = defaultdict(list)
+def _first_readings(streams: Sequence[Stream]) -> dict[str, tuple[list[int], list[float]]]:
+    """Each channel's times and numbers, from the first stream that has any."""
+    found: dict[str, tuple[list[int], list[float]]] = {}
     for stream in streams:
-        for item in islice(stream, _MEASURED_ROWS) if stream.span.count >= _FEWEST_SAMPLES else ():
-            for name in item.values if isinstance(item, Record) else ():
-                times[name, stream].append(item.time)
-    for (name, _), own in reversed(times.items()):
-        if name in draft.channels:
-            draft.channels[name].rate = _measured_rate(np.array(own))
+        new = stream.channels.difference(found)
+        for item in islice(stream, _MEASURED_ROWS) if new else ():
+            for name, value in item.values.items() if isinstance(item, Record) else ():
+                if name in new and isinstance(value, float) and item.time is not None:
+                    times, values = found.setdefault(name, ([], []))
+                    times.append(item.time)
+                    values.append(value)
+    return found
+
+
+def _measure_rates(draft: Draft, readings: Mapping[str, tuple[list[int], list[float]]]) -> None:
+    for name in draft.channels.keys() & readings.keys():
+        draft.channels[name].rate = _measured_rate(np.array(readings[name][0]))
     if any(offer.rate for offer in draft.channels.values()):
         try:
             for _ in merged(open_files(_structure(draft), [draft.path], quiet=True)):

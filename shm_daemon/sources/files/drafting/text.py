@@ -11,20 +11,11 @@ from shm_daemon.config.expressions import CONSTANTS
 from shm_daemon.config.model import CLOCKS
 from shm_daemon.plugin.records import RESERVED_KEYS
 from shm_daemon.sources.files.drafting.channels import Offer
+from shm_daemon.sources.files.drafting.example import Readings, example_model
 from shm_daemon.sources.files.questions import Assumptions, as_toml
 from shm_daemon.sources.files.titles import listed, split_unit
 
 UNDATED = "2000-01-01"
-_NEXT = """
-# As it stands this file records the readings. To get a probability of failure, add a model, such as this
-# one; `shm-daemon models` lists the others.
-#
-# [models.level]
-# type = "formula"
-# parameters.level = {{ dist = "normal", mean = 0, sd = 100, drift = 1 }}
-# observe.{0} = {{ of = "level", sd = 1 }}
-# limits.too_high = {{ margin = "250 - level", alert_below_beta = 3.8 }}
-"""
 
 
 def _comment(text: str) -> str:
@@ -55,6 +46,9 @@ class Draft:
     checks: list[str] = field(default_factory=list)
     """What is wrong or open, and no one key settles."""
     zoneless: bool = False
+    example: str | None = None
+    """The channel of the suggested model, and its first readings."""
+    readings: Readings | None = None
 
     def text(self) -> str:
         lines = [
@@ -76,7 +70,9 @@ class Draft:
             lines += ["", f"[channels.{name}]", *_keys(name, offer)]
         if self.left_out:
             lines += ["", _comment(f"Left out, as no readings: {listed(self.left_out)}.")]
-        return "\n".join(lines) + "\n" + _NEXT.format(next(iter(self.channels)))
+        return (
+            "\n".join(lines) + "\n" + example_model(self.example or next(iter(self.channels)), self.readings)
+        )
 
 
 def _keys(name: str, offer: Offer) -> list[str]:
