@@ -1,7 +1,8 @@
 """A backup is a zip of a data folder. It is consistent though the daemon runs on, and holds nobody up.
 
-Checkpoints are copied first, then the results, then the outbox, and the journal last. So each is at least as
-new as those before it, which is just what a crash leaves, and a start recovers from it in the same way.
+Checkpoints are copied first, then the results, and the journal last. So each is at least as new as those
+before it, which is just what a crash leaves, and a start recovers from it in the same way. The outbox is left
+out: by the time of a restore, people have been told more than it knows.
 """
 
 import json
@@ -75,9 +76,6 @@ def _fill(archive: zipfile.ZipFile, folder: Path, scratch: Path) -> Contents:
         for path in _files(folder):
             with suppress(FileNotFoundError):  # a start makes up for one that was being rebuilt
                 _pack(archive, path, path.relative_to(folder).as_posix())
-        with suppress(InputError, sqlite3.DatabaseError), closing(Outbox(folder, writable=False)) as alerts:
-            alerts.copy_to(scratch / outbox.FILE_NAME)  # without it, what is firing is sent again
-            _pack(archive, scratch / outbox.FILE_NAME, outbox.FILE_NAME)
         with closing(Journal(folder)) as original:
             original.copy_to(scratch / journal.FILE_NAME)
     contents = _checked(scratch, folder / journal.FILE_NAME)
@@ -134,7 +132,7 @@ def restore(file: Path, folder: Path, overwrite: bool, take_over: bool) -> Resto
             # Its own folder is proof that the daemon it came from is not running.
             at_home = origin == (machine(), str(folder.resolve()))
             is_copy = _renew_memo(staging, folder, contents, at_home, take_over)
-            _keep_newer_outbox(folder, staging)
+            _keep_outbox(folder, staging)
             replaced = _move_aside(folder) if earlier else None
             # The journal comes last, so a daemon refuses a folder that a crash left half done.
             for path in sorted(staging.iterdir(), key=lambda path: path.name == journal.FILE_NAME):
@@ -186,7 +184,7 @@ def _belongs(member: zipfile.ZipInfo) -> bool:
     """Apart from the journal. No name can lead out of the folder."""
     match PurePosixPath(member.filename).parts:
         case (name,):
-            return name in (MEMO_FILE, outbox.FILE_NAME)
+            return name == MEMO_FILE
         case (parent, name):
             return parent in _FOLDERS and not name.startswith(".")
     return False
@@ -209,11 +207,10 @@ def _renew_memo(staging: Path, folder: Path, contents: Contents, at_home: bool, 
     return bool(memo.copy_mark)
 
 
-def _keep_newer_outbox(folder: Path, staging: Path) -> None:
+def _keep_outbox(folder: Path, staging: Path) -> None:
     """It knows what people were told since the backup, and what they have yet to be."""
     with suppress(InputError, sqlite3.DatabaseError), closing(Outbox(folder, writable=False)) as newer:
         if not newer.fault():
-            (staging / outbox.FILE_NAME).unlink(missing_ok=True)
             newer.copy_to(staging / outbox.FILE_NAME)
 
 

@@ -96,9 +96,13 @@ class Daemon:
 
     def _take_stock(self, journal: Journal) -> None:
         folder, (_, last) = self.settings.data, journal.last()
-        with closing(sound_outbox(folder)) as outbox:
-            provenance.note_replaced_journal(folder, self.memo, journal, outbox)
-        provenance.note_copy(folder, self.memo, self.settings.client_id, self.settings.take_over)
+        ends = {name: journal.end(name) for name in journal.configurations()}
+        with closing(sound_outbox(folder, ends)) as outbox:
+            provenance.note_replaced_journal(folder, self.memo, journal, ends, outbox.rewind(ends))
+            if provenance.note_copy(folder, self.memo, self.settings.client_id, self.settings.take_over):
+                outbox.enrol(
+                    []
+                )  # the original may have told them more since, so they hear anew what is firing
         self.memo.save(folder)
         if last is not None and last - self.clock() > LEAP:
             self._announce(

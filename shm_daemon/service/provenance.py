@@ -1,6 +1,7 @@
 """Whether a data folder is as its daemon left it: not a copy, and with the same journal."""
 
 import secrets
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,7 +9,6 @@ from shm_daemon.errors import InputError
 from shm_daemon.service.folder import LOCK_FILE, Memo
 from shm_daemon.storage import checkpoint
 from shm_daemon.storage.journal import FILE_NAME, Journal
-from shm_daemon.storage.outbox import Outbox
 from shm_daemon.storage.retention import kept_checkpoints
 
 _STAMP = slice(40, 44)
@@ -33,11 +33,12 @@ def refuse_foreign_log(folder: Path, memo: Memo) -> None:
             )
 
 
-def note_replaced_journal(folder: Path, memo: Memo, journal: Journal, outbox: Outbox) -> None:
+def note_replaced_journal(
+    folder: Path, memo: Memo, journal: Journal, ends: Mapping[str, int], behind_outbox: bool
+) -> None:
     """An older journal uses the later positions anew, so whatever refers to those must go before it does."""
-    ends = {name: journal.end(name) for name in journal.configurations()}
     position, _ = journal.last()
-    replaced = outbox.rewind(ends) or position < memo.reached or memo.stamp not in (None, journal.stamp())
+    replaced = behind_outbox or position < memo.reached or memo.stamp not in (None, journal.stamp())
     for name, end in ends.items() if replaced or memo.stamp is None else ():
         for path in checkpoint.checkpoint_path(folder, name), *kept_checkpoints(folder, name):
             with suppress(Exception):  # its worker deals with one that is damaged, or of a later format
@@ -46,13 +47,14 @@ def note_replaced_journal(folder: Path, memo: Memo, journal: Journal, outbox: Ou
                     replaced = True
     if replaced and not memo.gap:
         memo.gap = "The journal has been replaced by a copy, so what came after that may be missing."
-    memo.reached, memo.stamp = position, journal.stamp()
+    memo.reached, memo.stamp = position, journal.make_stamp_its_own()
 
 
-def note_copy(folder: Path, memo: Memo, given_id: str | None, take_over: bool) -> None:
-    """Two clients of one session share out its messages, so a copy would take readings from its original."""
+def note_copy(folder: Path, memo: Memo, given_id: str | None, take_over: bool) -> bool:
+    """Returns whether this is the first start of a copy, which would take its original's messages."""
     home = [machine(), *(str((folder / name).stat().st_ino) for name in (LOCK_FILE, FILE_NAME))]
-    if memo.home and (memo.home[0] != home[0] or (memo.home[1] != home[1] and memo.home[2] != home[2])):
+    same = [old == new for old, new in zip(memo.home or home, home, strict=True)]
+    if copied := not same[0] or not any(same[1:]):
         mark_as_copy(memo)
         memo.gap = memo.gap or "This data folder is a copy, so what came since it was made may be missing."
     memo.home = home
@@ -60,6 +62,7 @@ def note_copy(folder: Path, memo: Memo, given_id: str | None, take_over: bool) -
         memo.copy_mark = None
     if not memo.copy_mark:
         memo.given_id = given_id
+    return copied
 
 
 def mark_as_copy(memo: Memo) -> None:

@@ -175,6 +175,13 @@ class Journal(Database):
         """SQLite's schema cookie. It stays the same for a file's life, and its tools give a copy another."""
         return int(self._database.execute("PRAGMA schema_version").fetchone()[0])
 
+    def make_stamp_its_own(self) -> int | None:
+        """Every `.backup` has the stamp 1, so a restored one moves on. None until the file shows it."""
+        if self.stamp() == 1:
+            self._database.executescript("BEGIN; CREATE TABLE restored (once); DROP TABLE restored; COMMIT")
+        _, logged, copied = self._database.execute("PRAGMA wal_checkpoint").fetchone()
+        return self.stamp() if logged == copied >= 0 else None
+
     def rename(self, old: str, new: str) -> None:
         """If `new` has entries already, the two histories become one, and a record in both counts once."""
         names = {"old": old, "new": new}

@@ -135,6 +135,16 @@ class Outbox(Database):
             self._advance(structure, position)
             self._database.execute("UPDATE structures SET moved_in = 1 WHERE structure = ?", (structure,))
 
+    def begin_at(self, ends: Mapping[str, int]) -> None:
+        """What is firing there is announced by `reconcile`."""
+        with self.transaction():
+            for name, end in ends.items():
+                self._advance(name, end)
+
+    def has_begun(self) -> bool:
+        query = "SELECT 1 FROM structures UNION ALL SELECT 1 FROM receivers UNION ALL SELECT 1 FROM firing"
+        return self._database.execute(query).fetchone() is not None
+
     def rewind(self, ends: Mapping[str, int]) -> bool:
         """To each structure's last entry, if the journal is from a backup. Returns whether any went back."""
         execute = self._database.execute
@@ -299,18 +309,20 @@ class Outbox(Database):
         self._database.execute("DELETE FROM queue WHERE receiver = ? AND number <= ?", (receiver, up_to))
 
 
-def sound_outbox(folder: Path) -> Outbox:
-    """A damaged one makes way for a new one, which is then told what is firing."""
-    try:
-        outbox = Outbox(folder)
-        if not (fault := outbox.fault()):
-            return outbox
-        outbox.close()
-    except DamagedOutboxError as error:
-        fault = str(error.__context__)
-    logger.warning(
-        "%s is damaged (%s), and is replaced. Alerts still firing are sent again.", FILE_NAME, fault
-    )
+def sound_outbox(folder: Path, ends: Mapping[str, int]) -> Outbox:
+    """One that is missing or damaged starts anew at the journal's `ends`, so no old all-clear is sent."""
+    if (folder / FILE_NAME).exists():
+        try:
+            outbox = Outbox(folder)
+            if not (fault := outbox.fault()) and outbox.has_begun():
+                return outbox
+            outbox.close()
+        except DamagedOutboxError as error:
+            fault = str(error.__context__)
+        if fault:
+            logger.warning("%s is damaged (%s). Alerts still firing are sent again.", FILE_NAME, fault)
     for ending in "-wal", "-shm", "":
         (folder / f"{FILE_NAME}{ending}").unlink(missing_ok=True)
-    return Outbox(folder)
+    outbox = Outbox(folder)
+    outbox.begin_at(ends)
+    return outbox
