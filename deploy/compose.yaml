@@ -19,6 +19,12 @@ services:
       SHM_BROKER: mqtt://mosquitto:1883
       SHM_ALERTMANAGER: http://alertmanager:9093
       SHM_ALERTS_TOPIC: alerts
+      SHM_MQTT_ACTIONS: "false"
+      SHM_ALLOWED_HOST: shm-daemon ${SHM_ALLOWED_HOST:-}
+      SHM_PAGE_URL: ${SHM_PAGE_URL:-http://127.0.0.1:9464}
+      SHM_NOTIFY: ${SHM_NOTIFY:-}
+      SHM_NOTIFY_CRITICAL: ${SHM_NOTIFY_CRITICAL:-}
+      SHM_HEARTBEAT: ${SHM_HEARTBEAT:-}
       SHM_WEBHOOK: ${SHM_WEBHOOK:-}
       SHM_TOKEN: ${SHM_TOKEN:-}
       SHM_USERNAME: ${SHM_USERNAME:-}

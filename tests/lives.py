@@ -32,12 +32,12 @@ assess_every = "1 h"
 formerly = {formerly}
 [channels]
 {load} = {{ formerly = {loads}, skip_checks = ["spike", "stuck", "silent"] }}
-wear = {{ skip_checks = ["spike", "stuck", "silent"] }}
+{wear} = {{ formerly = {wears}, skip_checks = ["spike", "stuck", "silent"] }}
 [models.deck]
 type = "formula"
 parameters.strength = {{ dist = "normal", mean = 100, sd = 3 }}
 parameters.rate = {{ dist = "normal", mean = 0.05, sd = 0.02 }}
-observe.wear = {{ of = "rate * age", sd = {sd} }}
+observe.{wear} = {{ of = "rate * age", sd = {sd} }}
 limits.overload = {{ margin = "strength - rate * age - {load}"{level} }}
 """
 
@@ -116,6 +116,7 @@ class Life:
         (self.folder / "structures").mkdir(parents=True)
         self.now, self.host_error, self.overloaded = START, 0, False
         self.names, self.loads, self.sd, self.level = ["pier"], ["load"], 0.2, 2
+        self.wears = ["wear"]
         self.queue, self.acknowledged, self.told, self.story = {}, set(), [], []
         self.backed_up, self.running, self.tally = None, None, Counter()
         self.write_file()
@@ -176,11 +177,18 @@ class Life:
             self.require("resolved" not in fresh, "an alert resolved falsely")
             own = [state for name, state in states if name == self.names[-1]]
             self.require(own[-1:] == ["firing"], "a breach was not notified")
+        else:  # or an alert that never ends would keep every promise
+            self.require("overload" not in self._firing_since(len(self.told)), "an alert outlasted its cause")
 
     def check_readings(self):
         readings = read(self.data, "readings")
         self.require(set(readings.structure) == {self.names[-1]}, "history was left under an old name")
         self.require(Counter(readings.value) == Counter(self.acknowledged), "a reading is lost or doubled")
+        # Each reading of wear tells the rate to sd / age. Those with wrong times may not have been used.
+        (rate,) = (row for row in self.daemon.members[self.names[-1]].status["parameters"] if row["name"] == "rate")
+        count = sum(value < 10 for value in self.acknowledged) / 4
+        self.require(rate["sd"] < self.sd / 37 / count**0.5, "the model has forgotten its history")
+        self.require(abs(rate["mean"] - 0.05) < 6 * rate["sd"], "wrong times have misled the model")
         self.tally["readings"] = len(readings)
 
     def write_file(self):
@@ -188,7 +196,8 @@ class Life:
             path.unlink()
         level = "" if self.level is None else f", alert_below_beta = {self.level}"
         former = {"formerly": json.dumps(self.names[:-1]), "loads": json.dumps(self.loads[:-1])}
-        text = FILE.format(load=self.loads[-1], sd=self.sd, level=level, **former)
+        former["wears"] = json.dumps(self.wears[:-1])
+        text = FILE.format(load=self.loads[-1], wear=self.wears[-1], sd=self.sd, level=level, **former)
         (self.folder / "structures" / f"{self.names[-1]}.toml").write_text(text)
 
     def start(self):
@@ -221,7 +230,7 @@ class Life:
 
     def send_wear(self, at, dated=None):
         age = (at - Y2K) / YEAR + 10
-        self.send("wear", self.random.gauss(0.05 * age, 0.2), dated or at)
+        self.send(self.random.choice(self.wears), self.random.gauss(0.05 * age, 0.2), dated or at)
 
     def send_truth(self):
         self.send_load(self.overloaded, self.now)
@@ -314,7 +323,8 @@ class Life:
         self.apply_edit()
 
     def channel_renamed(self):
-        self.loads.append(f"load_{len(self.loads)}")
+        names = self.random.choice([self.loads, self.wears])
+        names.append(f"{names[0]}_{len(names)}")
         self.apply_edit()
 
     def model_edited(self):

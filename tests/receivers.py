@@ -29,6 +29,7 @@ class Hook:
 
     def __init__(self):
         self.port, self.taken, self.requests, self.server = free_port(), [], [], None
+        self.visits = []
         self.url, self.answer = f"http://127.0.0.1:{self.port}/hooks/s3cret", lambda document: 200
 
     def start(self):
@@ -45,6 +46,7 @@ class Hook:
                 self.end_headers()
 
             def do_GET(self):
+                hook.visits.append(self.path)
                 self.send_response(200)
                 self.end_headers()
 

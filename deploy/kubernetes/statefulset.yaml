@@ -1,6 +1,6 @@
 # Every pod is given all the structure files, and runs its own share of them:
 #   kubectl create configmap shm-structures --from-file=deploy/structures
-# The optional secret shm-daemon holds SHM_TOKEN, SHM_PASSWORD, SHM_WEBHOOK and the like.
+# The optional secret shm-daemon holds SHM_TOKEN, SHM_PASSWORD, SHM_NOTIFY and the like.
 apiVersion: v1
 kind: Service
 metadata:
@@ -52,6 +52,9 @@ spec:
             - { name: SHM_SHARD, value: "$(POD_INDEX)/2" }
             - { name: SHM_BROKER, value: "mqtt://mosquitto:1883" }
             - { name: SHM_ALERTMANAGER, value: "http://alertmanager:9093" }
+            - { name: SHM_MQTT_ACTIONS, value: "false" }
+            # Add the name of your ingress. Addresses, which probes and scrapes use, are always answered.
+            - { name: SHM_ALLOWED_HOST, value: "shm-daemon *.shm-daemon *.svc *.svc.cluster.local" }
             - { name: SHM_WORKERS, value: "2" } # by default it would count the node's cores
           envFrom:
             - secretRef: { name: shm-daemon, optional: true }

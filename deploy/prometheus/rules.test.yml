@@ -41,7 +41,7 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a, severity: critical }
             exp_annotations:
-              summary: "a is stuck. /healthz says why."
+              summary: "a is stuck, or a structure has stopped. /healthz says why."
 
   - interval: 1m
     input_series:
@@ -226,7 +226,9 @@ tests:
 
   - interval: 1m
     input_series:
-      - series: 'shm_alert_firing{instance="a", name="yield", structure="pier"}'
+      - series: 'shm_alert_firing{instance="a", name="yield", severity="critical", structure="pier"}'
+        values: 1x60
+      - series: 'shm_alert_firing{instance="a", name="data_gap", severity="warning", structure="pier"}'
         values: 1x60
       - series: 'shm_notifications_receiver_up{instance="a", kind="alertmanager"}'
         values: 1x9 0x60
@@ -238,3 +240,6 @@ tests:
           - exp_labels: { instance: a, structure: pier, name: yield, severity: critical }
             exp_annotations:
               summary: "pier: yield is firing. Its status page says why."
+          - exp_labels: { instance: a, structure: pier, name: data_gap, severity: warning }
+            exp_annotations:
+              summary: "pier: data_gap is firing. Its status page says why."

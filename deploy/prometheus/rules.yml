@@ -20,7 +20,7 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} is stuck. /healthz says why."
+          summary: "{{ $labels.instance }} is stuck, or a structure has stopped. /healthz says why."
 
       - alert: ShmBehind
         expr: shm_backlog_seconds > 300
@@ -37,10 +37,14 @@ groups:
           summary: "{{ $labels.instance }} gets nothing from its broker. /readyz says why."
 
       # A structure that is only inspected is left alone. Widen 2h for loggers that upload less often.
+      # Once it has fired it holds itself, since the week that it looks back on is soon empty too.
       - alert: ShmNoReadings
         expr: >-
           increase(shm_records_total{outcome="accepted"}[2h]) == 0
-          and increase(shm_records_total{outcome="accepted"}[7d] offset 2h) > 100
+          and on (instance, structure) (
+            increase(shm_records_total{outcome="accepted"}[7d] offset 2h) > 100
+            or max_over_time(ALERTS{alertname="ShmNoReadings"}[1d])
+          )
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.structure }} used to get readings, and has had none for 2 hours."
@@ -118,10 +122,10 @@ groups:
           summary: "{{ $labels.receiver }} of {{ $labels.instance }} would not take an alert. The log names it."
 
       # A second way for a structure's alerts, used only while the daemon is not sending them itself.
+      # Each keeps its own severity.
       - alert: ShmStructureAlert
         expr: >-
           shm_alert_firing == 1
           unless on (instance) shm_notifications_receiver_up{kind="alertmanager"} == 1
-        labels: { severity: critical }
         annotations:
           summary: "{{ $labels.structure }}: {{ $labels.name }} is firing. Its status page says why."

@@ -67,7 +67,8 @@ class Blindness:
         if not words:
             self._since.pop(key, None)
             return False
-        return words if time.monotonic() - self._since.setdefault(key, time.monotonic()) >= seconds else None
+        now = time.monotonic()
+        return words if now - self._since.setdefault(key, now) >= seconds else None
 
     def _stopped(self, name: str, member: Member) -> Finding:
         cause = member.failure or member.problem or ("it makes no progress" if member.stalled else None)

@@ -20,7 +20,6 @@ logger = logging.getLogger(__name__)
 
 NEVER_EXPIRES = 0xFFFFFFFF
 _WINDOW = 2000
-_KEEPALIVE = 30
 _LARGEST_PACKET = 2 * MAX_PAYLOAD
 """A message that is somewhat too large still comes, and is rejected with the reason."""
 
@@ -57,7 +56,7 @@ class Subscriber:
         self._has_connected = False
         self._client: mqtt.Client | None = None
         self._loop: NetworkLoop | None = None
-        self._expiry, self._keepalive = expiry, _KEEPALIVE
+        self._expiry = expiry
         self.connected = False
         self.connections = 0
         self.shortened_expiry: int | None = None
@@ -78,10 +77,10 @@ class Subscriber:
                 self._subscriptions.ask(self._client)
 
     def maintain(self) -> None:
-        """Starts the client, and replaces it if its thread has died or the broker wants other terms."""
+        """Starts the client, and replaces it if its thread has died or the broker wants the other version."""
         wrong_version = self._unanswered >= 1 and len(self._versions) > 1 and not self._has_connected
         died = self._loop is not None and not self._loop.thread.is_alive()
-        if self._client and self._client.keepalive == self._keepalive and not (wrong_version or died):
+        if self._client and not (wrong_version or died):
             return
         if wrong_version:
             self._versions.reverse()
@@ -98,7 +97,7 @@ class Subscriber:
             properties.MaximumPacketSize = _LARGEST_PACKET
             options = {"clean_start": False, "properties": properties}
         self._unanswered = 0
-        client.connect_async(self.broker.host, self.broker.port, keepalive=self._keepalive, **options)
+        client.connect_async(self.broker.host, self.broker.port, keepalive=30, **options)
         self._loop = NetworkLoop(client, lambda: self._messages, self._on_connect_fail)
 
     def ask_again(self) -> None:
@@ -132,8 +131,7 @@ class Subscriber:
         self._on_session(flags.session_present)
 
     def _accept(self, terms: Any) -> None:
-        """An MQTT 5 broker may answer with other terms than those asked for."""
-        self._keepalive = min(getattr(terms, "ServerKeepAlive", 0) or _KEEPALIVE, self._keepalive)
+        """An MQTT 5 broker may grant a shorter session than was asked for."""
         granted = getattr(terms, "SessionExpiryInterval", self._expiry)
         shortened = granted if granted < self._expiry else None
         if shortened is not None and shortened != self.shortened_expiry:

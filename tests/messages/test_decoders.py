@@ -244,3 +244,43 @@ def test_cp_sens_without_times_goes_by_the_counter(site):
     assert [start_of(0, 31), start_of(0, 31.2, "y"), start_of(100, 32.5)] == [30, 30, 31], "restarted"
     pier.send(cp_sens_metadata(TimeAtAquisitionStart={"Seconds": EPOCH, "Nanosec": 5 * 10**8}), METADATA)
     assert start_of(200, 40) == -3600 + 2.5
+
+
+def test_senml_percent_is_a_ratio_and_a_later_version_is_refused(site):
+    pier = site(channel("senml", ', unit = "%"'))
+    for unit, value in ("%", 0.4), ("/", 0.4), ("/100", 40):
+        [(_, values)], _ = pier.send([{"bver": 10, "n": "temp", "u": unit, "v": value}])
+        assert values["temp"] == pytest.approx(40)
+    for version in 11, 42, "10":
+        records, [reason] = pier.send([{"bver": version, "n": "temp", "v": 1}])
+        assert not records and "bver" in reason
+
+
+@pytest.mark.parametrize("written", ["70b3d57ed0001a2b", "70B3D57ED0001A2B", "70-B3-D5-7E-D0-00-1A-2B"])
+def test_an_eui_is_the_same_however_it_is_spelt(site, written):
+    stack = MESSAGES["things-stack"] | {"end_device_ids": {"dev_eui": "70B3D57ED0001A2B"}}
+    assert site(channel("things-stack", f', where.dev_eui = "{written}"')).send(stack)[0]
+    pier = site(channel("chirpstack", f', where.devEui = "{written}"'))
+    assert pier.send({"devEUI": "cLPVftAAGis=", "object": {"temp": 1}})[0]
+    assert pier.send({"devEUI": "cLPVftAAGiw=", "object": {"temp": 1}}) == ([], [])
+
+
+@pytest.mark.parametrize(("ending", "time"), [("", NOW), (f" {EPOCH}", THEN)])
+def test_an_influx_field_called_time_is_only_a_field(site, ending, time):
+    assert site(channel("influx")).send(f"env temp=2,time=35i{ending}") == ([(time, {"temp": 2})], [])
+
+
+@pytest.mark.parametrize(
+    ("kind", "payload"),
+    [
+        ("influx", "m" * 2000 + " temp=1"),
+        ("influx", "m " + "a=1," * 1_600_000 + "temp=1"),
+        ("senml", [{"bn": "b" * 2000, "n": "temp", "v": 1}]),
+        ("json", '{"temp": 1, "rest": [' + "{}," * 1_600_000 + "{}]}"),
+        ("json", {"temp": "<" + "1" * 600}),
+    ],
+    ids=range(5),
+)
+def test_what_would_swell_in_memory_is_refused(site, kind, payload):
+    records, [reason] = site(channel(kind)).send(payload)
+    assert not records and ("at most" in reason or "has over" in reason)

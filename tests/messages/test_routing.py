@@ -119,3 +119,23 @@ def test_every_format_reaches_the_readings_once_through_a_broker(tmp_path):
     readings = read(daemon.data, "readings")
     assert sorted(readings.channel) == sorted([*MESSAGES, "bare"]) and set(readings.value) == {21.5}
     assert list(read(daemon.data, "rejected").reason) == ["there is no channel 'bear'. Did you mean 'bare'?"]
+
+
+def test_senders_may_keep_to_the_former_names_of_a_structure_and_its_channels(site):
+    channels = 'gap.formerly = ["joint"]\ntemp = {formerly = ["t"], topic = "gw", format = "influx"}'
+    pier = site(channels, 'formerly = ["quay"]')
+    for topic, payload in ("shm/quay/joint", 1), ("shm/pier/joint", {"joint": 1}), ("shm/quay", {"joint": 1}):
+        assert pier.send(payload, topic)[0][0][1] == {"gap": 1} and pier.routed[0][0] == "pier"
+    assert pier.send("m t=2")[0][0][1] == {"temp": 2}
+
+
+def test_a_where_that_is_meant_for_files_leaves_the_default_topic_open(site):
+    pier = site('gap.where = {point = "P1"}')
+    for payload, count in (
+        (1, 1),
+        ({"value": 1}, 1),
+        ({"point": "P1", "gap": 1}, 1),
+        ({"point": "P2", "gap": 1}, 0),
+    ):
+        records, reasons = pier.send(payload, "shm/pier/gap")
+        assert (len(records), reasons) == (count, [])

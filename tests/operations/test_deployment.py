@@ -119,7 +119,7 @@ def check_dashboard(prometheus):
 
 
 def test_every_rule_is_tested_and_reads_real_metrics():
-    run("promtool", "test", "rules", DEPLOY / "prometheus/rules.test.yml")
+    run("promtool", "test", "rules", *DEPLOY.glob("prometheus/*.test.yml"))
     tests = (DEPLOY / "prometheus/rules.test.yml").read_text()
     for rule in rules():
         assert f"alertname: {rule['alert']}\n" in tests
@@ -138,6 +138,9 @@ def test_the_files_agree_with_the_command_and_each_other():
     known |= {"SHM_TOKEN", "SHM_PASSWORD", "SHM_STRUCTURES"}
     for name in "Dockerfile", "compose.yaml", "systemd/environment", "kubernetes/statefulset.yaml":
         assert set(re.findall(r"SHM_\w+", (DEPLOY / name).read_text())) <= known
+        if name != "Dockerfile":
+            assert re.search(r"(?m)^[^#\n]*SHM_MQTT_ACTIONS\W+(value\W+)?false", text := (DEPLOY / name).read_text())
+            assert re.search(r"(?m)^[^#\n]*SHM_ALLOWED_HOST", text)
     for mount in re.findall(r"- \./([^:]+):", (DEPLOY / "compose.yaml").read_text()):
         assert (DEPLOY / mount).exists()
     _, pods = yaml.safe_load_all((DEPLOY / "kubernetes/statefulset.yaml").read_text())

@@ -16,7 +16,7 @@ from shm_daemon.plugin import Action, Record
 from shm_daemon.storage import checkpoint, parquet
 from shm_daemon.storage.entries import decode, encode
 from shm_daemon.storage.files import NewerFormatError
-from shm_daemon.storage.journal import Journal
+from shm_daemon.storage.journal import Addition, Journal
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
 VALUES = NUMBERS | st.text() | st.lists(st.floats(), min_size=1).map(np.array)
@@ -78,3 +78,18 @@ def test_a_data_folder_of_format_1_opens_whole_and_carries_on(tmp_path):
     command("replay", tmp_path / "beam.toml", daemon.data, "--out", tmp_path / "again")
     for dataset in "readings", "rejected":
         assert len(read(tmp_path / "again", dataset)) == len(read(daemon.data, dataset)) > 0
+
+
+def test_a_note_is_no_part_of_a_records_identity_though_the_first_release_made_it_so(tmp_path, monkeypatch):
+    def add(value, *notes):
+        positions = journal.add(
+            [Addition("s", Record(1, {"y": value}, note=note), True) for note in notes], 2
+        )
+        return [position is not None for position in positions]
+
+    with closing(Journal(tmp_path, writable=True)) as journal:
+        with monkeypatch.context() as earlier:
+            earlier.setattr("shm_daemon.storage.journal.finding", lambda entry, body: body)
+            assert add(1.0, "first") == [True]
+        assert add(1.0, "first") == [False]
+        assert add(2.0, "north", "south") == [True, True] and add(2.0, "checked", None) == [False, False]
