@@ -57,7 +57,10 @@ def send(broker, done, numbers):
         for sent in count():
             if done.wait(max(began + sent / RATE - time.monotonic(), 0)):
                 return
-            publish("shm/beam/y", json.dumps({"time": 1_600_000_000 + next(numbers), "value": generator.normal(10, 0.5)}))
+            publish(
+                "shm/beam/y",
+                json.dumps({"time": 1_600_000_000 + next(numbers), "value": generator.normal(10, 0.5)}),
+            )
 
 
 def timed(work, *arguments):
@@ -81,7 +84,9 @@ def main(megabytes="1000"):
             arguments = ["backup", daemon.data, "--out", scratch / "backup.zip"]
             for _ in range(ROUNDS):
                 idle.append(timed(command, *arguments))
-                (sender := threading.Thread(target=send, args=(broker, done := threading.Event(), numbers))).start()
+                (
+                    sender := threading.Thread(target=send, args=(broker, done := threading.Event(), numbers))
+                ).start()
                 time.sleep(1)
                 peer.append(timed(vacuum, daemon.data, scratch / "vacuumed"))
                 busy.append(timed(command, *arguments))
@@ -89,8 +94,14 @@ def main(megabytes="1000"):
                 sender.join()
             daemon.stop()
         size = (daemon.data / "journal.sqlite").stat().st_size
-        for label, seconds in ("idle", idle), (f"at {RATE} messages a second", busy), ("VACUUM INTO, busy", peer):
-            print(f"{size / 1e6:.0f} MB, {label}: {statistics.median(seconds):.1f} s, of {np.round(seconds, 1)}")
+        for label, seconds in (
+            ("idle", idle),
+            (f"at {RATE} messages a second", busy),
+            ("VACUUM INTO, busy", peer),
+        ):
+            print(
+                f"{size / 1e6:.0f} MB, {label}: {statistics.median(seconds):.1f} s, of {np.round(seconds, 1)}"
+            )
         copy = Daemon(scratch / "copy", structure)
         print(f"restore: {timed(command, 'restore', scratch / 'backup.zip', '--data', copy.data):.1f} s")
         with closing(Journal(copy.data)) as journal:
@@ -102,7 +113,9 @@ def main(megabytes="1000"):
             ours, theirs = (read(each.data, dataset) for each in (daemon, copy))
             ours, theirs = (rows[rows.time.astype("int64") < last] for rows in (ours, theirs))
             assert ours.reset_index(drop=True).equals(theirs.reset_index(drop=True)), dataset
-        print(f"Up to the backup, every data set is the same, with {len(read(copy.data, 'readings'))} readings.")
+        print(
+            f"Up to the backup, every data set is the same, with {len(read(copy.data, 'readings'))} readings."
+        )
 
 
 if __name__ == "__main__":

@@ -185,7 +185,9 @@ class Life:
         self.require(set(readings.structure) == {self.names[-1]}, "history was left under an old name")
         self.require(Counter(readings.value) == Counter(self.acknowledged), "a reading is lost or doubled")
         # Each reading of wear tells the rate to sd / age. Those with wrong times may not have been used.
-        (rate,) = (row for row in self.daemon.members[self.names[-1]].status["parameters"] if row["name"] == "rate")
+        (rate,) = (
+            row for row in self.daemon.members[self.names[-1]].status["parameters"] if row["name"] == "rate"
+        )
         count = sum(value < 10 for value in self.acknowledged) / 4
         self.require(rate["sd"] < self.sd / 37 / count**0.5, "the model has forgotten its history")
         self.require(abs(rate["mean"] - 0.05) < 6 * rate["sd"], "wrong times have misled the model")

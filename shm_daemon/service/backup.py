@@ -129,9 +129,9 @@ def restore(file: Path, folder: Path, overwrite: bool, take_over: bool) -> Resto
             origin = _unpack(file, staging)
             refuse_newer(staging)
             contents = _checked(staging, file)
-            # Its own folder is proof that the daemon it came from is not running.
-            at_home = origin == (machine(), str(folder.resolve()))
-            is_copy = _renew_memo(staging, folder, contents, at_home, take_over)
+            if not contents.structures:
+                raise InputError(f"{file} holds no structure, so it is no daemon's journal.")
+            is_copy = _renew_memo(staging, folder, contents, _is_at_home(origin, staging, folder), take_over)
             _keep_outbox(folder, staging)
             replaced = _move_aside(folder) if earlier else None
             # The journal comes last, so a daemon refuses a folder that a crash left half done.
@@ -188,6 +188,14 @@ def _belongs(member: zipfile.ZipInfo) -> bool:
         case (parent, name):
             return parent in _FOLDERS and not name.startswith(".")
     return False
+
+
+def _is_at_home(origin: tuple[str, str] | None, staging: Path, folder: Path) -> bool:
+    """Holding the original's own folder is proof that its daemon is not running."""
+    if origin != (machine(), str(folder.resolve())):
+        return False
+    here = Memo.load(folder)  # containers have no machine id, and all use one path
+    return bool(machine()) or (here.client_id == Memo.load(staging).client_id and not here.copy_mark)
 
 
 def _renew_memo(staging: Path, folder: Path, contents: Contents, at_home: bool, take_over: bool) -> bool:

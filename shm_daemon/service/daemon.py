@@ -156,7 +156,7 @@ class Daemon:
         for words, heirs in consequences(folder, self.memo, stored, loaded):
             self._announce("history_orphaned", words, heirs)
         if self.session:
-            self.session.prepare(router, structures, stored)
+            self.session.prepare(router, structures, stored, self.clock())
         self._carry_over(structures, stored, router)
         seed, stored = self.settings.seed, last_run(folder)
         wanted = {

@@ -25,7 +25,7 @@ def machine() -> str:
 def refuse_foreign_log(folder: Path, memo: Memo) -> None:
     """SQLite would lay an old log over a journal that was copied in. Call it before opening that."""
     log = folder / f"{FILE_NAME}-wal"
-    with suppress(FileNotFoundError), (folder / FILE_NAME).open("rb") as journal:
+    with suppress(OSError), (folder / FILE_NAME).open("rb") as journal:
         if memo.stamp not in (None, int.from_bytes(journal.read(100)[_STAMP])) and log.stat().st_size:
             raise InputError(
                 f"{journal.name} has been replaced, but {log.name} is still that of the one before, and "

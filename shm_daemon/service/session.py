@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 _ASK_AGAIN_SECONDS = 10.0
 _DRAINED_SECONDS = 60.0
-"""With no message for an old topic in this long, the broker has no more queued."""
+"""With no message from before an edit in this long, the broker has no more queued."""
 _COPY_EXPIRY = 7 * 86_400
 """So that a drill does not leave the broker queueing for ever."""
 
@@ -49,9 +49,11 @@ class Session:
             broker, self.client_id, settings.mqtt_version, intake.deliver, self._kept.append, expiry
         )
         self._asked_again = self._quiet_since = time.monotonic()
-        self._taken_as_before = 0
+        self._from_before = 0
 
-    def prepare(self, router: Router, structures: Sequence[Structure], stored: Mapping[str, Earlier]) -> None:
+    def prepare(
+        self, router: Router, structures: Sequence[Structure], stored: Mapping[str, Earlier], now: int
+    ) -> None:
         """Call it before an edit is journaled. Messages queued for an old topic are then read as before."""
         files, earlier, missed = self._memo.earlier_files, [], []
         subscribed = Filters()
@@ -64,18 +66,18 @@ class Session:
             )
             with suppress(InputError):
                 if last and last != structure.text:
-                    before, now = _topics(_as_it_was(structure, last)), _topics(structure)
-                    if before - now:
+                    before, after = _topics(_as_it_was(structure, last)), _topics(structure)
+                    if before - after:
                         files.setdefault(structure.name, last)
                         if not self.subscriber.connected and not all(
-                            map(subscribed.overlapping, now - before)
+                            map(subscribed.overlapping, after - before)
                         ):
                             missed.append(structure.name)
                 if structure.name in files:
                     Router([old := _as_it_was(structure, files[structure.name])])
                     earlier.append(old)
         router.earlier = Router(earlier, self._memo.decoders) if earlier else None
-        self._quiet_since = time.monotonic()
+        router.edited, self._quiet_since = now, time.monotonic()
         if missed and self._memo.had_session:
             self._on_gap(
                 "A topic was edited while the daemon was away, and the broker queued nothing on the new one.",
@@ -95,8 +97,8 @@ class Session:
         if now - self._asked_again > _ASK_AGAIN_SECONDS:
             self._asked_again = now
             self.subscriber.ask_again()
-        if self.subscriber.problem or self._intake.problem or router.taken_as_before != self._taken_as_before:
-            self._quiet_since, self._taken_as_before = now, router.taken_as_before
+        if self.subscriber.problem or self._intake.problem or router.from_before != self._from_before:
+            self._quiet_since, self._from_before = now, router.from_before
         elif router.earlier and now - self._quiet_since > _DRAINED_SECONDS and not self._intake.queued:
             router.earlier, self._memo.earlier_files, changed = None, {}, True
         while self._kept:

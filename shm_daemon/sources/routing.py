@@ -80,7 +80,8 @@ class Router:
         self._gateways = lru_cache(_TOPICS_REMEMBERED)(self._make_gateways)
         self.earlier: Router | None = None
         """Structures as they were before their topics were edited, for the messages still queued for them."""
-        self.taken_as_before = 0
+        self.edited = self.from_before = 0
+        """When that was, and how many messages for an old topic have come that are dated before it."""
 
     def _add(self, structure: Structure, name: str, shared: bool) -> None:
         channel, topic = structure.channels[name], structure.topic(name)
@@ -182,8 +183,9 @@ class Router:
         routed = _follow(plan, topic, payload, received)
         left = (earlier := self.earlier) and earlier.audience(topic) - plan.audience
         if earlier and left:
-            routed += [each for each in earlier.route(topic, payload, received) if each[0] in left]
-            self.taken_as_before += 1
+            queued = [each for each in earlier.route(topic, payload, received) if each[0] in left]
+            self.from_before += any((item.time or received) < self.edited for _, (item, _) in queued)
+            routed += queued
         elif plan.stray:
             routed.append((plan.stray[0], refusal(topic, plan.stray[1], payload, received)))
         if retained:

@@ -6,11 +6,12 @@ segment has changed, and are made again.
 """
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 
 from shm_daemon.monitor.results import DATASETS
 from shm_daemon.storage.formats import COLUMNS_FILE, in_present_format, lacks_columns, version_of
-from shm_daemon.storage.parquet import read_segment, write_segment
+from shm_daemon.storage.parquet import create_datasets, read_segment, write_segment
 from shm_daemon.storage.tables import VERSION
 
 logger = logging.getLogger(__name__)
@@ -39,6 +40,8 @@ def migrate(folder: Path) -> None:
                 f"{path}: cannot bring it to format {VERSION}: {error.strerror or error}. "
                 "Nothing is lost. Mend that, and start again."
             ) from None
+    with suppress(OSError):  # a full disk is reported when results are saved
+        create_datasets(folder)
 
 
 def _narrow_segments(folder: Path, dataset: str) -> list[Path]:

@@ -139,3 +139,14 @@ def test_a_where_that_is_meant_for_files_leaves_the_default_topic_open(site):
     ):
         records, reasons = pier.send(payload, "shm/pier/gap")
         assert (len(records), reasons) == (count, [])
+
+
+def test_only_messages_from_before_an_edit_keep_its_old_topic_open(site):
+    pier = site('gap.topic = "new"')
+    pier.router.earlier, pier.router.edited = site("gap = {}").router, 17 * 10**14
+    for message, count in (
+        ({"time": 16 * 10**8, "value": 1}, 1),
+        ({"time": 17 * 10**8, "value": 1}, 1),
+        (1, 1),
+    ):
+        assert pier.send(message, "shm/pier/gap")[0] and pier.router.from_before == count

@@ -139,7 +139,9 @@ def test_the_files_agree_with_the_command_and_each_other():
     for name in "Dockerfile", "compose.yaml", "systemd/environment", "kubernetes/statefulset.yaml":
         assert set(re.findall(r"SHM_\w+", (DEPLOY / name).read_text())) <= known
         if name != "Dockerfile":
-            assert re.search(r"(?m)^[^#\n]*SHM_MQTT_ACTIONS\W+(value\W+)?false", text := (DEPLOY / name).read_text())
+            assert re.search(
+                r"(?m)^[^#\n]*SHM_MQTT_ACTIONS\W+(value\W+)?false", text := (DEPLOY / name).read_text()
+            )
             assert re.search(r"(?m)^[^#\n]*SHM_ALLOWED_HOST", text)
     for mount in re.findall(r"- \./([^:]+):", (DEPLOY / "compose.yaml").read_text()):
         assert (DEPLOY / mount).exists()

@@ -108,6 +108,14 @@ def test_a_restore_in_place_keeps_the_session_and_deletes_nothing(tmp_path, data
     assert restore(data / "journal.sqlite", tmp_path / "bare", False, False).contents.structures == ["beam"]
 
 
+def test_without_a_machine_id_the_same_path_is_no_proof_of_being_the_original(tmp_path, data, monkeypatch):
+    monkeypatch.setattr("shm_daemon.service.backup.machine", str)
+    back_up(data, tmp_path / "backup.zip")
+    assert not restore(tmp_path / "backup.zip", data, True, False).is_copy
+    shutil.rmtree(data)
+    assert restore(tmp_path / "backup.zip", data, False, False).is_copy
+
+
 @pytest.mark.parametrize(
     "harm", [lambda data: data[:50_000], lambda data: data[:9000] + b"?" + data[9001:], bytes.upper]
 )

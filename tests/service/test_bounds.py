@@ -33,7 +33,9 @@ def test_a_backlog_that_unpacks_a_thousandfold_and_outsize_messages(tmp_path, mo
         peak = int(Path(f"/proc/{daemon.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0])
         daemon.stop()
     reasons = read(daemon.data, "rejected").reason.tolist()
-    assert len(reasons) == 3 and max(map(len, reasons)) < 2000 and peak < 500_000  # kB; the blocks alone are 700,000
+    assert (
+        len(reasons) == 3 and max(map(len, reasons)) < 2000 and peak < 500_000
+    )  # kB; the blocks alone are 700,000
     assert "499995 more unknown" in reasons[0] and "note" in reasons[1] and "at most" in reasons[2]
     assert (daemon.data / "structures/gauge.json").stat().st_size < 20_000
 

@@ -146,16 +146,15 @@ function content() {
     return view.fleet && [problems, fleetView(view.fleet, view.search, onSearch), report && printedInFull()];
   if (!view.status) return null;
   const form = !report && view.status.counts && inspectionForm(view.status, () => refresh(view));
-  return [
-    problems,
-    structureView(view.status, view.past, {
-      span: view.span,
-      onSpan: chooseSpan,
-      form,
-      acknowledging: !report && view.status.alerts?.length > 0 && acknowledgements(view.status, () => refresh(view)),
-      isReport: Boolean(report),
-    }),
-  ];
+  const parts = structureView(view.status, view.past, {
+    span: view.span,
+    onSpan: chooseSpan,
+    form,
+    isReport: Boolean(report),
+  });
+  const alerts = [parts].flat().find((part) => part?.id === "alerts");
+  if (!report) alerts?.append(acknowledgements(view.status, () => refresh(view)));
+  return [problems, parts];
 }
 
 /** Paper has no links, so a report's list is followed there by the structures in it. */
