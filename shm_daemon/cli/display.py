@@ -1,5 +1,6 @@
 """Tables for the terminal. Users' text is never read as markup or control codes."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
@@ -11,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from shm_daemon.plugin.times import YEAR, to_datetime
+from shm_daemon.views.titles import lapse
 
 STYLES = {
     "alert": "bold red",
@@ -65,7 +67,9 @@ def moment(time: int) -> str:
 
 
 def horizon(years: float) -> str:
-    return f"+{years:g} y" if years else "now"
+    if not years:
+        return "now"
+    return f"+{years:g} y" if years >= 1 else f"+{lapse(years)}"
 
 
 def probability(row: Mapping[str, Any]) -> str:
@@ -80,33 +84,66 @@ def marked(text: str, doubt: object) -> str:
 def _alert_date(life: Mapping[str, Any]) -> str:
     if (time := life["alert_time"]) is None:
         return ""
-    return f"{to_datetime(time):%Y-%m-%d}" if time > life["time"] else "already"
+    if (years := (time - life["time"]) / YEAR) <= 0:
+        return "already"
+    return f"{to_datetime(time):%Y-%m-%d}" + (f", in {lapse(years, 2)}" if years < 1 else "")
+
+
+def _life(years: float | None) -> str:
+    return "> 200 years" if years is None else lapse(years, 3 if years >= 10 else 2) if years else "already"
+
+
+def _band(row: Mapping[str, Any]) -> list[str]:
+    """With enough figures to tell its ends apart."""
+    values = [row[key] for key in ("q50", "q05", "q95")]
+    if None in values:
+        return ["no value", "", ""]
+    width = row["q95"] - row["q05"]
+    ratio = max(map(abs, values)) / width if 0 < width < math.inf else 1
+    return [f"{value:.{min(max(math.ceil(math.log10(ratio)) + 2, 4), 10)}g}" for value in values]
+
+
+def _print_predictions(outlooks: Sequence[Mapping[str, Any]]) -> None:
+    print_table(
+        ["model", "prediction", "when", "median", "5 %", "95 %"],
+        (
+            [each["model"], marked(each["name"], each["doubts"]), horizon(row["horizon_years"]), *_band(row)]
+            for each in outlooks
+            for row in each["rows"]
+        ),
+    )
 
 
 def print_status(status: dict[str, Any]) -> None:
     """One structure's latest assessment, life and alerts, and how far they can be believed."""
     from shm_daemon.views.doubts import with_doubts
-    from shm_daemon.views.verdict import verdict
+    from shm_daemon.views.verdict import outlooks, verdict
 
     found = status.get("verdict") or verdict(status, None)
+    predictions = outlooks(status)
     if "counts" in status:
-        _print_numbers(with_doubts(status), found["as_of"])
+        _print_numbers(with_doubts(status), predictions, found["as_of"])
     # The numbers end by saying that no alert is firing, which these labels would repeat.
     label = "" if found["level"] in ("ok", "unjudged") else f"{found['label']}: "
     console.print(plain(label + found["reason"]), style=STYLES.get(found["level"]))
     doubted: dict[str, list[str]] = {}
-    for limit in found["limits"]:
-        for doubt in limit["doubts"]:
-            doubted.setdefault(doubt, []).append(limit["name"])
+    numbers = [*found["limits"], *predictions]
+    for each in numbers:
+        for doubt in each["doubts"]:
+            doubted.setdefault(doubt, []).append(each["name"])
     for doubt, names in doubted.items():
-        if doubt not in found["reason"] or len(names) < len(found["limits"]):
+        if doubt not in found["reason"] or len(names) < len(numbers):
             line = f"Treat the numbers of {', '.join(dict.fromkeys(names))} with care. {doubt}"
             console.print(plain(line), style="yellow")
     if found["stale"] and found["stale"] not in found["reason"]:
         console.print(plain(f"Treat these numbers with care. {found['stale']}"), style="yellow")
+    for warning in status.get("warnings", ()):
+        console.print(plain(f"Check the structure file. {warning}"), style="yellow")
 
 
-def _print_numbers(status: Mapping[str, Any], now: int | None) -> None:
+def _print_numbers(
+    status: Mapping[str, Any], predictions: Sequence[Mapping[str, Any]], now: int | None
+) -> None:
     counts = status["counts"]
     when = (
         "not yet assessed"
@@ -137,18 +174,16 @@ def _print_numbers(status: Mapping[str, Any], now: int | None) -> None:
             for row in status["parameters"]
         ),
     )
+    _print_predictions(predictions)
     doubted = {(row["model"], row["limit_state"]) for row in status["forecasts"] if row["doubt"]}
     print_table(
-        ["model", "limit", "at alert level", "years to the limit: 5 %", "50 %", "95 %"],
+        ["model", "limit", "at alert level", "time to the limit: 5 %", "50 %", "95 %"],
         (
             [
                 row["model"],
                 marked(row["limit_state"], (row["model"], row["limit_state"]) in doubted),
                 _alert_date(row),
-                *(
-                    "> 200" if (years := row[f"q{level}_years"]) is None else f"{years:.1f}"
-                    for level in ("05", "50", "95")
-                ),
+                *(_life(row[f"q{level}_years"]) for level in ("05", "50", "95")),
             ]
             for row in status["life"]
             if row["alert_time"] is not None or row["q05_years"] is not None

@@ -7,7 +7,7 @@ pass for a sound one, it is given the doubt that the rest of its status shows.
 from collections.abc import Iterable
 
 from shm_daemon.monitor.status import Status
-from shm_daemon.views.titles import Row, sentences
+from shm_daemon.views.titles import Row, lapse, sentences
 
 _HARMLESS = ("late_record", "forecast_error", "new_behaviour")
 """A model's other alerts, those of strangers' plugins included, put its numbers in doubt."""
@@ -32,7 +32,7 @@ def reasons(rows: Iterable[Row]) -> list[str]:
         for known in found:
             doubt = doubt.removeprefix(known).removesuffix(known).strip()
         if doubt:
-            ahead = f"Looking {years:.3g} year{'' if years == 1 else 's'} ahead: " if years else ""
+            ahead = f"Looking {lapse(years)} ahead: " if years else ""
             found[doubt] = ahead + doubt
     return list(found.values())
 

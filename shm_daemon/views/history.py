@@ -17,7 +17,7 @@ SPANS = (365, 30, 1)
 """The days that can be shown, besides everything."""
 BUCKETS = 200
 _FEWEST = 8
-_CHARTED = ("reliability", "parameters", "readings")
+_CHARTED = ("reliability", "parameters", "predictions", "readings")
 _MOST_EVENTS = {"alerts": 1000, "actions": 1000, "rejected": 10}
 
 

@@ -31,6 +31,7 @@ FOLDER = "summaries"
 _STAMP = b"shm_daemon.summary.1"
 _ROWS_AT_ONCE = 100_000
 _KEEPER_SECONDS = 0.2
+_WITH_HORIZONS = ("reliability", "predictions")
 
 
 class Thinned(NamedTuple):
@@ -85,7 +86,7 @@ class Summary:
         ]
 
     def _add(self, table: pa.Table, segment: Path) -> pa.Table:
-        columns = self._columns + (["horizon_years"] if self._dataset == "reliability" else [])
+        columns = self._columns + (["horizon_years"] if self._dataset in _WITH_HORIZONS else [])
         with pq.ParquetFile(segment) as file:
             for batch in file.iter_batches(_ROWS_AT_ONCE, columns=columns, use_threads=False):
                 rows = pa.Table.from_batches([self._drawable(batch)])
@@ -99,7 +100,7 @@ class Summary:
 
     def _drawable(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Without old forecasts, and without readings whose time is known to be wrong."""
-        if self._dataset == "reliability":
+        if self._dataset in _WITH_HORIZONS:
             return batch.filter(pc.equal(batch["horizon_years"], 0))
         if self._dataset == "readings" and batch["flag"].null_count < len(batch):
             return batch.filter(pc.not_equal(batch["flag"], "clock").fill_null(True))

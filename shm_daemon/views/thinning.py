@@ -34,14 +34,15 @@ class Shape:
 SHAPES = {
     "reliability": Shape(("model", "limit_state"), ("beta", "probability", "doubt"), "beta", ("doubt",)),
     "parameters": Shape(("model", "name"), ("q05", "q50", "q95"), "q50"),
+    "predictions": Shape(("model", "name"), ("q05", "q50", "q95", "doubt"), "q50", ("doubt",)),
     "readings": Shape(
         ("channel",),
-        ("value", "text", "flag", "predicted", "predicted_sd", "note"),
+        ("value", "text", "flag", "predicted", "predicted_sd", "note", "author"),
         "value",
         ("text", "flag", "note"),
     ),
     "alerts": Shape(("name", "model", "channel", "state"), ("summary",)),
-    "actions": Shape(("action", "target"), ("value", "note")),
+    "actions": Shape(("action", "target"), ("value", "note", "author")),
     "rejected": Shape((), ("source", "reason")),
 }
 

@@ -1,11 +1,23 @@
-"""Alerts in a few plain words."""
+"""Alerts and spans of years in a few plain words."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from shm_daemon.monitor.alert_words import in_words
+from shm_daemon.plugin import DAY, YEAR
 
 Row = dict[str, Any]
+
+
+def lapse(years: float, digits: int = 3) -> str:
+    """In days under three months, and in months under a year."""
+    days = years * YEAR / DAY
+    if days < 90:
+        count, unit = (24 * days, "hour") if days < 1 else (round(days), "day")
+    else:
+        count, unit = (12 * years, "month") if years < 1 else (years, "year")
+    figures = f"{float(f'{count:.{digits}g}'):g}"
+    return f"{figures} {unit}{'' if figures == '1' else 's'}"
 
 
 def title(alerts: list[Row]) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import DAY, SECOND, YEAR
 from shm_daemon.views.doubts import reasons, with_doubts
-from shm_daemon.views.titles import Row, sentences, title
+from shm_daemon.views.predictions import predicted
+from shm_daemon.views.titles import Row, lapse, sentences, title
 
 LEVELS = {
     "alert": (0, "Alert"),
@@ -80,7 +81,22 @@ def judged(status: Status, clock: int | None) -> Status:
         for alert in status.get("alerts", [])
     ]
     alerts.sort(key=lambda alert: not alert["of_limit"])
-    return with_doubts(status) | {"alerts": alerts, "life": life, "verdict": found}
+    return with_doubts(status) | {
+        "alerts": alerts,
+        "life": life,
+        "predicted": outlooks(status),
+        "verdict": found,
+    }
+
+
+def outlooks(status: Status) -> list[Row]:
+    """Every prediction. It is in doubt for the same reasons as a limit of its model."""
+    found = [
+        predicted(status, model, name)
+        for model, about in status.get("models", {}).items()
+        for name in about.get("predicts", ())
+    ]
+    return [each | {"doubts": each["doubts"] + _unfounded(status, each["model"])} for each in found]
 
 
 def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
@@ -120,25 +136,21 @@ def _limit(status: Status, model: str, name: str) -> Row:
 
     settings, rows = status["models"][model]["limits"][name], own("reliability")
     present = next((row for row in rows if row["horizon_years"] == 0), {})
-    feeding = _feeding(status, model)
-    heard = max((row["time"] for row in status["readings"] if row["channel"] in feeding), default=None)
     holds = _long_view_holds(status, rows, own("forecasts"))
     shown = rows + own("forecasts") * holds
-    doubts = [*reasons(shown), *_blind_spots(status, feeding)]
-    if present and heard is None:
-        doubts.append(f"The model '{model}' has had no reading yet, so it rests on its assumptions alone.")
     return {
         "model": model,
         "name": name,
         "period": settings["period"],
         "by_formula": settings["margin"] is None,
+        "by_hazard": settings.get("hazard") is not None,
         "level": settings["alert_beta"],
         "level_probability": settings["alert_above_probability"],
         "ahead_years": settings["alert_ahead_years"],
         "firing": any((alert["model"], alert["name"]) == (model, name) for alert in status["alerts"]),
         **{key: present.get(key) for key in ("time", "beta", "probability", "below_floor")},
-        "heard": heard,
-        "doubts": doubts,
+        "heard": _heard(status, model),
+        "doubts": reasons(shown) + _unfounded(status, model, assessed=bool(present)),
         "long_view_holds": holds,
         "ahead": _lowest_ahead(present, shown, settings["alert_ahead_years"]),
     }
@@ -162,6 +174,19 @@ def _feeding(status: Status, model: str) -> set[str]:
     about = status["models"][model]
     listed = [*about["observes"], *about["inputs"]] if about["observes"] else status["channels"]
     return set(about.get("channels", listed))
+
+
+def _heard(status: Status, model: str) -> int | None:
+    feeding = _feeding(status, model)
+    return max((row["time"] for row in status["readings"] if row["channel"] in feeding), default=None)
+
+
+def _unfounded(status: Status, model: str, assessed: bool = True) -> list[str]:
+    """The doubts that come of a lack of readings."""
+    doubts = _blind_spots(status, _feeding(status, model))
+    if assessed and _heard(status, model) is None:
+        doubts.append(f"The model '{model}' has had no reading yet, so it rests on its assumptions alone.")
+    return doubts
 
 
 def _blind_spots(status: Status, feeding: set[str]) -> list[str]:
@@ -218,8 +243,7 @@ def _breach(limit: Row) -> str:
     if limit["beta"] is None or limit["level"] is None or limit["beta"] < limit["level"]:
         return f"{subject} is past its alert level."
     if limit["ahead_years"]:
-        years = f"{limit['ahead_years']:g} year{'' if limit['ahead_years'] == 1 else 's'}"
-        return f"{subject} was forecast to pass its alert level within {years}."
+        return f"{subject} was forecast to pass its alert level within {lapse(limit['ahead_years'])}."
     if limit["doubts"]:
         return f"{subject} passed its alert level, and its later numbers are in doubt."
     return f"{subject} passed its alert level and is not yet well clear of it."

@@ -1,10 +1,9 @@
 """What is drawn is read back against the axes' own labels, as a person would read it."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
+from page.looking import LABELS, pixels, read_off
 from page.models import WEAR
 from playwright.sync_api import expect
 from support import command
@@ -12,10 +11,6 @@ from support import command
 STRUCTURE = WEAR.replace("[models", "channels.scan = { inspection = true }\n[models")
 TIMES = pd.date_range("2010-03-01", periods=30, freq="131D", tz="UTC")
 GAUGE = np.random.default_rng(0).normal(10, 1, len(TIMES)).round(2)
-LABELS = """(chart, anchor) => [...chart.querySelectorAll(`text[text-anchor=${anchor}]`)]
-    .map(text => [text.textContent, +text.getAttribute("x"), +text.getAttribute("y")])"""
-BASELINE = 4
-"""Pixels from the middle of a label down to the line that it stands on."""
 
 
 @pytest.fixture(scope="module")
@@ -26,17 +21,6 @@ def report(tmp_path_factory):
     command("replay", "deck.toml", "deck.csv", "--out", "out", cwd=folder)
     command("report", "out", cwd=folder)
     return (folder / "report.html").as_uri()
-
-
-def pixels(chart, selector):
-    outline = chart.locator(selector).get_attribute("d")
-    return np.array([pair.split(",") for pair in re.findall(r"[\d.]+,[\d.]+", outline)], float)
-
-
-def read_off(chart, heights):
-    labels = chart.evaluate(LABELS, "end")
-    scale = np.polyfit([y - BASELINE for *_, y in labels], [float(text) for text, *_ in labels], 1)
-    return np.polyval(scale, heights)
 
 
 def test_points_lie_where_the_axes_say_and_all_of_it_prints(report, visit):

@@ -3,6 +3,7 @@
 // A figure is {times: [first, last], range: [low, high], layers}, and optionally:
 //   ticks  [{at, label, twin}] for the vertical axis; `twin` is a second label, on the right
 //   years  the length of a forecast, which gets a time axis of its own
+//   now    the time from which the one time axis is shaded as the future
 //   title  the words over the vertical axis
 // A layer is {shape, look, points}. A point has `time`, or `years` ahead; `y`, or `low` and `high`;
 // and perhaps `says()`, which gives the lines of its label.
@@ -93,6 +94,8 @@ function drawing(figure, frame, width, height) {
       h("path.future", { d: box(split, right, top, bottom) }),
       text("start", split, 14, "Forecast"),
     ],
+    figure.now < figure.times[1] &&
+      h("path.future", { d: box(Math.max(x({ time: figure.now }), left), right, top, bottom) }),
     figure.title && text("start", 0, 14, figure.title),
     h("path.gridlines", { d: grid.join("") }),
     h("path.edge", { d: `M${left},${top}V${bottom}H${right}` }),
@@ -107,7 +110,7 @@ function drawing(figure, frame, width, height) {
       };
       return [centred(17, label), context !== dates[place - 1]?.context && centred(32, context)];
     }),
-    ahead.map((years) => text("middle", x({ years }), bottom + 17, `+${number(years, 3)} y`)),
+    ahead.map((years) => text("middle", x({ years }), bottom + 17, briefLapse(years))),
     figure.layers.filter(({ points }) => points.length).map(layer),
   );
 }

@@ -3,30 +3,49 @@
 
 const EVENTS_SHOWN = 12;
 
+/** Every channel, with the predictions that continue it; then the predictions that continue none. */
 function readingsSection(status, past) {
   const shown = [];
-  const cards = Object.entries(status.channels).flatMap(([name, channel]) => {
-    const rows = past.rows("readings", name);
-    if (!rows.length) return [];
-    const key = JSON.stringify([status.name, "channel", name]);
-    shown.push(readingFigure(rows, channel, status.now));
+  const predictions = (status.predicted ?? []).map((each) => ({
+    ...each,
+    caveats: [status.verdict.stale, ...each.doubts].filter(Boolean),
+  }));
+  const alone = new Set(predictions);
+  const card = (parts, heading, description, figure, own) => {
+    const key = JSON.stringify([status.name, ...parts]);
+    if (figure) shown.push(withFans(figure, own));
     return h(
       ".card",
       { "data-key": key },
-      h(
-        "h3",
-        name,
-        h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection"),
-      ),
-      chart(key, `Readings of ${name} over time`, shown.at(-1)),
+      h("h3", heading),
+      figure && chart(key, description, shown.at(-1)),
+      own.map(predictionTable),
     );
+  };
+  const measured = Object.entries(status.channels).flatMap(([name, channel]) => {
+    const rows = past.rows("readings", name);
+    if (!rows.length) return [];
+    const figure = readingFigure(rows, channel, status.now);
+    const own = figure.ticks ? [] : predictions.filter(({ channels }) => channels.includes(name));
+    for (const each of own) alone.delete(each);
+    const about = h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection");
+    return card(["channel", name], [name, about], `Readings of ${name} over time`, figure, own);
   });
+  const unmeasured = [...alone].map((each) => {
+    const { model, name } = each;
+    const rows = past.rows("predictions", model, name).filter((row) => row.q50 != null);
+    const heading = [name, h("span.aside", ` · worked out by model ${model}`)];
+    const look = fanLook(each);
+    const figure = rows.length > 0 && parameterFigure(rows, null, { band: look, line: look });
+    return card(["prediction", model, name], heading, `${name} over time, and ahead`, figure, [each]);
+  });
+  const cards = [...measured, ...unmeasured];
   const predicted = shown.some(({ layers }) =>
     layers.some(({ look, points }) => look === "expected" && points.length),
   );
   const explanation = [
     predicted &&
-      "The band is what the model expected just before each reading. About 19 readings in 20 should fall in it. ",
+      "The blue band is what the model expected just before each reading. About 19 readings in 20 should fall in it. ",
     past.saved?.thinned.includes("readings") &&
       `Where there are too many to draw, the highest and lowest of each period are shown${predicted ? ", so more of those fall outside" : ""}.`,
   ];
@@ -34,11 +53,22 @@ function readingsSection(status, past) {
     cards.length > 0 &&
     section(
       "readings",
-      predicted ? "Readings against predictions" : "Readings",
+      predictions.length ? "Readings and predictions" : predicted ? "Readings against predictions" : "Readings",
       explanation.filter(Boolean).join(""),
       legend(shown, { expected: "Expected" }),
       h(".grid", cards),
     )
+  );
+}
+
+function predictionTable({ name, is_reading: isReading, rows, fan, caveats }) {
+  const cells = (row) => [horizon(row.horizon_years), interval(row).middle, interval(row).range];
+  const headers = [isReading ? "A reading, errors included" : name, "Median", "9 times in 10"];
+  return h(
+    caveats.length ? ".prediction.uncertain" : ".prediction",
+    distrust(caveats),
+    rows.length > 0 && table("horizons", headers, rows.map(cells)),
+    rows.length > 0 && !fan.length && h("p.aside", "The fan is left out until it has been worked out anew."),
   );
 }
 
@@ -144,10 +174,11 @@ function eventsSection(status, past) {
     time,
     cells: [moment(time), what, details.filter(Boolean).map((words) => h("div", words))],
   });
+  const by = ({ author }) => author && `By ${author}`;
   const rows = [
     ...past
       .inspections(status)
-      .map((each) => row(each.time, "Inspection", each.findings, each.note, exactly(each.time))),
+      .map((each) => row(each.time, "Inspection", each.findings, each.note, by(each), exactly(each.time))),
     ...past
       .events("actions")
       .map((each) =>
@@ -156,6 +187,7 @@ function eventsSection(status, past) {
           `Action: ${each.action}`,
           [each.target, each.value].filter((part) => part != null).join(" "),
           each.note,
+          by(each),
           exactly(each.time),
         ),
       ),
@@ -205,9 +237,11 @@ function assumptionsSection(status, open) {
       ...Object.entries(model.observes).map(([key, of]) => [key, ["measures ", h("code", of)]]),
       ...Object.entries(model.limits).map(([key, limit]) => [
         key,
-        limit.margin == null
-          ? ["has the probability ", h("code", limit.probability)]
-          : ["is exceeded where ", h("code", limit.margin), " is negative"],
+        limit.hazard != null
+          ? ["fails in any one year with the chance ", h("code", limit.hazard)]
+          : limit.margin == null
+            ? ["has the probability ", h("code", limit.probability)]
+            : ["is exceeded where ", h("code", limit.margin), " is negative"],
       ]),
     ];
     return [

@@ -48,8 +48,7 @@ function limitCard(status, past, limit) {
               levelWords(limit),
             ),
           ],
-      caveats.length > 0 &&
-        h("p.notice.distrusted", h("b", "Do not rely on this alone. "), caveats.join(" ")),
+      distrust(caveats),
       ahead.length > 1 &&
         table(
           "horizons",
@@ -91,7 +90,7 @@ function levelWords({ level, level_probability: probability, ahead_years: years 
   if (level == null) return "No alert level is set.";
   const threshold =
     probability == null ? `under ${index(level)}` : `at a chance over ${chance({ probability })}`;
-  return `It alerts ${threshold}${years ? `, looking ${plural(years, "year")} ahead` : ""}.`;
+  return `It alerts ${threshold}${years ? `, looking ${lapse(years)} ahead` : ""}.`;
 }
 
 /** The latest assessment's horizons, filled in from the long view. */
@@ -103,7 +102,8 @@ function forecastCurve(status, limit, ahead, life) {
   }));
   const wanted = Math.max(ahead.at(-1).horizon_years, ahead.length > 1 ? 0 : 10);
   const crossing = ((life.alert_time ?? now) - now) / YEAR;
-  const end = crossing > wanted ? Math.ceil(crossing / 10) * 10 : wanted;
+  const step = crossing < 5 ? 1 : 10;
+  const end = crossing > wanted ? Math.ceil(crossing / step) * step : wanted;
   const apart = (row) =>
     row.horizon_years > 0 &&
     ahead.every((other) => Math.abs(other.horizon_years - row.horizon_years) > end / 50);
@@ -114,21 +114,26 @@ function forecastCurve(status, limit, ahead, life) {
 
 function lifeWords(status, life, limit) {
   const words = [];
-  const span = (years) => (years < 1 ? "a year" : plural(+years.toPrecision(2), "year"));
+  const span = (years) => lapse(years, 2);
   if (life.alert_time > status.now) {
-    const around = date(life.alert_time).slice(0, life.alert_time - status.now > 3 * YEAR ? 4 : 7);
-    words.push(`The index is expected to reach the alert level around ${around}.`);
+    const years = (life.alert_time - life.time) / YEAR;
+    const around = date(life.alert_time).slice(0, years > 3 ? 4 : years > 0.25 ? 7 : 10);
+    const soon = years < 1 ? `, in ${lapse(years, 2)}` : "";
+    words.push(`The index is expected to reach the alert level around ${around}${soon}.`);
   } else if (life.alert_time == null && limit.level != null) {
     const last = ofLimit(status.forecasts, limit).at(-1);
     const years = last.horizon_years - (life.time - last.time) / YEAR;
     words.push(`The index is expected to stay above the alert level for ${span(years)} or more.`);
   }
+  const failing = limit.by_hazard ? "failing" : "reaching the limit";
   if (life.q05_years > 0 && hasOwnMeaning(limit)) {
     const even = life.q50_years == null ? "" : `, and to 50\u00a0% in ${span(life.q50_years)}`;
     words.push(`This chance is expected to rise to 5\u00a0% in ${span(life.q05_years)}${even}.`);
   } else if (life.q05_years > 0) {
     const even = life.q50_years == null ? "" : `, and an even chance within ${span(life.q50_years)}`;
-    words.push(`There is a 5\u00a0% chance of reaching the limit within ${span(life.q05_years)}${even}.`);
+    words.push(`There is a 5\u00a0% chance of ${failing} within ${span(life.q05_years)}${even}.`);
+  } else if (life.q50_years > 0 && !hasOwnMeaning(limit)) {
+    words.push(`The chance of ${failing} is over 5\u00a0% already, and 50\u00a0% within ${span(life.q50_years)}.`);
   }
   return words.join(" ");
 }

@@ -1,7 +1,12 @@
 // A structure's past: the saved history, with the statuses seen since then joined on the end.
 "use strict";
 
-const KEYS = { reliability: ["model", "limit_state"], parameters: ["model", "name"], readings: ["channel"] };
+const KEYS = {
+  reliability: ["model", "limit_state"],
+  parameters: ["model", "name"],
+  predictions: ["model", "name"],
+  readings: ["channel"],
+};
 const LONGEST_TAIL = 1000;
 
 class Past {
@@ -56,19 +61,22 @@ class Past {
     const byTime = new Map();
     for (const channel of channels.filter((name) => status.channels[name]?.inspection)) {
       for (const row of this.rows("readings", channel)) {
-        if (!byTime.has(row.time)) byTime.set(row.time, { time: row.time, findings: [], notes: new Set() });
-        const { findings, notes } = byTime.get(row.time);
+        if (!byTime.has(row.time))
+          byTime.set(row.time, { time: row.time, findings: [], notes: new Set(), authors: new Set() });
+        const { findings, notes, authors } = byTime.get(row.time);
         findings.push(
           `${channel} ${reading(row, status.channels[channel])}${row.flag ? ` (not used: ${row.flag})` : ""}`,
         );
         if (row.note) notes.add(row.note);
+        if (row.author) authors.add(row.author);
       }
     }
     return [...byTime.values()]
-      .map(({ time, findings, notes }) => ({
+      .map(({ time, findings, notes, authors }) => ({
         time,
         findings: findings.join(", "),
         note: [...notes].join(" "),
+        author: [...authors].join(", "),
       }))
       .sort((one, other) => one.time - other.time);
   }

@@ -1,4 +1,5 @@
-// The three figures: a limit's index, a parameter and a channel. Names and units stay in the HTML around them.
+// The figures: a limit's index, a parameter, a channel, and the fans that continue the last two.
+// Names and units stay in the HTML around them.
 "use strict";
 
 const FEW_POINTS = 40;
@@ -14,6 +15,8 @@ function tail(beta) {
   );
   return (terms.reduce((sum, term) => sum + term) * step) / 3 / Math.sqrt(2 * Math.PI);
 }
+
+const within = (value, [low, high]) => Math.min(Math.max(value, low), high);
 
 const layer = (shape, look, points) => ({ shape, look, points });
 
@@ -108,20 +111,84 @@ function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions }
   return { title: "Index β", times, years, range, ticks, layers: layers.filter(Boolean) };
 }
 
-function parameterFigure(rows, prior) {
+function parameterFigure(rows, prior, { band = "expected", line = "series" } = {}) {
   const says = (row) => [`Best estimate ${interval(row).middle}`, `90 % within ${interval(row).range}`];
   const ends = (row) => ({ time: row.time, low: row.q05, high: row.q95 });
+  // A vague prior or first estimate would flatten all that was learned, so the scale stops short of them.
+  const spread = (part) => part.flatMap((row) => [row.q05, row.q95]);
+  const [low, high] = padded([...spread(rows.slice(rows.length >> 1)), ...rows.map((row) => row.q50)]);
+  const range = padded(
+    [...spread([...rows, prior ?? {}]), prior?.q50]
+      .filter(Number.isFinite)
+      .map((y) => within(y, [low - 3 * (high - low), high + 3 * (high - low)])),
+  );
+  const assumed = prior && [
+    layer("strip", "prior", [{ low: within(prior.q05, range), high: within(prior.q95, range) }]),
+    layer("rule", "prior", within(prior.q50, range) === prior.q50 ? [{ y: prior.q50 }] : []),
+  ];
   const layers = [
-    ...(prior ? [layer("strip", "prior", [ends(prior)]), layer("rule", "prior", [{ y: prior.q50 }])] : []),
-    ...continuous("band", "expected", rows.filter((row) => row.q05 != null && row.q95 != null).map(ends)),
+    ...(assumed ?? []),
+    ...continuous("band", band, rows.filter((row) => row.q05 != null && row.q95 != null).map(ends)),
     ...continuous(
       "line",
-      "series",
+      line,
       pointsOf(rows, (row) => row.q50, says),
     ),
+    layer(
+      "rings",
+      "doubt",
+      pointsOf(
+        rows.filter((row) => row.doubt),
+        (row) => row.q50,
+        (row) => [...says(row), doubtWords(row)],
+      ),
+    ),
   ];
-  const range = padded([...rows, prior ?? {}].flatMap((row) => [row.q05, row.q95]));
   return { times: timesOf(rows), range, layers };
+}
+
+const fanLook = ({ caveats }) => (caveats.length ? "unsure" : "fan");
+
+/**
+ * A figure, continued by predictions. They share its time axis, since a second scale would bend a steady trend,
+ * and so reach no farther ahead than its past reaches back.
+ */
+function withFans(figure, predictions) {
+  const latest = predictions.flatMap(({ rows }) => rows);
+  if (!latest.length || figure.ticks) return figure;
+  const now = latest[0].time;
+  const end = now + Math.max(now - figure.times[0], DAY);
+  const placed = (rows, { name }) =>
+    rows.map((row) => {
+      const time = row.time + row.horizon_years * YEAR;
+      const { middle, range } = interval(row);
+      const says = () => [moment(time), `${name}: ${middle}`, `90 % within ${range}`, doubtWords(row)];
+      return { time, y: row.q50, low: row.q05, high: row.q95, says };
+    });
+  const drawable = ({ time, y, low, high }) => time <= end && [y, low, high].every(Number.isFinite);
+  const layers = predictions.flatMap((each) => {
+    const look = fanLook(each);
+    const marks = placed(each.rows, each).filter(drawable);
+    const assessed = each.rows[0]?.time;
+    const ahead = placed(each.fan, each).filter(({ time }) => time > assessed);
+    const gap = ahead.findIndex((point) => !drawable(point));
+    const start = marks.filter(({ time }) => time === assessed);
+    const fan = [...start, ...(gap < 0 ? ahead : ahead.slice(0, gap))];
+    // Without the fan nothing is known of the way between the horizons.
+    return fan.length > 1
+      ? [layer("band", look, fan), layer("line", look, fan)]
+      : [layer("bars", look, marks), layer("dots", look, marks)];
+  });
+  const points = layers.flatMap((each) => each.points);
+  if (!points.length) return figure;
+  const [low, high] = padded(points.flatMap((point) => [point.low, point.high]));
+  const last = Math.max(...points.map(({ time }) => time));
+  return {
+    now,
+    times: [figure.times[0], Math.max(figure.times[1], last + (last - figure.times[0]) / 50)],
+    range: [Math.min(figure.range[0], low), Math.max(figure.range[1], high)],
+    layers: [...layers, ...figure.layers],
+  };
 }
 
 function readingFigure(rows, channel, now) {
@@ -144,7 +211,7 @@ function readingFigure(rows, channel, now) {
   const sound = [...used.map(value), ...band.map(({ low, high }) => (low + high) / 2)];
   const [low, high] = padded(sound);
   const reach = sound.length > 10 ? high - low : Infinity;
-  const edged = (y) => (y == null ? y : Math.min(Math.max(y, low - reach), high + reach));
+  const edged = (y) => (y == null ? y : within(y, [low - reach, high + reach]));
   const says = (row) => [
     reading(row, channel),
     row.predicted != null && `Expected ${expected(row)}`,
@@ -191,6 +258,8 @@ const KEY_WORDS = {
   worded: "Result in words, such as nothing found",
   unused: "Not used",
   forecast: "Forecast",
+  fan: "Prediction: median and 90 % band",
+  unsure: "Prediction in doubt",
   doubt: "In doubt",
   level: "Alert level",
   action: "Repair or other action",

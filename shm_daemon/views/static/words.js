@@ -15,7 +15,18 @@ const index = (beta) =>
         .toFixed(2)
         .replace(/^-(0\.00)$/, "$1")
         .replace("-", "−");
-const horizon = (years) => (years ? `In ${plural(+years.toPrecision(3), "year")}` : "Now");
+const horizon = (years) => (years ? `In ${lapse(years)}` : "Now");
+
+/** In days under three months, and in months under a year. */
+function lapse(years, digits = 3) {
+  const days = (years * YEAR) / DAY;
+  const short = days < 1 ? [24 * days, "hour"] : [Math.round(days), "day"];
+  const [count, unit] = days < 90 ? short : years < 1 ? [12 * years, "month"] : [years, "year"];
+  return plural(+count.toPrecision(digits), unit);
+}
+
+/** For an axis. */
+const briefLapse = (years) => `+${lapse(years).replace(/ (mo|[hdy]).*/, " $1")}`;
 
 function number(value, digits = 4) {
   if (value == null) return "–";
@@ -96,14 +107,22 @@ const PERIODS = {
   annual: { long: "chance that the limit is exceeded within a year", short: "a year" },
 };
 
+const HAZARD_PERIODS = {
+  cumulative: { long: "chance of failing in any of the years so far", short: "so far" },
+  annual: { long: "chance of failing within a year, given that it still stands", short: "a year" },
+};
+
 /** A `probability` limit with no period may be for any span or event, such as the earthquakes of 50 years. */
 const hasOwnMeaning = (limit) => limit.by_formula && limit.period === "instant";
 
 const periodWords = (limit) =>
   hasOwnMeaning(limit)
     ? { long: "chance that the limit's formula gives, for the structure as it is now", short: "by its formula" }
-    : PERIODS[limit.period];
+    : (limit.by_hazard ? HAZARD_PERIODS : PERIODS)[limit.period];
 
 const doubtWords = (row) => row.doubt && `In doubt: ${row.doubt}`;
+
+const distrust = (caveats) =>
+  caveats.length > 0 && h("p.notice.distrusted", h("b", "Do not rely on this alone. "), caveats.join(" "));
 
 const badge = (level, label) => h(`span.badge.${level}`, label);
