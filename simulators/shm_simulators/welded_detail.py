@@ -61,6 +61,7 @@ parameters.log_c = {{ dist = "normal", mean = -29.1, sd = 0.5 }}
 parameters.geometry_factor = {{ dist = "lognormal", mean = {_GEOMETRY}, cov = 0.1 }}
 parameters.stress_range = 32        # MPa and cycles a year, until the gauge was fitted
 parameters.cycle_rate = 1e6
+predict = ["size"]          # drawn ahead of the inspections, as a fan
 limits.fracture = {{ alert_below_beta = 1.5, alert_ahead_years = 5 }}
 
 [models.crack.observe.ultrasound]

@@ -6,6 +6,7 @@ import re
 import time
 
 import pytest
+from page.looking import fits_the_screen
 from playwright.sync_api import expect
 from services import Daemon, Process, http, read
 from support import COMMAND, command, free_port, wait_for
@@ -43,10 +44,6 @@ def all_drawn(page):
     until(page, lambda: 0 < page.locator(".chart").count() == page.locator(".chart:has(svg)").count())
 
 
-def fits_the_screen(page):
-    return page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
-
-
 def check_markup_is_text(page):
     expect(page.locator("h1")).to_have_text(MARKUP)
     expect(page.locator("#events")).to_contain_text(MARKUP)
@@ -81,7 +78,7 @@ def test_the_demos_charts_move_and_an_inspection_changes_the_index(tmp_path, vis
 
         before = daemons_index()
         expect(page.locator(".limit .index")).to_have_text(f"{before:.2f}")
-        page.get_by_label("caliper mm").fill("15.9")
+        page.get_by_label("caliper mm").fill("15.8")
         page.get_by_role("button", name="What if?").click()
         expect(page.locator(".outcome")).to_contain_text("nothing was stored")
         assert daemons_index() == before
@@ -93,7 +90,7 @@ def test_the_demos_charts_move_and_an_inspection_changes_the_index(tmp_path, vis
         until(page, lambda: chart.evaluate(LAST_INDEX) == after)
         page.close()
         demo.stop()
-    assert (read(tmp_path / "data", "readings").query("channel == 'caliper'").value == 15.9).sum() == 1
+    assert (read(tmp_path / "data", "readings").query("channel == 'caliper'").value == 15.8).sum() == 1
 
 
 @pytest.fixture
