@@ -1,111 +1,90 @@
-"""False alarms and detection delays of the `baseline` model on the simulated bridge, read every six hours.
+"""The `baseline` model through the installed command, with its defaults.
 
-    python benchmarks/baseline_detection.py alarms|delays FIRST_SEED BRIDGES
+    python benchmarks/baseline_detection.py records
+    python benchmarks/baseline_detection.py kinds FIRST_SEED SEEDS
 
-A sound bridge is watched for 2.5 years after learning: from a whole year if its seed is even, else from a
-summer. The peer is a broken line in temperature, with a control chart on its smoothed residual.
+`records` replays the measured records under SHM_SHARED: the Z24 bridge (KU Leuven, SIMCES), an arch dam (EDF,
+ICOLD 2022) and two of OpenBDLM's examples. `kinds` replays the made-up records of tests/behaviour/kinds.py.
 """
 
 import argparse
-from itertools import islice
+import resource
+import tempfile
+from pathlib import Path
 
 import common  # noqa: F401
 import numpy as np
-
-from shm_daemon import api
-from shm_daemon.plugin import DAY, format_time
-from shm_simulators.seasons import NOISE, Seasons, simulate
-
-HOURS = 6
-PATIENCE_DAYS = 200
-LEARNING = {"a whole year": ("2020-01-01", 366), "May to September": ("2020-05-01", 153)}
+import pandas as pd
+from behaviour.kinds import KINDS, changes, share_in_alarm
+from behaviour.measured import HELD_OUT, TUNING, Measured
+from support import command, shared
 
 
-def learned(history, days):
-    """A monitor that has seen the learning period and one reading more, and the number of those readings."""
-    until = format_time(int(history.times[0]) + days * DAY)
-    text = Seasons().structure().replace("2021-01-01", until).replace('"2 d"', f'"{HOURS} h"')
-    monitor, count = api.loads(text).monitor, days * 24 // HOURS + 1
-    monitor.assessing = False
-    for record in islice(history.records(), count):
-        monitor.feed(record)
-    monitor.assessing = True
-    return monitor, count
+def replay(structure, table):
+    """The alerts, the readings, and the seconds of CPU taken."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "structure.toml").write_text(structure)
+        table.to_csv(folder / "data.csv", index=False)
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        command("replay", "structure.toml", "data.csv", "--out", "out", cwd=folder)
+        seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+        return pd.read_parquet(folder / "out/alerts"), pd.read_parquet(folder / "out/readings"), seconds
 
 
-def alarms(monitor, records):
-    for record in records:
-        monitor.feed(record)
-        for row in monitor.take_results().rows["alerts"]:
-            if (row.name, row.state) == ("changed", "firing"):
-                yield row.time
+def dates(alerts):
+    return ", ".join(f"{state} {time:%Y-%m-%d}" for state, time in changes(alerts)) or "none"
 
 
-def control_chart(heat, values, learned, smoothing):
-    """The rows at which the mean of the last `smoothing` residuals is beyond its largest while learning."""
-    knots = np.quantile(heat[:learned], np.linspace(0.1, 0.9, 5))
-    design = np.column_stack([np.ones(len(heat)), heat, np.maximum(heat[:, None] - knots, 0)])
-    residuals = values - design @ np.linalg.lstsq(design[:learned], values[:learned])[0]
-    smooth = np.column_stack([np.convolve(column, np.ones(smoothing))[: len(heat)] for column in residuals.T])
-    distances = (smooth @ np.linalg.inv(np.cov(smooth[:learned].T)) * smooth).sum(axis=1)
-    return np.flatnonzero(distances > distances[:learned].max())
+def z24():
+    structure, table = shared("cases/z24.toml").read_text(), pd.read_csv(shared("data/z24.csv"))
+    times = pd.to_datetime(table.time).dt.tz_localize(None)
+    for learned in 3000, 2000:
+        alerts, _, seconds = replay(structure.replace("1998-05-06", table.time[learned]), table)
+        found = ", ".join(f"{state} at row {times.searchsorted(time)}" for state, time in changes(alerts))
+        print(f"Z24, step at row 3475, {learned} rows learned: {found}; {seconds:.0f} s of CPU", flush=True)
 
 
-def delay(monitor, count, history, day):
-    """Days from the onset to the alert, or infinity."""
-    first = next(
-        alarms(monitor.copy(), islice(history.records(), count, count + PATIENCE_DAYS * 24 // HOURS)), None
+def record(measured):
+    alerts, readings, seconds = replay(measured.structure(), measured.table())
+    scored = readings[readings.channel == measured.channel].dropna(subset="predicted")
+    covered = ((scored.value - scored.predicted).abs() < 1.645 * scored.predicted_sd).mean()
+    watched = scored.time.dt.tz_localize(None).agg(["min", "max"])
+    critical, warned = (share_in_alarm(alerts, *watched, name) for name in ("changed", "new_behaviour"))
+    print(
+        f"{measured.file} {measured.channel}: changed {critical:.1%} of the time ({dates(alerts)}), "
+        f"new_behaviour {warned:.0%}; 90 % intervals cover {covered:.0%}; {seconds:.0f} s of CPU",
+        flush=True,
     )
-    return np.inf if first is None else (first - history.times[0]) / DAY - day
 
 
-def false_alarms(seeds):
-    print("Learned from       Sound years  False alarms  Peer's")
-    for parity, (name, (start, days)) in enumerate(LEARNING.items()):
-        own, ours, peers = [seed for seed in seeds if seed % 2 == parity], 0, 0
-        for seed in own:
-            history = simulate(seed, start, days + 2.5 * 365.25, HOURS)
-            monitor, count = learned(history, days)
-            ours += len(list(alarms(monitor, islice(history.records(), count, None))))
-            beyond = history.days[control_chart(history.temperature, history.frequencies, count, 8)]
-            peers += int((np.diff(beyond, prepend=-np.inf) > 7).sum())
-        print(f"{name:18} {2.5 * len(own):11} {ours:13} {peers:7}", flush=True)
+def records():
+    z24()
+    record(Measured("shifting-displacement.csv", "disp", (), "2010-06-01", "2010-01-01"))
+    for measured in TUNING + HELD_OUT:
+        if measured.learn_until is None:
+            record(measured)
 
 
-def delays(seeds):
-    """Sizes are in deviations of the mild-weather noise, which are 0.3 to 0.5 % of each frequency."""
-    rows = {}
-    for seed in seeds:
-        for name, (start, days) in LEARNING.items():
-            history = simulate(seed, start, 700, HOURS)
-            monitor, count = learned(history, days)
-            if days > 365:
-                day, cases = (
-                    480.0,
-                    [("step in all, familiar weather", size, [1, 1, 1], 0) for size in (1, 2, 4, 8)],
-                )
-                cases += [("step in one, familiar weather", size, [0, 1, 0], 0) for size in (2, 4, 8)]
-                cases += [("trend in all, per 100 days", size, [1, 1, 1], 100) for size in (2, 8)]
-            else:
-                daily = np.convolve(history.temperature, np.ones(4) / 4, "same")
-                day = float(history.days[np.argmax(daily < 0)])
-                cases = [("step in all, in the first frost", size, [1, 1, 1], 0) for size in (2, 4, 8)]
-                cases += [("trend from the first frost, per 100 days", 8, [1, 1, 1], 100)]
-            onset = int(np.searchsorted(history.days, day))
-            if list(alarms(monitor, islice(history.records(), count, onset))):
-                print(f"Seed {seed}, learned from {name}, has a false alarm before the damage.")
-            for label, size, pattern, over in cases:
-                damaged = history.damage(day, -size * NOISE * pattern, over)
-                rows.setdefault((label, size), []).append(delay(monitor, onset, damaged, day))
-    print(f"{'Change':42} Size  Days to the alert, by seed (inf: none in {PATIENCE_DAYS})")
-    for (label, size), found in rows.items():
-        print(f"{label:42} {size:4}  {', '.join(f'{days:.3g}' for days in sorted(found))}")
+def kinds(seeds):
+    for name, kind in KINDS.items():
+        wrong, critical = [], 0
+        for seed in seeds:
+            table = kind.make(np.random.default_rng(seed))
+            alerts = replay(kind.structure(table), table)[0]
+            wrong += [] if kind.right(alerts) else [f"seed {seed}: {dates(alerts)}"]
+            critical += bool(changes(alerts))
+        right = f"{len(seeds) - len(wrong)} of {len(seeds)} right"
+        print(f"{name}: {right}, and {critical} raise changed", *wrong, sep="\n  ", flush=True)
 
 
 if __name__ == "__main__":
-    tables, parser = {"alarms": false_alarms, "delays": delays}, argparse.ArgumentParser()
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("first_seed", type=int)
-    parser.add_argument("bridges", type=int)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("table", choices=["records", "kinds"])
+    parser.add_argument("first_seed", type=int, nargs="?", default=0)
+    parser.add_argument("seeds", type=int, nargs="?", default=10)
     options = parser.parse_args()
-    tables[options.table](range(options.first_seed, options.first_seed + options.bridges))
+    if options.table == "records":
+        records()
+    else:
+        kinds(range(options.first_seed, options.first_seed + options.seeds))

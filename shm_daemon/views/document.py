@@ -19,6 +19,7 @@ _SCRIPTS = (
     "fleet",
     "limits",
     "evidence",
+    "learned",
     "structure",
     "form",
     "main",

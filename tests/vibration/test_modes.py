@@ -168,6 +168,21 @@ def test_a_neighbour_does_not_stand_in_for_a_missing_mode():
     assert tracker.follow([]) == {}
 
 
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("given, spare", [({}, [f"f{i}" for i in range(1, 9)]), ({"f1": 5.0}, [])])
+def test_close_modes_of_like_shape_keep_their_names_when_either_is_missed(seed, given, spare):
+    generator, tracker, names = np.random.default_rng(seed), Tracker(given, spare, 3, 0.1), {}
+    shapes = {4.9: np.array([1, -0.52, 0.42]), 5.0: np.array([1, -0.6, 0.5])}
+    for window in range(30):
+        present = (
+            [[5.0], [4.9, 5.0]][window] if window < 2 else [f for f in shapes if generator.random() < 0.7]
+        )
+        modes = [mode(generator.normal(f, 0.004), *generator.normal(shapes[f], 0.015)) for f in present]
+        for name, (found, _) in tracker.follow(modes).items():
+            names.setdefault(name, set()).add(round(found.frequency, 1))
+    assert names == {"f1": {5.0}} | ({"f2": {4.9}} if spare else {})
+
+
 def test_modes_that_cross_keep_their_names_and_signs():
     tracker = Tracker({}, ["f1", "f2"], 2, 0.1)
     tracker.follow([mode(2.0, 1, 0.9), mode(2.1, 1, -0.95)])

@@ -1,7 +1,8 @@
 """The `baseline` model. `docs/baseline.md` explains the method."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from functools import partial
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -19,20 +20,23 @@ from shm_daemon.plugin import (
     Instant,
     Model,
     Notice,
+    Positive,
     Record,
     Settings,
     State,
+    suggest,
 )
+from shm_daemon.plugin.saving import decode, encode
 from shm_plugins.behaviour.archive import Archive
 from shm_plugins.behaviour.detector import Detector
-from shm_plugins.behaviour.learning import learn
+from shm_plugins.behaviour.format_one import upgraded
+from shm_plugins.behaviour.learning import Terms
 from shm_plugins.behaviour.moments import Moment, Moments
-from shm_plugins.behaviour.tracker import Forecast
-from shm_plugins.behaviour.watch import Watch
+from shm_plugins.behaviour.relearning import FEWEST, History, learned, relearned
+from shm_plugins.behaviour.watch import Channel, Names, Watch
 
-_FEWEST = 50
-"""Readings that a channel needs before it can be learned."""
 _BLOCK_SECONDS = 60
+_MOSTLY = 0.5
 
 
 class BaselineSettings(Settings):
@@ -40,6 +44,14 @@ class BaselineSettings(Settings):
     """The responses to watch, such as frequencies or displacements."""
     depends_on: list[str] = Field(default_factory=list)
     """The conditions that move them, such as a temperature or a water level."""
+    water_level: str | None = None
+    """For a dam, the reservoir's channel. It is a condition, whose effect has the usual quartic in it."""
+    season: bool = True
+    """Whether a yearly cycle beyond that of the conditions is normal."""
+    trend: Literal["steady", "slowing", "none"] = "steady"
+    """What movement with time is normal: the learned rate, one that may also die away, or none."""
+    least_change: dict[str, Positive] = Field(default_factory=dict)
+    """By channel and in its unit, the least change that matters. By default it follows from the noise."""
     learn_until: Instant | None = None
     """The structure is taken to be sound until then. By default, a year after the first reading."""
     max_age: Duration | None = None
@@ -47,12 +59,19 @@ class BaselineSettings(Settings):
     suffix: str = Field("_compensated", min_length=1)
     """Added to a channel's name for its value with the conditions removed."""
 
+    @property
+    def conditions(self) -> list[str]:
+        extra = self.water_level is not None and self.water_level not in self.depends_on
+        return [*self.depends_on, *[self.water_level or ""] * extra]
+
     @model_validator(mode="after")
     def _names_differ(self) -> Self:
-        names = [*self.channels, *self.depends_on]
+        names = [*self.channels, *self.conditions]
         for name in names:
             if names.count(name) > 1:
                 raise InputError(f"'{name}' is listed twice in channels and depends_on. Keep one.")
+        for name in self.least_change.keys() - set(self.channels):
+            raise InputError(f"least_change.{name} is not one of channels. {suggest(name, self.channels)}")
         return self
 
 
@@ -68,16 +87,22 @@ class Baseline(Model[BaselineSettings]):
         super().__init__(settings, context)
         if settings.learn_until is not None and settings.learn_until <= context.built:
             raise InputError("learn_until is before the structure was built. Give the end of a sound period.")
-        self._moments = Moments(len(settings.channels), len(settings.depends_on), settings.max_age)
-        self._archive: Archive | None = Archive(len(settings.channels))
+        self._moments = Moments(len(settings.channels), len(settings.conditions), settings.max_age)
+        self._archive = Archive(len(settings.channels))
         self._watch: Watch | None = None
-        """It takes the archive's place when learning ends."""
+        """From when learning ends."""
+        water_level = settings.conditions.index(settings.water_level) if settings.water_level else None
+        self._terms = Terms(water_level, settings.season, settings.trend)
         self._until = settings.learn_until
         self._learned: list[int] = []
+        self._names = Names([], [], settings.suffix)
         self._overdue = False
 
     def consumes(self) -> frozenset[str]:
-        return frozenset([*self.settings.channels, *self.settings.depends_on])
+        return frozenset([*self.settings.channels, *self.settings.conditions])
+
+    def conditions(self) -> frozenset[str]:
+        return frozenset(self.settings.conditions)
 
     def produces(self) -> Mapping[str, ChannelInfo]:
         return {
@@ -91,26 +116,40 @@ class Baseline(Model[BaselineSettings]):
 
     def recall(self, age: float) -> Mapping[str, float]:
         if not (watch := self._watch):
-            return {"change": 0.0, "learning": 1.0, "unfamiliar": 0.0}
+            return {"change": 0.0, "any_change": 0.0, "learning": 1.0, "unfamiliar": 0.0}
         unfamiliar = float(watch.unfamiliar[0] > 0)
-        return {"change": watch.detector.probability, "learning": 0.0, "unfamiliar": unfamiliar}
+        return {
+            "change": watch.change,
+            "any_change": watch.any_change,
+            "learning": 0.0,
+            "unfamiliar": unfamiliar,
+        }
 
     def waiting(self) -> str | None:
-        if not (self._archive and self._overdue) or self._archive.counts.max() >= _FEWEST:
+        if self._watch or not self._overdue or self._archive.counts.max() >= FEWEST:
             return None
-        return f"it goes on learning until a channel has {_FEWEST} readings in known conditions."
+        return f"it goes on learning until a channel has {FEWEST} readings in known conditions."
 
     def caveat(self) -> str | None:
-        return None if self._watch else "It is still learning what is normal, so it cannot see a change yet."
+        if not self._watch:
+            return "It is still learning what is normal, so it cannot see a change yet."
+        if self._watch.late > _MOSTLY:
+            return "Most of its readings come after later ones, and it cannot look for a change in those."
+        return None
+
+    def grounds(self) -> str | None:
+        return self._watch.describe(self._names) if self._watch and self._watch.any_change > _MOSTLY else None
+
+    def learned(self) -> Mapping[str, Any] | None:
+        return self._watch.portraits if self._watch else None
 
     def process(self, record: Record) -> Findings:
         findings = Findings()
         if record.action and record.action.kind == "accept":
             if self._watch:
-                self._watch.detector.accept()
-                findings.notices.append(Notice("new_behaviour", False, "It was accepted as the new normal."))
+                findings.notices += self._watch.accept(self._names)
             return findings
-        for index, name in enumerate(self.settings.depends_on):
+        for index, name in enumerate(self.settings.conditions):
             for time, value in self._readings(record, name, findings):
                 self._moments.add_condition(index, time, value)
         fresh = []
@@ -120,14 +159,20 @@ class Baseline(Model[BaselineSettings]):
                 fresh.append(name)
         if fresh:
             self._receive(record.time, fresh, findings)
+        if watch := self._watch:
+            for index, channel in enumerate(self._names.channels):
+                if channel.name in fresh and watch.is_late(index, record.time):
+                    findings.unused[channel.name] = "late"
         forecasts = {moment.time: self._take(moment, findings) for moment in self._moments.ready()}
         if fresh and (watch := self._watch):
-            findings.unused |= dict.fromkeys(set(fresh) - set(watch.names), "not_learned")
-            ahead = forecasts.get(record.time)
-            if ahead is None and (conditions := self._moments.conditions(record.time)) is not None:
-                ahead = watch.forecast(record.time, conditions)
-            if ahead is not None:
-                findings.predictions = {n: pair for n, pair in watch.predictions(ahead).items() if n in fresh}
+            indices = {channel.name: index for index, channel in enumerate(self._names.channels)}
+            findings.unused |= dict.fromkeys(set(fresh) - indices.keys(), "not_learned")
+            ahead = forecasts.get(record.time, {})
+            for name in indices.keys() & fresh:
+                if name in ahead:
+                    findings.predictions[name] = ahead[name]
+                elif (conditions := self._moments.conditions(record.time)) is not None:
+                    findings.predictions[name] = watch.forecast(indices[name], record.time, conditions)
         return findings
 
     def finish(self) -> Findings:
@@ -152,12 +197,13 @@ class Baseline(Model[BaselineSettings]):
 
     def _receive(self, time: int, names: list[str], findings: Findings) -> None:
         """Says what is known of new readings at once, since they may have to wait for others."""
-        if self._until is None:
-            self._until = time + YEAR
+        if self.settings.learn_until is None and not self._watch:
+            self._until = min(self._until or time + YEAR, time + YEAR)
+        assert self._until is not None
         self._overdue |= time >= self._until
-        if self._archive and time >= self._until and not self._moments.waits_before(self._until):
+        if not self._watch and time >= self._until and not self._moments.waits_before(self._until):
             self._learn(findings)
-        for name, covariate in zip(self.settings.depends_on, self._moments.covariates, strict=True):
+        for name, covariate in zip(self.settings.conditions, self._moments.covariates, strict=True):
             if lost := covariate.is_lost(time):
                 findings.unused |= dict.fromkeys(names, "conditions_unknown")
             summary = (
@@ -166,55 +212,68 @@ class Baseline(Model[BaselineSettings]):
             findings.notices.append(Notice("conditions_unknown", lost, summary, name))
 
     def _learn(self, findings: Findings) -> None:
-        assert self._archive
-        if self._archive.counts.max() < _FEWEST:
+        if self._archive.counts.max() < FEWEST:
             return
         times, values, conditions = self._archive.arrays()
         # A channel may be a few readings behind the first one to have enough.
-        self._learned = np.flatnonzero((~np.isnan(values)).sum(axis=0) >= _FEWEST // 2).tolist()
-        origin = int(times[-1])
-        tracker = learn((times - origin) / DAY, values[:, self._learned], conditions)
-        watch = self._start_watch(Detector.start(tracker), origin, [0, 0])
-        for name in sorted(set(self.settings.channels) - set(watch.names)):
+        self._learned = np.flatnonzero((~np.isnan(values)).sum(axis=0) >= FEWEST // 2).tolist()
+        self._names, origin, detectors = self._learned_names(), int(times[-1]), []
+        for index in self._learned:
+            history = History((times - origin) / DAY, values[:, index], conditions)
+            detectors.append(learned(history, self._terms, 1 / len(self._learned)))
+        self._watch = Watch(detectors, origin, [0.0] * len(detectors))
+        self._watch.portray(origin, self._names)
+        for name in sorted(set(self.settings.channels) - {channel.name for channel in self._names.channels}):
             summary = (
                 f"{name} had too few readings to be learned, and is not watched. Move learn_until later."
             )
             findings.notices.append(Notice("not_learned", True, summary, name))
 
-    def _start_watch(self, detector: Detector, origin: int, unfamiliar: list[int]) -> Watch:
-        settings, self._archive = self.settings, None
-        names = [settings.channels[index] for index in self._learned]
-        self._watch = Watch(
-            self.context, names, settings.depends_on, settings.suffix, detector, origin, unfamiliar
-        )
-        return self._watch
+    def _learned_names(self) -> Names:
+        settings = self.settings
 
-    def _take(self, moment: Moment, findings: Findings) -> Forecast | None:
-        if self._archive and self._until is not None and moment.time >= self._until:
+        def channel(name: str) -> Channel:
+            return Channel(name, self.context.channel(name).unit, settings.least_change.get(name))
+
+        channels = [channel(settings.channels[index]) for index in self._learned]
+        return Names(channels, [channel(name) for name in settings.conditions], settings.suffix)
+
+    def _take(self, moment: Moment, findings: Findings) -> dict[str, tuple[float, float]]:
+        if not self._watch and self._until is not None and moment.time >= self._until:
             self._learn(findings)
-        if self._archive:
+        watch = self._watch
+        if not watch or any(each.due < np.inf for each in watch.detectors):
             self._archive.add(moment)
-        elif self._watch and not np.isnan(values := moment.values[self._learned]).all():
-            return self._watch.take(moment._replace(values=values), findings)
-        return None
+        elif self._archive.counts.any():
+            self._archive = Archive(len(moment.values))
+        if not watch or np.isnan(values := moment.values[self._learned]).all():
+            return {}
+        relearn = partial(self._relearned, watch, moment.time)
+        return watch.take(moment._replace(values=values), self._names, findings, relearn)
+
+    def _relearned(self, watch: Watch, time: int, index: int) -> Detector:
+        times, values, conditions = self._archive.arrays()
+        history = History((times - watch.origin) / DAY, values[:, self._learned[index]], conditions)
+        return relearned(watch.detectors[index], history, (time - watch.origin) / DAY, self._terms)
 
     def estimates(self) -> Mapping[str, Estimate]:
-        return self._watch.estimates() if self._watch else {}
+        watch = self._watch
+        return watch.estimates(self._names, self.context.age(watch.origin)) if watch else {}
 
     def state(self) -> State:
-        watch = self._watch
-        origin, unfamiliar = (watch.origin, watch.unfamiliar) if watch else (None, None)
         return {
             "moments": self._moments.state(),
-            "archive": self._archive and self._archive.state(),
-            "detector": watch and watch.detector.state(),
-            "progress": [self._until, origin, self._learned, self._overdue, unfamiliar],
+            "archive": self._archive.state(),
+            "watch": encode(self._watch),
+            "progress": [self._until, self._learned, self._overdue],
         }
 
     def restore(self, state: State) -> None:
+        state = state if "watch" in state else upgraded(state)
         self._moments.restore(state["moments"])
-        self._until, origin, self._learned, self._overdue, unfamiliar = state["progress"]
-        if state["detector"]:
-            self._start_watch(Detector.restored(state["detector"]), origin, unfamiliar)
-        elif self._archive:
+        self._until, self._learned, self._overdue = state["progress"]
+        self._watch, self._names = decode(Watch, state["watch"]), self._learned_names()
+        if state["archive"]:
             self._archive.restore(state["archive"])
+        if self._watch and self._watch.portraits is None:
+            self._watch.portray(self._watch.portrayed, self._names)

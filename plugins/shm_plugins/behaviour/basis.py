@@ -1,24 +1,28 @@
-"""The regressors: ramps in each lagged covariate, and harmonics of the calendar.
+"""The regressors: ramps in each lagged condition, harmonics of the calendar, and terms in time.
 
 A ramp rises from 0 to 1 across one interval of its input, so a sum of ramps is a broken line whose
 coefficients are its rises. Ramps beyond the range seen while learning stand for what is not known yet.
+With powers of the water level these are the terms of the hydrostatic-season-time model of dams.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from shm_daemon.plugin import Array
+from shm_daemon.plugin import DAY, YEAR, Array
 
-_SEGMENTS = 20
-_FINE = 0.08 * 1.4 ** np.arange(8)
-_COARSE = np.array([0.25, 0.75])
+YEAR_DAYS = YEAR / DAY
+_SEGMENTS = 12
+_FINE = 0.08 * 1.9 ** np.arange(5)
+_COARSE = np.array([1.0])
 """The widths of the ramps beyond each end, as shares of the range that was seen."""
-_CYCLES = ((365.25, 2, 1.5), (7.0, 3, 8), (1.0, 2, 14))
-"""A period in days, its harmonics, and how many periods it takes to learn them."""
+_HIGHEST_POWER = 4
+_HARMONICS = {YEAR_DAYS: 4, 7.0: 3, 1.0: 2}
+_READINGS_A_PERIOD = 3
+"""Fewer would alias a harmonic."""
 
 
 class Kind(IntEnum):
@@ -38,6 +42,7 @@ class Ramp(NamedTuple):
     """Its width as a share of the range that was seen."""
     lowest: float = 0.0
     highest: float = 1.0
+    power: float = 1.0
 
 
 def _ends(values: Array) -> tuple[float, float]:
@@ -65,6 +70,12 @@ def curve(index: int, values: Array) -> list[Ramp]:
     return [ramps[0]._replace(lowest=-np.inf), *ramps[1:-1], ramps[-1]._replace(highest=np.inf)]
 
 
+def powers(index: int, values: Array) -> list[Ramp]:
+    """With `line`, a quartic in the height above the lowest level seen."""
+    (straight,) = line(index, values)
+    return [straight._replace(lowest=0.0, power=power) for power in range(2, _HIGHEST_POWER + 1)]
+
+
 def beyond(index: int, values: Array, fine: bool) -> list[Ramp]:
     low, high = _ends(values)
     reaches, kind = (_FINE, Kind.BEYOND) if fine else (_COARSE, Kind.BEYOND_COARSE)
@@ -77,20 +88,22 @@ def beyond(index: int, values: Array, fine: bool) -> list[Ramp]:
     return ramps
 
 
-def cycles(days: Array) -> list[float]:
-    """The periods that these times are long and dense enough to show."""
-    step = float(np.median(np.diff(days)))
+def cycles(interval: float, season: bool) -> list[float]:
+    """The periods in days that readings this far apart can show, however short the record is."""
     return [
         period / harmonic
-        for period, harmonics, needed in _CYCLES
+        for period, harmonics in _HARMONICS.items()
         for harmonic in range(1, harmonics + 1)
-        if np.ptp(days) >= needed * period and 3 * step < period / harmonic
+        if _READINGS_A_PERIOD * interval < period / harmonic and (season or period != YEAR_DAYS)
     ]
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The fields of its ramps, each as an array, and the periods of its harmonics in days."""
+    """The fields of its ramps, each as an array, and then the terms that depend on the day alone.
+
+    The regressors are the ramps, the cosines, the sines, the settling terms, a constant and the years.
+    """
 
     input: Any
     kind: Any
@@ -99,14 +112,19 @@ class Basis:
     reach: Array
     lowest: Array
     highest: Array
+    power: Array
     periods: Array
+    """In days."""
+    settling: Array
+    """The time constants, in days, of movements that die away from `first_day` on."""
+    first_day: float
 
     @classmethod
-    def of(cls, ramps: list[Ramp], periods: list[float]) -> Self:
-        table = np.array(ramps, float).reshape(len(ramps), len(fields(cls)) - 1).T.copy()
-        return cls(
-            table[0].astype(np.int64), table[1].astype(np.int64), *table[2:], periods=np.array(periods)
-        )  # type: ignore[misc]
+    def of(cls, ramps: list[Ramp], periods: list[float], settling: list[float], first_day: float) -> Self:
+        table = np.array(ramps, float).reshape(len(ramps), len(Ramp._fields)).T.copy()
+        columns: dict[str, Any] = dict(zip(Ramp._fields, table, strict=True))
+        columns |= {name: columns[name].astype(np.int64) for name in ("input", "kind")}
+        return cls(**columns, periods=np.array(periods), settling=np.array(settling), first_day=first_day)
 
     @cached_property
     def seen(self) -> Any:
@@ -114,16 +132,31 @@ class Basis:
         return self.kind <= Kind.CURVE
 
     @cached_property
-    def fine(self) -> Any:
-        """The positions of the fine ramps beyond it."""
-        return np.flatnonzero(self.kind == Kind.BEYOND)
+    def harmonics(self) -> slice:
+        return slice(len(self.kind), len(self.kind) + 2 * len(self.periods))
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.harmonics.stop + len(self.settling) + 2)
+
+    @property
+    def constant(self) -> int:
+        return self.size - 2
+
+    @property
+    def drift(self) -> int:
+        return self.size - 1
 
     def ramps(self, conditions: Array) -> Array:
         """From (..., inputs) to (..., ramps)."""
         along = (conditions.take(self.input, axis=-1) - self.start) / self.width
-        return np.asarray(np.minimum(np.maximum(along, self.lowest), self.highest))
+        return np.asarray(np.minimum(np.maximum(along, self.lowest), self.highest) ** self.power)
 
-    def harmonics(self, days: Array | float) -> Array:
-        """From (...) to (..., 2 × periods)."""
-        angles = np.multiply.outer(days, 2 * np.pi / self.periods)
-        return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
+    def calendar(self, days: Array) -> Array:
+        """From (moments,) to (moments, regressors after the ramps)."""
+        column = days[:, None]
+        angles = column * (2 * np.pi / self.periods)
+        settled = -np.expm1(np.minimum(self.first_day - column, 0) / self.settling)
+        return np.concatenate(
+            [np.cos(angles), np.sin(angles), settled, column**0, column / YEAR_DAYS], axis=1
+        )

@@ -1,144 +1,200 @@
-"""Turns the learning period into a description of normal behaviour, and a filter that has seen it."""
+"""Turns one channel's learning period into a description of its normal behaviour."""
 
-from dataclasses import astuple, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from shm_daemon.plugin import DAY, Array
-from shm_plugins.behaviour.basis import Basis, Kind, Ramp, beyond, curve, cycles, line
+from shm_plugins.behaviour.basis import YEAR_DAYS, Basis, Kind, Ramp, beyond, curve, cycles, line, powers
 from shm_plugins.behaviour.conditions import LAGS
-from shm_plugins.behaviour.regression import Fit, fit_channel
-from shm_plugins.behaviour.tracker import MISFIT_DAYS, Normal, Tracker
+from shm_plugins.behaviour.regression import Design, Fit, fit_channel, thinned
+from shm_plugins.behaviour.tracker import WIDTHS, Normal
+from shm_plugins.behaviour.wander import Noise
 
 _CURVES = 2
-"""Lags of each covariate that may act nonlinearly."""
-_UNSEEN_SLOPE = {Kind.BEYOND: 40.0, Kind.BEYOND_COARSE: 10.0}
+"""Lags of each condition that may act nonlinearly."""
+_UNSEEN_SLOPE = {Kind.BEYOND: 40.0, Kind.BEYOND_COARSE: 5.0}
 """The prior deviation of a slope in unseen conditions, in noise deviations across the range that was seen.
 Frost can stiffen a deck tens of times faster than cooling does."""
-_CHOOSING = 2100
-"""Moments used to choose the lags."""
+_NOISES_AN_EFFECT = 7.0
+"""And a crack that opens can make a dam follow the water several times as far as it did."""
+_SETTLING_YEARS = (1.0, 3.0, 10.0)
+_USUAL = {"ramp": 0.5, "year": 0.3, "cycle": 0.02, "time": 0.05, "constant": 100.0}
+"""Prior variances before any reading, as shares of the channel's own: of the rise across a condition's
+range, of the yearly harmonic's amplitude, of a shorter cycle's, and of a year's or the record's trend."""
+_NEGLIGIBLE = 1e-14
+_UNSEEN_LOG_VARIANCE = 1.5
+"""The deviation of the log variance of a rung of wander that the record is too short to show."""
+_MEMORIES_A_SAMPLE = 10
+"""The record shows a rung once in this many of its time constants, since its neighbours look like it."""
+_HIDDEN = np.array([[0.08, 0.2], [0.18, 0.35], [0.4, 0.6]])
+"""By width, the least smooth wander, as shares of the season's effect and of the conditions'. Years differ by
+that much, which a short record hides, because its regression fits its one year."""
+_LEAST_SLOW = 0.03
+"""The slowest rung's least share of the noise. No sensor is free of drift."""
 
 
-def learn(days: Array, values: Array, conditions: Array) -> Tracker:
-    """`days` (moments,) ends near 0; `values` is (moments, channels), `conditions` (moments, 2, inputs)."""
+@dataclass(frozen=True)
+class Terms:
+    """What the structure file chose."""
+
+    water_level: int | None
+    """Its position among the conditions."""
+    season: bool
+    trend: Literal["steady", "slowing", "none"]
+
+
+def learn(
+    days: Array, values: Array, conditions: Array, terms: Terms, reference: tuple[Array, Array]
+) -> Normal:
+    """`days` and `values` are (readings,), and `conditions` is (readings, 2, inputs).
+
+    Effects are measured from their means over the days and conditions of `reference`.
+    """
     inputs, span = conditions[:, 0], max(float(np.ptp(days)), 1e-6)
-    slow_days = min(span / 4, 365.0)
-    mean = np.nanmean(values, axis=0)
-    sd = np.nanstd(values, axis=0)
-    sd = np.where(sd > 1e-12 * np.abs(mean), sd, 1e-3 * np.maximum(np.abs(mean), 1))
-    scaled = (values - mean) / sd
-    usable = _usable_lags(inputs, days)
-    curved = _choose_curves(days, scaled, inputs, usable, slow_days)
-    ramps: list[Ramp] = []
-    for index in usable:
-        ramps += line(index, inputs[:, index]) + beyond(index, inputs[:, index], fine=index in curved)
-        ramps += curve(index, inputs[:, index]) if index in curved else []
-    basis = Basis.of(ramps, cycles(days))
-    fits = _fit(basis, days, scaled, inputs, slow_days, varying=True)
+    interval = max(float(np.median(np.diff(days))), 1e-8)
+    mean, unit = _scale(values)
+    scaled, usable = (values - mean) / unit, _usable_lags(inputs, span)
+    settling = [years * YEAR_DAYS for years in _SETTLING_YEARS if terms.trend == "slowing"]
 
-    noise = np.array([astuple(fit.noise) for fit in fits]).T
-    total = np.maximum(noise[:3].sum(axis=0), 1e-6)
-    unit, shares = np.sqrt(total), noise[:3] / noise[:3].sum(axis=0)
-    rises = basis.ramps(inputs)
-    coefficients = np.array([fit.coefficients for fit in fits])[:, : len(ramps)] / unit[:, None]
-    effects = np.zeros((len(fits), inputs.shape[1]))
-    for index in usable:
-        own = basis.input == index
-        effects[:, index] = (rises[:, own] @ coefficients[:, own].T).std(axis=0)
-    spread = np.array([fit.spread for fit in fits])
-    normal = Normal(
+    def basis_with(curved: set[int]) -> Basis:
+        ramps: list[Ramp] = []
+        for index in usable:
+            own = inputs[:, index]
+            ramps += line(index, own) + beyond(index, own, fine=index in curved)
+            ramps += curve(index, own) if index in curved else []
+            ramps += powers(index, own) if index / len(LAGS) == terms.water_level else []
+        return Basis.of(ramps, cycles(interval, terms.season), settling, float(days[0]))
+
+    few, basis = thinned(len(days)), basis_with(set(usable))
+    fit = _fit(
+        basis, days[few], scaled[few], inputs[few], terms, Noise.guess(interval, bool(usable)), varying=False
+    )
+    basis = basis_with(_bending(basis, fit, inputs[few]))
+    fit = _fit(basis, days, scaled, inputs, terms, fit.noise, varying=True)
+
+    rises, parts = basis.ramps(inputs), _regressors(basis, days, inputs) * fit.coefficients
+    effects = np.array([_effect(basis, fit, rises, index).std() for index in range(inputs.shape[1])])
+    conditioned = parts[:, : len(basis.kind)].sum(axis=1)
+    moved = float(parts[:, : basis.harmonics.stop].sum(axis=1).std())
+    hidden = _HIDDEN**2 @ [parts[:, basis.harmonics].sum(axis=1).var(), conditioned.var()]
+    centre = _regressors(basis, reference[0], reference[1][:, 0]).mean(axis=0)
+    centre[basis.constant] = 0
+    compensated = scaled - conditioned + (centre * fit.coefficients)[: len(basis.kind)].sum()
+    rise = _rise(basis, days, scaled, parts)
+    prior = _prior(basis, fit.variances, effects, np.sqrt(fit.noise.total))
+    if terms.trend != "none":  # the evidence may have given the season what is really a trend
+        prior[basis.drift] = max(prior[basis.drift], (rise * YEAR_DAYS / span) ** 2)
+    return Normal(
         basis=basis,
         mean=mean,
-        unit=sd * unit,
-        centre=np.concatenate([rises.mean(axis=0), np.zeros(2 * len(basis.periods))]),
-        white=shares[0],
-        wander=np.column_stack([*shares[1:], np.ones(len(fits))]),
-        memory=np.column_stack([*noise[3:], np.full(len(fits), MISFIT_DAYS)]),
-        spread=spread,
-        spread_offset=-spread @ np.clip(rises, 0, 1).mean(axis=0),
+        unit=unit,
+        centre=centre,
+        prior=prior,
+        white=fit.noise.white,
+        wander=_wander_widths(fit.noise, span),
+        smooth=np.maximum(fit.noise.smooth * _widening(span, YEAR_DAYS / 2)[:, 0], hidden),
+        smooth_days=fit.noise.smooth_days,
+        moved=moved,
+        memories=fit.noise.memories,
+        spread=fit.spread,
+        spread_offset=float(-fit.spread @ np.clip(rises, 0, 1).mean(axis=0)),
         effects=effects,
-        prior=_prior(basis, np.array([fit.variances for fit in fits]) / total[:, None], effects, span),
-        interval=max(float(np.median(np.diff(days))), 1e-8),
-        correlation=np.eye(len(fits)),
+        interval=interval,
+        span=span,
+        rise=rise,
+        extent=tuple(np.quantile(compensated, [0.05, 0.95]).tolist()),
     )
-    tracker = Tracker.start(normal, float(days[0]))
-    errors = np.full(values.shape, np.nan)
-    for row, day in enumerate(days.tolist()):
-        step = tracker.update(day, values[row], tracker.forecast(day, conditions[row]))
-        errors[row, step.present] = step.errors[step.present]
-    tracker.normal = replace(normal, correlation=_error_covariance(errors))
-    return tracker
 
 
-def _usable_lags(inputs: Array, days: Array) -> list[int]:
-    """Those short enough to have varied many times, and not just a copy of a shorter one."""
+def _scale(values: Array) -> tuple[float, float]:
+    """The mean and deviation, which a few wild readings do not set."""
+    tame = np.clip(values, *np.quantile(values, [0.02, 0.98]))
+    mean = float(tame.mean())
+    sds = (float(tame.std()), float(values.std()))
+    return mean, next((sd for sd in sds if sd > 1e-12 * abs(mean)), 1e-3 * max(abs(mean), 1))
+
+
+def _slope(along: Array, values: Array) -> float:
+    centred = along - along.mean()
+    return float(centred @ values / (centred @ centred + 1e-300))
+
+
+def _rise(basis: Basis, days: Array, values: Array, parts: Array) -> float:
+    """Less than a year cannot tell the season from a trend, so both count then."""
+    explained = basis.harmonics.stop if np.ptp(days) > 0.9 * YEAR_DAYS else basis.harmonics.start
+    return _slope(days, values - parts[:, :explained].sum(axis=1)) * float(np.ptp(days))
+
+
+def _usable_lags(inputs: Array, span: float) -> list[int]:
+    """Those short enough to have varied several times, and not just a copy of a shorter one."""
     usable: list[int] = []
     for index in range(inputs.shape[1]):
         lag = index % len(LAGS)
         if lag == 0 or (
-            LAGS[lag] / DAY < np.ptp(days) / 6
+            LAGS[lag] / DAY < span / 6
             and np.std(inputs[:, index] - inputs[:, usable[-1]]) > 0.05 * np.std(inputs[:, index])
         ):
             usable.append(index)
     return usable
 
 
-def _choose_curves(
-    days: Array, values: Array, inputs: Array, usable: list[int], slow_days: float
-) -> set[int]:
-    """For each covariate, the lags that explain most when all are allowed to bend."""
+def _effect(basis: Basis, fit: Fit, rises: Array, index: int) -> Array:
+    own = np.flatnonzero(basis.input == index)
+    return np.asarray(rises[:, own] @ fit.coefficients[own])
+
+
+def _bending(basis: Basis, fit: Fit, inputs: Array) -> set[int]:
+    """For each condition, the lags that bend most when all are allowed to."""
+    rises, worth = basis.ramps(inputs), {}
+    for index in np.unique(basis.input).tolist():
+        effect, along = _effect(basis, fit, rises, index), inputs[:, index]
+        worth[index] = (effect - along * _slope(along, effect)).var() + 0.01 * effect.var()
     chosen: set[int] = set()
-    if not usable:
-        return chosen
-    keep = np.arange(len(days)) // 7 % -(-len(days) // _CHOOSING) == 0
-    keep |= (~np.isnan(values[:, (~np.isnan(values[keep])).sum(axis=0) < _CHOOSING // 10])).any(axis=1)
-    days, values, inputs = days[keep], values[keep], inputs[keep]
-    ramps = [ramp for index in usable for make in (line, curve) for ramp in make(index, inputs[:, index])]
-    basis = Basis.of(ramps, cycles(days))
-    rises = basis.ramps(inputs)
-    worth = np.zeros(inputs.shape[1])
-    for fit in _fit(basis, days, values, inputs, slow_days, varying=False):
-        for index in usable:
-            own = basis.input == index
-            effect = rises[:, own] @ fit.coefficients[: len(ramps)][own]
-            along = inputs[:, index] - inputs[:, index].mean()
-            bend = effect - along * (along @ effect) / (along @ along + 1e-300)
-            worth[index] += np.log1p((bend.var() + 0.01 * effect.var()) / fit.noise.total)
-    for first in range(0, len(worth), len(LAGS)):
-        candidates = [index for index in usable if first <= index < first + len(LAGS)]
-        chosen.update(sorted(candidates, key=lambda index: -worth[index])[:_CURVES])
+    for covariate in range(inputs.shape[1] // len(LAGS)):
+        own = [index for index in worth if index // len(LAGS) == covariate]
+        chosen.update(sorted(own, key=lambda index: -worth[index])[:_CURVES])
     return chosen
 
 
+def _regressors(basis: Basis, days: Array, inputs: Array) -> Array:
+    return np.column_stack([basis.ramps(inputs), basis.calendar(days)])
+
+
 def _fit(
-    basis: Basis, days: Array, values: Array, inputs: Array, slow_days: float, varying: bool
-) -> list[Fit]:
-    """Coefficients are for the ramps, the harmonics, a constant, and a drift across the whole period."""
-    rises, pairs = basis.ramps(inputs), np.tile(np.arange(len(basis.periods)), 2)
-    drift = (days - days.mean()) / max(float(np.ptp(days)), 1e-6)
-    design = np.column_stack([rises - rises.mean(axis=0), basis.harmonics(days), np.ones(len(days)), drift])
-    labels = np.concatenate([len(Kind) * basis.input + basis.kind, -3 - pairs, [-2, -1]])
-    seen = np.concatenate([basis.seen, np.ones(len(pairs) + 2, bool)])
-    groups = np.unique(labels[seen], return_inverse=True)[1]
+    basis: Basis, days: Array, values: Array, inputs: Array, terms: Terms, noise: Noise, varying: bool
+) -> Fit:
+    """Coefficients of the ramps beyond what was seen are left at zero."""
+    columns, ramps = _regressors(basis, days, inputs), len(basis.kind)
     bends = (basis.kind == Kind.CURVE) & varying
-    shape = np.clip(rises[:, bends], 0, 1)
-    shape -= shape.mean(axis=0)
-    fits = []
-    for column in values.T:
-        rows = ~np.isnan(column)
-        fit = fit_channel(
-            days[rows], column[rows], design[np.ix_(rows, seen)], groups, shape[rows], slow_days
-        )
-        fits.append(
-            Fit(
-                _place(fit.coefficients, seen),
-                _place(fit.variances, seen),
-                fit.noise,
-                _place(fit.spread, bends),
-            )
-        )
-    return fits
+    shape = np.clip(columns[:, :ramps][:, bends], 0, 1)
+    columns -= columns.mean(axis=0)
+    columns[:, basis.constant] = 1
+    labels, usual = _groups(basis, float(np.ptp(days)), terms)
+    seen = np.concatenate([basis.seen, np.ones(basis.size - ramps, bool)])
+    groups = np.unique(labels[seen], return_inverse=True)[1]
+    design = Design(columns[:, seen], groups, usual[seen], shape - shape.mean(axis=0))
+    fit = fit_channel(days, values, design, noise, rounds=2 if varying else 1)
+    return replace(
+        fit,
+        coefficients=_place(fit.coefficients, seen),
+        variances=_place(fit.variances, seen),
+        spread=_place(fit.spread, bends),
+    )
+
+
+def _groups(basis: Basis, span: float, terms: Terms) -> tuple[Any, Array]:
+    """A label and a usual variance for each regressor."""
+    pairs, yearly = np.tile(np.arange(len(basis.periods)), 2), basis.periods / YEAR_DAYS
+    # A smooth cycle's harmonics fall off as the square of their order.
+    harmonics = np.where(basis.periods > 7, _USUAL["year"] * yearly**4, _USUAL["cycle"])
+    longest = max(span, YEAR_DAYS)
+    settling = _USUAL["time"] / np.expm1(-longest / basis.settling) ** 2
+    drift = _NEGLIGIBLE if terms.trend == "none" else _USUAL["time"] * (YEAR_DAYS / longest) ** 2
+    labels = [len(Kind) * basis.input + basis.kind, -4 - pairs, np.full(len(settling), -3), [-2, -1]]
+    usual = [_USUAL["ramp"] * basis.reach, harmonics[pairs], settling, [_USUAL["constant"], drift]]
+    return np.concatenate(labels), np.concatenate(usual)
 
 
 def _place(values: Array, where: Any) -> Array:
@@ -147,30 +203,23 @@ def _place(values: Array, where: Any) -> Array:
     return whole
 
 
-def _prior(basis: Basis, variances: Array, effects: Array, span: float) -> Array:
-    """Prior variances in noise units. What the learning period did not show is made small, not impossible."""
-    ramps = variances[:, : len(basis.kind)]
-    np.maximum(ramps, 0.1 * basis.reach, out=ramps)
-    covariate = basis.input // len(LAGS)
-    strength = effects.reshape(len(effects), -1, len(LAGS)).sum(axis=2)[:, covariate]
+def _prior(basis: Basis, variances: Array, effects: Array, left: float) -> Array:
+    """Beyond what was seen a slope may be far steeper, the more so for a condition that matters."""
+    strength = effects.reshape(-1, len(LAGS)).sum(axis=1)[basis.input // len(LAGS)]
     for kind, slope in _UNSEEN_SLOPE.items():
-        own = basis.kind == kind
-        ramps[:, own] = (slope * (1 + strength[:, own] / 20) * basis.reach[own]) ** 2
-    variances[:, -2] += 100
-    variances[:, -1] /= span**2
+        own = np.flatnonzero(basis.kind == kind)
+        variances[own] = (slope * (left + strength[own] / _NOISES_AN_EFFECT) * basis.reach[own]) ** 2
     return variances
 
 
-def _error_covariance(errors: Array) -> Array:
-    """At least that of single errors, and at least that of their sums: a change is judged on both."""
-    errors = errors[len(errors) // 10 :]
-    present, filled = ~np.isnan(errors), np.nan_to_num(errors)
-    length = int(np.clip(len(errors) // 40, 1, 48))
-    starts = np.arange(0, len(errors), length)
-    single, summed = (
-        (sums.T @ sums) / np.sqrt(np.outer(*2 * [np.maximum(present.sum(axis=0), 1)]))
-        for sums in (filled, np.add.reduceat(filled, starts))
-    )
-    single += np.diag(np.maximum(1 - np.diag(single), 0.02))
-    sizes, directions = np.linalg.eigh(summed - single)
-    return np.asarray(single + (directions * np.maximum(sizes, 0)) @ directions.T)
+def _wander_widths(noise: Noise, span: float) -> Array:
+    """(widths, rungs): variances across what the record leaves open, which is most for the slowest."""
+    variances = noise.variances.copy()
+    variances[-1] = max(variances[-1], _LEAST_SLOW * noise.total)
+    return np.asarray(variances * _widening(span, noise.memories))
+
+
+def _widening(span: float, memories: Array | float) -> Array:
+    """(widths, memories): factors on the variances of processes with these time constants."""
+    samples = span / (_MEMORIES_A_SAMPLE * memories)
+    return np.exp(np.outer(WIDTHS, (_UNSEEN_LOG_VARIANCE**-2 + samples / 2) ** -0.5))

@@ -1,79 +1,107 @@
-"""Fits one channel to the learning period: which regressors matter, the noise, and how its size varies."""
+"""Fits one channel to the learning period, by automatic relevance determination (MacKay, 1992).
+
+Coefficients in one group share a prior variance, which maximises the evidence under correlated noise. Each
+variance is drawn toward what is usual, so a term that the record cannot show stays possible, and is learned
+later. Outliers are weighted down, and the noise's size is a regression on the conditions.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from shm_daemon.plugin import Array
-from shm_plugins.behaviour.residuals import Covariance, Noise, fit_noise
+from shm_plugins.behaviour.wander import Noise, fit_noise, whiten
 
-OUTLYING = 3.5
+_OUTLYING = 3.5
 """Deviations beyond which a reading's noise is taken to have been larger than usual."""
-_SPREAD_STEP = 0.3
+_SPREAD_STEP = 0.4
 """The prior deviation of the log variance's rise across one ramp."""
+_USUAL_WEIGHT = 0.5
+"""What the usual variance counts for, in well-determined coefficients."""
+_FOR_NOISE = 1500
+"""Readings enough to fit the noise, which takes a hundred passes over them."""
+_RUN = 14
+_SLIGHT = 0.05
+"""A direction of the coefficients with less information than this, over its prior's, cannot hide noise."""
+
+
+class Design(NamedTuple):
+    columns: Array
+    """(readings, regressors)"""
+    groups: Any
+    """(regressors,): numbered from 0."""
+    usual: Array
+    """(regressors,): the prior variances before any reading, for values of deviation 1."""
+    shape: Array
+    """(readings, any): the centred regressors of the noise's log variance."""
 
 
 @dataclass(frozen=True)
 class Fit:
-    """In the units of the values given."""
-
     coefficients: Array
     variances: Array
     """Each coefficient's prior variance."""
     noise: Noise
     spread: Array
-    """The log of the noise's relative variance is `spread` · the spread's regressors."""
+    """The log of the noise's relative variance is `spread` · `Design.shape`."""
 
 
-def fit_channel(
-    days: Array, values: Array, design: Array, groups: Any, shape: Array, slow_days: float
-) -> Fit:
-    """`values` has mean 0 and deviation 1. The columns of `design` in one of `groups` share a prior variance,
-    which maximises the evidence. `shape` holds the spread's centred regressors."""
-    count = len(days)
-    step = max(float(np.median(np.diff(days))), 1e-8)
-    noise = Noise(0.05, 0.05, 0.02, min(5 * step, slow_days), slow_days)
-    variances: Array
-    spread: Array
-    variances, inflation, spread = np.full(design.shape[1], 0.1), np.ones(count), np.zeros(shape.shape[1])
-    rounds = 3 if shape.size else 2
-    for _ in range(rounds):
-        scale = np.exp(shape @ spread / 2)
-        columns = np.column_stack([design, values]) / scale[:, None]
-        covariance = Covariance(noise, days, inflation)
-        products = covariance.products(columns)
-        coefficients, variances = _relevance(products[:-1, :-1], products[:-1, -1], groups, variances)
-        residuals = values - design @ coefficients
-        # K⁻¹r is proportional to each reading's distance from what all the others predict.
-        apart = covariance.solve((residuals / scale)[:, None])[:, 0] * inflation
-        inflation = np.maximum((apart / _robust_sd(apart) / OUTLYING) ** 2, 1)
-        spread = _fit_spread(residuals / np.sqrt(inflation), shape)
-        noise = fit_noise(days, residuals / np.exp(shape @ spread / 2), inflation, noise)
+def thinned(count: int) -> Any:
+    """Which readings to keep: runs, because neighbours show the fast noise and the whole span the slow."""
+    return np.arange(count) // _RUN % -(-count // _FOR_NOISE) == 0
+
+
+def fit_channel(days: Array, values: Array, design: Design, noise: Noise, rounds: int) -> Fit:
+    """`values` has mean 0 and deviation 1. The last round fits only the coefficients."""
+    few = thinned(len(days))
+    inflation, spread, variances = np.ones(len(days)), np.zeros(design.shape.shape[1]), design.usual
+    for done in range(rounds + 1):
+        scale = np.exp(design.shape @ spread / 2)
+        white = whiten(noise, days, inflation, np.column_stack([design.columns, values]) / scale[:, None])[0]
+        gram = white[:, :-1].T @ white[:, :-1]
+        coefficients, variances = _relevance(gram, white[:, :-1].T @ white[:, -1], design, variances)
+        if done == rounds:
+            break
+        residuals = values - design.columns @ coefficients
+        inflation = _inflation(noise, days, residuals / scale)
+        spread = _fit_spread(residuals / np.sqrt(inflation), design.shape)
+        scale, root = np.exp(design.shape[few] @ spread / 2), np.sqrt(variances)
+        sizes, directions = np.linalg.eigh(gram * np.outer(root, root))
+        telling = directions[:, sizes > _SLIGHT]
+        slight = coefficients - root * (telling @ (telling.T @ (coefficients / root)))
+        left = (values - design.columns @ slight)[few] / scale
+        columns = (design.columns[few] * root) @ telling / scale[:, None]
+        noise = fit_noise(days[few], left, columns, inflation[few], noise)
     return Fit(coefficients, variances, noise, spread)
+
+
+def _inflation(noise: Noise, days: Array, residuals: Array) -> Array:
+    """On the white noise of readings far from both their past and their future. One by a step is not."""
+    ones = np.ones(len(days))
+    forward = whiten(noise, days, ones, residuals[:, None])[0]
+    backward = whiten(noise, days[::-1], ones, residuals[::-1, None])[0][::-1]
+    apart = np.minimum(np.abs(forward), np.abs(backward))[:, 0] / _robust_sd(forward)
+    return np.asarray(np.where(apart > _OUTLYING, apart**2, 1.0))
 
 
 def _robust_sd(values: Array) -> float:
     sd = float(np.sqrt(np.mean(values**2))) + 1e-150
     for _ in range(5):
-        sd = float(np.sqrt(np.mean(np.minimum(values**2, (OUTLYING * sd) ** 2)))) + 1e-150
+        sd = float(np.sqrt(np.mean(np.minimum(values**2, (_OUTLYING * sd) ** 2)))) + 1e-150
     return sd
 
 
-def _relevance(gram: Array, moment: Array, groups: Any, variances: Array) -> tuple[Array, Array]:
-    """MacKay's iteration: a group's variance is Σ w² over the number of its well-determined directions."""
-    variances = np.maximum(variances, 1e-4 * variances.max())
-    coefficients = np.zeros(len(moment))
-    for _ in range(20):
-        live = np.flatnonzero(variances > 1e-12)
-        root = np.sqrt(variances[live])
-        inverse = np.linalg.inv(gram[np.ix_(live, live)] * np.outer(root, root) + np.eye(len(live)))
-        coefficients, determined = np.zeros(len(moment)), np.zeros(len(moment))
-        coefficients[live] = root * (inverse @ (root * moment[live]))
-        determined[live] = 1 - np.diag(inverse)
-        shared = np.bincount(groups, coefficients**2) / np.maximum(np.bincount(groups, determined), 1e-12)
-        # A group that settles a small part of one direction only fits the noise.
-        variances = np.minimum(shared * (np.bincount(groups, determined) > 0.01), 1e4)[groups]
+def _relevance(gram: Array, moment: Array, design: Design, variances: Array) -> tuple[Array, Array]:
+    """A group's factor on its usual variances is Σ w² / usual, over its well-determined directions."""
+    groups, usual = design.groups, design.usual
+    for _ in range(12):
+        root = np.sqrt(variances)
+        inverse = np.linalg.inv(gram * np.outer(root, root) + np.eye(len(root)))
+        coefficients = root * (inverse @ (root * moment))
+        squares = np.bincount(groups, coefficients**2 / usual) + _USUAL_WEIGHT
+        determined = np.bincount(groups, np.clip(1 - np.diag(inverse), 0, 1)) + _USUAL_WEIGHT
+        variances = usual * (squares / determined)[groups]
     return coefficients, variances
 
 

@@ -1,247 +1,213 @@
-"""The Kalman filter of normal behaviour: one for each channel, run side by side.
+"""One channel's dynamic linear model, and the covariance that all hypotheses about it share.
 
-In units of its noise, a channel reads
+In units of its deviation while learning, a channel reads
 
-    y = w·φ(conditions) + constant + drift t + level + slope t + s (fast + slow + white) + m misfit,
+    y = w·φ(conditions, day) + level + smooth + m misfit + s (Σ wander + white),
 
-where s is the noise's size in these conditions, and m is zero unless they are unseen or poorly known.
-The level and slope are zero until a change is confirmed.
+where s is the noise's size in these conditions, and m is zero unless they are unseen or poorly known. The
+level, which moves by its slope, is the change from normal behaviour. How strong the slow wander is stays
+open: the core's Kalman filter runs a lane for each of several widths, and the readings weigh them.
 """
 
-from dataclasses import asdict, dataclass, fields
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from shm_daemon.plugin import Array, State
+from shm_daemon.plugin import Array
+from shm_daemon.plugin.kalman import Gaussians, Rows, Transitions, condition
 from shm_plugins.behaviour.basis import Basis
-from shm_plugins.behaviour.conditions import LAGS
-from shm_plugins.behaviour.regression import OUTLYING
+from shm_plugins.behaviour.wander import smooth_transition
 
-CONSTANT, DRIFT, LEVEL, SLOPE, FAST, SLOW, MISFIT = range(-7, 0)
-"""The last states; before them come the coefficients w."""
+WIDTHS = np.array([0.0, 1.0, 2.2])
+"""Of the wander, in deviations of its log variances from their estimates."""
+WIDTH_CHANCES = np.array([0.7, 0.24, 0.06])
+SLOPE, LEVEL, DRIVE, SMOOTH, MISFIT, WANDER = range(6)
+"""Among the moving states, which follow the coefficients w. The rungs of wander come last."""
 
-_DIAGONAL = np.eye(3)
-_WIDENING = 0.8
-"""The expected rise in the noise's log variance across each ramp into unseen conditions."""
-_SPREAD_NOISE = 20.0
-"""The variance of one squared error as evidence about that; far above 2, because errors come in spells."""
 _MISFIT_SHARE = 0.3
 """The share of an effect learned in unseen conditions that is taken to be wrong: nothing has shown yet
 whether it has the right lags."""
-MISFIT_DAYS = 3.0
+_MISFIT_DAYS = 3.0
+_EVER = 1e9
+"""Days after which the wander has its stationary spread."""
 _VOLATILITY_RATE = 0.02
-_VOLATILITY_RANGE = (0.7, 400.0)
-
-
-def add_outer(matrices: Array, left: Array, right: Array) -> None:
-    """Adds left[c] ⊗ right[c] to each contiguous matrices[c] in place, several times faster than NumPy."""
-    from scipy.linalg import blas
-
-    for matrix, column, row in zip(matrices, left, right, strict=True):
-        blas.dger(1.0, row, column, a=matrix.T, overwrite_a=True)
+_VOLATILITY_RANGE = (0.5, 400.0)
+_VOLATILE_INTERVALS = 30
+"""Scatter between neighbouring readings says nothing of rungs with a longer memory."""
+_LARGEST_ERROR = 3.5
+"""Deviations that one reading may count for in the recent scatter."""
 
 
 @dataclass(frozen=True)
 class Normal:
-    """What is fixed when learning ends. The first axis is the channel's."""
+    """What is fixed when learning ends. Sizes are in `unit`s, and times in days."""
 
     basis: Basis
-    mean: Array
-    unit: Array
-    """The noise's deviation in typical conditions, in the channel's unit."""
+    mean: float
+    unit: float
     centre: Array
     """(regressors,): their means while learning, which are the reference conditions."""
-    white: Array
+    prior: Array
+    """(regressors,): the variances of w."""
+    white: float
     wander: Array
-    """(channels, 3): the variances of the fast, the slow and the misfit process."""
-    memory: Array
-    """(channels, 3): their time constants in days."""
+    """(widths, rungs): variances."""
+    memories: Array
+    smooth: Array
+    """(widths,): the variance of the smooth wander."""
+    smooth_days: float
+    moved: float
+    """The deviation that the conditions and the calendar account for."""
     spread: Array
-    spread_offset: Array
+    spread_offset: float
     """log s² = spread · ramps + spread_offset, within the conditions seen."""
     effects: Array
-    """(channels, inputs): the deviation that each lagged covariate accounts for."""
-    prior: Array
-    """The prior variances of w, the constant and the drift."""
+    """(inputs,): the deviation that each lagged condition accounts for."""
     interval: float
-    """The usual number of days between moments."""
-    correlation: Array
-    """(channels, channels): the covariance of the standardised errors."""
+    """The usual time between readings."""
+    span: float
+    rise: float
+    """How far a straight line through the learning period rose, once the conditions are allowed for."""
+    extent: tuple[float, float]
+    """Between which nine readings in ten lay while learning, once the conditions are allowed for."""
 
+    @cached_property
+    def seen_wander(self) -> Array:
+        """(rungs,): the variances as the learning period showed them."""
+        return np.asarray(self.wander[0])
 
-class Forecast(NamedTuple):
-    regressors: Array
-    """(channels, states), on the states as they will be at the forecast's time."""
-    kept: Array
-    """(channels, 3): the share of each process that lasts until then."""
-    mean: Array
-    variance: Array
-    cross: Array
-    """(channels, states): the covariance between states and reading."""
-    outside: bool
-    """Whether any lagged covariate is outside the range seen while learning."""
-    beyond: Array
-    """How far along each ramp into unseen conditions this is."""
-    provisional: Array
-    typical: Array
-    """s² as it would be if the conditions were familiar."""
+    @cached_property
+    def unexplained(self) -> float:
+        """The variance of the white noise and the wander."""
+        return self.white + float(self.wanders[0])
+
+    @cached_property
+    def wanders(self) -> Array:
+        """(widths,): the variance of all the wander."""
+        return np.asarray(self.wander.sum(axis=1) + self.smooth)
+
+    @cached_property
+    def level(self) -> int:
+        return self.basis.size + LEVEL
+
+    @cached_property
+    def slope(self) -> int:
+        return self.basis.size + SLOPE
+
+    @cached_property
+    def states(self) -> int:
+        return self.basis.size + WANDER + len(self.memories)
 
 
 class Step(NamedTuple):
-    """What one update did, which is all that the search for changes needs. Zero where not `present`."""
+    """The way from the last reading to one on `day`. It does not depend on what that reading is."""
 
-    present: Any
-    regressors: Array
-    kept: Array
+    day: float
+    carry: Array
+    """(moving, moving): what becomes of the moving states."""
+    loadings: Array
+    """(states,)"""
     gain: Array
-    precision: Array
-    """One over the error's deviation."""
-    errors: Array
-    """Standardised, and no larger than `OUTLYING`."""
+    """(widths, states)"""
+    variance: Array
+    """(widths,): of the reading, given a hypothesis's mean."""
+    roots: Array
+    """As `Tracker.roots`, once the reading is in."""
+    excess: Array
+    """(ramps,): the part of each that is due to being outside the range seen."""
+    provisional: float
 
 
 @dataclass
 class Tracker:
     normal: Normal
     day: float
-    mean: Array
-    """(channels, states)."""
-    covariance: Array
-    widening: Array
-    """(channels, ramps beyond): the rise in log s² across each, which is learned as they are met."""
-    widening_covariance: Array
+    roots: Array
+    """(states, states, widths): lower triangles, whose squares are the covariances."""
     volatility: Array
-    """A recent factor on the white and fast variances."""
+    """(widths,): a recent factor on the variances of the white noise and the fast rungs."""
     last_errors: Array
-    provisional: Array
+    provisional: float = 0.0
     """The size of the effect of unseen conditions, now or lately: ice outlasts the frost."""
 
     @classmethod
     def start(cls, normal: Normal, day: float) -> Self:
-        channels, beyond = len(normal.mean), len(normal.basis.fine)
-        variances = np.column_stack([normal.prior, np.zeros((channels, 2)), normal.wander])
-        return cls(
-            normal=normal,
-            day=day,
-            mean=np.zeros(variances.shape),
-            covariance=variances[:, :, None] * np.eye(variances.shape[1]),
-            widening=np.full((channels, beyond), _WIDENING),
-            widening_covariance=np.tile(_WIDENING**2 * np.eye(beyond), (channels, 1, 1)),
-            volatility=np.ones(channels),
-            last_errors=np.zeros(channels),
-            provisional=np.zeros(channels),
-        )
+        moving, widths = normal.states - normal.basis.size, len(WIDTHS)
+        roots = np.diag(np.sqrt(np.pad(normal.prior, (0, moving))))[:, :, None].repeat(widths, axis=2)
+        tracker = cls(normal, day, roots, np.ones(widths), np.zeros(widths))
+        roots[-moving:, -moving:] = tracker.transition(_EVER, (0.0, 0.0))[1]
+        return tracker
 
-    def forecast(self, day: float, conditions: Array) -> Forecast:
-        """In noise units. A late reading is tied to the present only as far as the residuals remember."""
-        normal = self.normal
-        ramps = normal.basis.ramps(conditions[0])
+    def step(self, day: float, conditions: Array, mean: Array, walk: tuple[float, float]) -> Step:
+        """`mean` (states,) is the best estimate, and `walk` the deviations a √day of the slope and the level.
+
+        A day in the past is tied to the present only as far as the wander remembers.
+        """
+        normal, basis = self.normal, self.normal.basis
+        ramps = basis.ramps(conditions[0])
         bounded = np.minimum(np.maximum(ramps, 0), 1)
-        beyond = bounded[normal.basis.fine]
-        typical = np.exp(normal.spread @ bounded + normal.spread_offset)
-        size = typical * np.exp(np.maximum(self.widening @ beyond, 0))
-        excess = ramps - bounded * normal.basis.seen  # what is due to being outside the range seen
-        unseen = np.abs(self.mean[:, : len(ramps)] @ excess)
-        provisional = np.maximum(unseen, self.provisional * np.exp(-abs(day - self.day) / MISFIT_DAYS))
-        loading = np.sqrt(size)[:, None].repeat(3, axis=1)
-        loading[:, 2] = _MISFIT_SHARE * provisional + normal.effects @ conditions[1]
-        regressors = np.empty(self.mean.shape)
-        regressors[:, :CONSTANT] = np.concatenate([ramps, normal.basis.harmonics(day)]) - normal.centre
-        regressors[:, CONSTANT:FAST] = (1, day, 1, day)
-        kept = np.exp(-abs(day - self.day) / normal.memory)
-        fresh = self._fresh(kept)
-        regressors[:, FAST:] = loading * kept
-        cross = np.matmul(self.covariance, regressors[:, :, None])[:, :, 0]
-        mean = (regressors * self.mean).sum(axis=1)
-        variance = (regressors * cross).sum(axis=1) + (loading * loading * fresh).sum(axis=1)
-        variance += size * normal.white * self.volatility
-        if day >= self.day:
-            regressors[:, FAST:] = loading
-            cross[:, FAST:] = cross[:, FAST:] * kept + fresh * loading
-        else:
-            kept = np.ones(kept.shape)
-        return Forecast(
-            regressors, kept, mean, variance, cross, bool(excess.any()), beyond, provisional, typical
+        excess = ramps - bounded * basis.seen
+        size = np.exp((normal.spread @ bounded + normal.spread_offset) / 2)
+        lingering = self.provisional * np.exp(-abs(day - self.day) / _MISFIT_DAYS)
+        provisional = float(max(abs(mean[: len(ramps)] @ excess), lingering))
+        loadings = np.full(normal.states, size)
+        loadings[: basis.size] = np.concatenate([ramps, basis.calendar(np.array([day]))[0]]) - normal.centre
+        misfit = _MISFIT_SHARE * provisional + normal.effects @ conditions[1]
+        loadings[basis.size : basis.size + WANDER] = (0, 1, 0, 1, misfit)
+        carry, shocks = self.transition(day - self.day, walk)
+        lanes = self.roots.shape[2]
+        noise = size * np.sqrt(normal.white * self.volatility)[None]
+        # A mean of zero that is one too low moves by the gain.
+        after, (_, spreads) = condition(
+            Gaussians(np.zeros((normal.states, lanes)), self.roots),
+            Rows(np.full((1, lanes), -1.0), loadings[None, :, None], noise),
+            Transitions(shocks[None], carry[None, :, :, None]),
         )
+        gain = np.ascontiguousarray(after.means.T)
+        return Step(day, carry, loadings, gain, spreads[0] ** 2, after.roots, excess, provisional)
 
-    def _fresh(self, kept: Array) -> Array:
-        fresh: Array = self.normal.wander * (1 - kept * kept)
-        fresh[:, 0] *= self.volatility
-        return fresh
+    def transition(self, days: float, walk: tuple[float, float]) -> tuple[Array, Array]:
+        """The carry (moving, moving) and the shocks (moving, moving, widths) across so many days."""
+        normal, apart = self.normal, abs(days)
+        kept = np.exp(-apart / np.concatenate([[*[np.inf] * MISFIT, _MISFIT_DAYS], normal.memories]))
+        carry = np.diag(kept)
+        carry[LEVEL, SLOPE] = days
+        volatility = np.where(
+            normal.memories < _VOLATILE_INTERVALS * normal.interval, self.volatility[:, None], 1.0
+        )
+        variances = np.zeros((len(kept), len(normal.wander)))
+        variances[SLOPE], variances[LEVEL] = walk[0] ** 2 * apart, walk[1] ** 2 * apart
+        variances[MISFIT] = 1 - kept[MISFIT] ** 2
+        variances[WANDER:] = (normal.wander * (volatility * (1 - kept[WANDER:] ** 2))).T
+        shocks = np.zeros((len(kept), *variances.shape))
+        shocks.reshape(-1, variances.shape[1])[:: len(kept) + 1] = np.sqrt(variances)
+        carry[DRIVE:MISFIT, DRIVE:MISFIT], smooth = smooth_transition(np.array(apart / normal.smooth_days))
+        shocks[DRIVE:MISFIT, DRIVE:MISFIT] = smooth[:, :, None] * np.sqrt(normal.smooth)
+        return carry, shocks
 
-    def update(self, day: float, values: Array, ahead: Forecast) -> Step:
-        """`values` is in the channels' units, with NaN for a missing one."""
-        kept, present = ahead.kept, ~np.isnan(values)
-        self.day, self.provisional = max(day, self.day), ahead.provisional
-        self.mean[:, FAST:] *= kept
-        rows = self.covariance[:, FAST:] * kept[:, :, None]
-        rows[:, :, FAST:] = rows[:, :, FAST:] * kept[:, None] + self._fresh(kept)[:, None] * _DIAGONAL
-        self.covariance[:, FAST:], self.covariance[:, :, FAST:] = rows, rows.mT
-        residuals = np.where(present, (values - self.normal.mean) / self.normal.unit - ahead.mean, 0)
-        precision = present / np.maximum(np.sqrt(ahead.variance), np.abs(residuals) / OUTLYING)
-        errors, root = residuals * precision, ahead.cross * precision[:, None]
-        self.mean += root * errors[:, None]
-        add_outer(self.covariance, -root, root)
-        self._learn_noise(ahead, errors, present)
-        return Step(present, ahead.regressors, kept, root * precision[:, None], precision, errors)
-
-    def _learn_noise(self, ahead: Forecast, errors: Array, present: Any) -> None:
+    def take(self, step: Step, errors: Array) -> None:
+        """`errors` are the reading's, in deviations, under the best hypothesis at each width."""
+        self.day, self.roots, self.provisional = step.day, step.roots, step.provisional
         # Differences of errors show the noise but not a shift, so damage cannot hide by raising it.
-        excess = present * ((errors - self.last_errors) ** 2 / 2 - 1)
-        self.last_errors = np.where(present, errors, self.last_errors)
+        errors = np.minimum(np.maximum(errors, -_LARGEST_ERROR), _LARGEST_ERROR)
+        excess, self.last_errors = (errors - self.last_errors) ** 2 / 2 - 1, errors
         low, high = _VOLATILITY_RANGE
         self.volatility = np.minimum(np.maximum(self.volatility * (1 + _VOLATILITY_RATE * excess), low), high)
-        if ahead.beyond.any():
-            cross = self.widening_covariance @ ahead.beyond
-            gain = present[:, None] * cross / (cross @ ahead.beyond + _SPREAD_NOISE)[:, None]
-            above = self.widening @ ahead.beyond > 0
-            self.widening += gain * np.where(above | (errors**2 > 1), errors**2 - 1, 0)[:, None]
-            self.widening_covariance -= gain[:, :, None] * cross[:, None]
 
-    def effect(self, regressors: Array) -> Array:
-        """w·φ: what the conditions add, compared with the reference ones."""
-        return np.asarray((regressors[:, :CONSTANT] * self.mean[:, :CONSTANT]).sum(axis=1))
+    def variance(self, loadings: Array, width: int) -> Array:
+        """Of loadings · the first states, for loadings (..., some states)."""
+        count = loadings.shape[-1]
+        return np.asarray(((loadings @ self.roots[:count, :count, width]) ** 2).sum(axis=-1))
 
-    def effect_variance(self, regressors: Array) -> Array:
-        part = regressors[:, :CONSTANT]
-        cross = np.matmul(self.covariance[:, :CONSTANT, :CONSTANT], part[:, :, None])[:, :, 0]
-        return np.asarray(np.maximum((part * cross).sum(axis=1), 0))
+    def widen(self, directions: Array) -> None:
+        """Adds independent standard normal amounts along (widths, any, states)."""
+        self._set_roots(np.concatenate([self.roots.T, directions], axis=1))
 
-    def furthest_covariate(self, ahead: Forecast) -> int:
-        """The covariate that is furthest beyond the range seen while learning."""
-        basis = self.normal.basis
-        ramps = (ahead.regressors[0, :CONSTANT] + self.normal.centre)[: len(basis.kind)]
-        distances = np.bincount(basis.input, ramps * basis.reach * ~basis.seen)
-        return int(distances.argmax()) // len(LAGS)
+    def move(self, matrix: Array) -> None:
+        """The states become matrix · states."""
+        self._set_roots(self.roots.T @ matrix.T)
 
-    def shift(self) -> tuple[Array, Array]:
-        """The mean and variance of the confirmed change, level + slope t, at the filter's time."""
-        along = np.array([1, self.day])
-        variance = self.covariance[:, LEVEL:FAST, LEVEL:FAST] @ along @ along
-        return self.mean[:, LEVEL:FAST] @ along, np.maximum(variance, 1e-12)
-
-    def add(self, directions: Array, mean: Array | float, variance: Array | float) -> None:
-        """Adds an independent uncertain amount along (channels, states)."""
-        root = directions * np.sqrt(np.reshape(variance, (-1, 1)))
-        self.mean += directions * np.reshape(mean, (-1, 1))
-        self.covariance += root[:, :, None] * root[:, None]
-
-    def absorb_change(self, with_slope: bool) -> None:
-        """Makes the confirmed change part of normal behaviour; without its slope, as it stands now."""
-        move = np.eye(self.mean.shape[1])
-        move[LEVEL, LEVEL] = move[SLOPE, SLOPE] = 0
-        move[CONSTANT, LEVEL] = 1
-        move[DRIFT if with_slope else CONSTANT, SLOPE] = 1 if with_slope else self.day
-        self.mean, covariance = self.mean @ move.T, move @ self.covariance @ move.T
-        self.covariance[:] = (covariance + covariance.transpose(0, 2, 1)) / 2
-
-    def state(self) -> State:
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
-        return own | {"normal": asdict(self.normal)}
-
-    @classmethod
-    def restored(cls, state: State) -> Self:
-        normal = Normal(**state["normal"] | {"basis": Basis(**state["normal"]["basis"])})
-        values: State = state | {"normal": normal}
-        return cls(**values)
+    def _set_roots(self, rows: Array) -> None:
+        self.roots = np.ascontiguousarray(np.linalg.qr(rows, mode="r").T)

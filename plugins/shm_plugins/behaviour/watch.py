@@ -1,75 +1,195 @@
-"""Puts the detector, which works in days and noise units, into the structure's names, times and units."""
+"""Puts the channels' detectors together, and into the structure's names, times and units."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from shm_daemon.plugin import (
-    DAY,
-    SECOND,
-    YEAR,
-    Array,
-    Context,
-    Estimate,
-    Findings,
-    Notice,
-    Record,
-    format_time,
-)
-from shm_plugins.behaviour.detector import Detector
+from shm_daemon.plugin import DAY, SECOND, YEAR, Array, Estimate, Findings, Notice, Record, format_time
+from shm_plugins.behaviour.basis import YEAR_DAYS
+from shm_plugins.behaviour.conditions import LAGS
+from shm_plugins.behaviour.detector import ALARMING, Change, Detector
 from shm_plugins.behaviour.moments import Moment
-from shm_plugins.behaviour.tracker import FAST, MISFIT, Forecast
+from shm_plugins.behaviour.portrait import portrait
+from shm_plugins.behaviour.tracker import MISFIT, WANDER, Step
 
 _UNFAMILIAR_SPELL = 3
 _FAMILIAR_AFTER = 5 * DAY
 _QUANTILE = 1.6449
+_GROSS = 8.0
+"""Deviations from its forecast at which one reading raises a question, if the difference would matter."""
+_LIKELY, _HELD_AT, _LET_GO = 0.5, 0.99, 0.2
+"""Probabilities of a change that matters. An alert that it raised stands until it has become unlikely."""
+_QUESTION = "unexpected_reading"
+_LATE_MEMORY = 50
+"""Readings over which the share of late ones is taken."""
+_PORTRAIT_EVERY = 30 * DAY
+
+
+class Channel(NamedTuple):
+    """What the structure file says of one that is watched."""
+
+    name: str
+    unit: str | None
+    least: float | None
+
+
+class Names(NamedTuple):
+    channels: list[Channel]
+    """In the order of the detectors."""
+    conditions: list[Channel]
+    suffix: str
 
 
 @dataclass
 class Watch:
-    context: Context
-    names: Sequence[str]
-    """The channels that were learned."""
-    covariates: Sequence[str]
-    suffix: str
-    detector: Detector
+    detectors: list[Detector]
     origin: int
-    """The time that the detector counts its days from."""
-    unfamiliar: list[int]
+    """The time that the detectors count their days from."""
+    beyond: list[float]
+    """For each channel, the probability of a change that matters."""
+    unfamiliar: list[int] = field(default_factory=lambda: [0, 0])
     """The number of unfamiliar moments in the present spell, and the time of the last."""
+    change: float = 0.0
+    held: float = 0.0
+    """The least that `change` is given as, from when it is nearly sure until it has become unlikely."""
+    late: float = 0.0
+    """The recent share of moments that came too late to be used."""
+    portraits: Any = None
+    portrayed: int = 0
 
-    def forecast(self, time: int, conditions: Array) -> Forecast:
-        return self.detector.tracker.forecast((time - self.origin) / DAY, conditions)
+    @property
+    def any_change(self) -> float:
+        return max(1 - math.prod(1 - each.probability for each in self.detectors), self.change)
 
-    def predictions(self, ahead: Forecast) -> dict[str, tuple[float, float]]:
-        normal = self.detector.tracker.normal
-        means, sds = normal.mean + normal.unit * ahead.mean, normal.unit * np.sqrt(ahead.variance)
-        return dict(zip(self.names, zip(means.tolist(), sds.tolist(), strict=True), strict=True))
+    @property
+    def confirmed(self) -> bool:
+        return any(each.onset for each in self.detectors)
 
-    def take(self, moment: Moment, findings: Findings) -> Forecast:
-        """The moment's values are those of `names`. Returns what was forecast for them."""
-        detector, (time, values, conditions) = self.detector, moment
-        was_confirmed, ahead = detector.onset is not None, self.forecast(time, conditions)
-        if ahead.outside or self.unfamiliar[0]:
-            findings.notices += self._judge_conditions(time, ahead)
-        detector.update((time - self.origin) / DAY, values, ahead)
-        findings.records.append(Record(time, self._compensated(values, ahead)))
-        if was_confirmed != (detector.onset is not None):
-            summary = "The behaviour has returned to normal." if was_confirmed else self._describe()
+    def _least(self, index: int, names: Names) -> float:
+        return names.channels[index].least or self.detectors[index].least
+
+    def is_late(self, index: int, time: int) -> bool:
+        detector = self.detectors[index]
+        return (time - self.origin) / DAY < detector.tracker.day
+
+    def forecast(self, index: int, time: int, conditions: Array) -> tuple[float, float]:
+        detector = self.detectors[index]
+        return detector.forecast(detector.step((time - self.origin) / DAY, conditions))
+
+    def take(
+        self, moment: Moment, names: Names, findings: Findings, relearn: Callable[[int], Detector]
+    ) -> dict[str, tuple[float, float]]:
+        """The moment's values are those of `names`. Returns what was forecast for them.
+
+        `relearn` gives a channel's detector as learned from the whole record, this moment included.
+        """
+        time, values, conditions = moment
+        day, was_confirmed = (time - self.origin) / DAY, self.confirmed
+        forecasts, made, unfamiliar, late = {}, {}, None, False
+        for index in np.flatnonzero(values == values).tolist():
+            detector, channel, value = self.detectors[index], names.channels[index], float(values[index])
+            step, least = detector.step(day, conditions), self._least(index, names)
+            forecasts[channel.name] = expected, sd = detector.forecast(step)
+            gross = abs(value - expected) > max(_GROSS * sd, least)
+            surprise = _surprise(channel, time, value, expected, sd) if gross else None
+            if self.is_late(index, time):
+                late = True
+                findings.notices += [Notice(_QUESTION, True, surprise, channel.name)] if surprise else []
+            else:
+                unfamiliar = _unfamiliar(detector, step) if unfamiliar is None else unfamiliar
+                detector.update(step, value)
+                self.beyond[index] = detector.review(least)
+                findings.notices += self._questions(index, channel, step, least, surprise)
+            compensated = channel.name + names.suffix
+            made[compensated], made[compensated + "_sd"] = _compensated(detector, step, value)
+            if (
+                day >= detector.due
+                and not self.held
+                and detector.beyond(min(least, detector.least)) < _LIKELY
+            ):
+                self.detectors[index], self.portrayed = relearn(index), time - _PORTRAIT_EVERY
+                self.beyond[index] = self.detectors[index].beyond(self._least(index, names))
+        findings.records.append(Record(time, made))
+        self.late += (late - self.late) / _LATE_MEMORY
+        if late:
+            summary = (
+                f"Readings of {format_time(time)} came after later ones, too late to look for a change in."
+            )
+            findings.notices.append(Notice("late_record", True, summary, once=True))
+        else:
+            findings.notices += self._judge_conditions(time, unfamiliar, names)
+        self.judge()
+        if was_confirmed != self.confirmed:
+            summary = "The behaviour has returned to normal." if was_confirmed else self.describe(names)
             findings.notices.append(Notice("new_behaviour", not was_confirmed, summary))
-        return ahead
+        if time - self.portrayed >= _PORTRAIT_EVERY:
+            self.portray(time, names)
+        return forecasts
 
-    def _judge_conditions(self, time: int, ahead: Forecast) -> list[Notice]:
-        """Conditions are unfamiliar where their effect is less certain than a reading."""
-        tracker = self.detector.tracker
-        if ahead.outside and (tracker.effect_variance(ahead.regressors) > 2 * ahead.typical).any():
+    def _questions(
+        self, index: int, channel: Channel, step: Step, least: float, surprise: str | None
+    ) -> list[Notice]:
+        """What may be a change that matters, and is not yet known to be."""
+        detector, beyond = self.detectors[index], self.beyond[index]
+        known, outside = bool(self.held or detector.onset), _outside_first_year(detector, step)
+        if surprise is None and not known:
+            if beyond > _LIKELY:
+                surprise = (
+                    f"{channel.name} has more likely than not changed by {_amount(least, channel.unit)}."
+                )
+            elif outside > least:
+                surprise = (
+                    f"{channel.name} is {_amount(outside, channel.unit)} beyond the range that was learned. "
+                    "Until a whole year has been seen, that cannot be told from the season or a normal trend."
+                )
+            elif beyond > _LET_GO or outside > 0:
+                return []
+        return [Notice(_QUESTION, bool(surprise), surprise or "The question is settled.", channel.name)]
+
+    def judge(self) -> None:
+        probability = min(max(1 - math.prod(1 - each for each in self.beyond), 0.0), 1.0)
+        if probability < _LET_GO:
+            self.held = 0.0
+        elif probability > ALARMING or self.held:
+            self.held = _HELD_AT if self.confirmed else min(max(self.held, probability), _HELD_AT)
+        self.change = max(probability, self.held)
+
+    def accept(self, names: Names) -> list[Notice]:
+        for detector in self.detectors:
+            detector.accept()
+        self.held, self.change, self.beyond = 0.0, 0.0, [0.0] * len(self.detectors)
+        self.portray(self.origin + round(max(each.tracker.day for each in self.detectors) * DAY), names)
+        alerts = [("new_behaviour", None), *((_QUESTION, each.name) for each in names.channels)]
+        return [
+            Notice(name, False, "It was accepted as the new normal.", channel) for name, channel in alerts
+        ]
+
+    def portray(self, time: int, names: Names) -> None:
+        conditions = [{"name": each.name, "unit": each.unit} for each in names.conditions]
+        channels = [
+            {"name": channel.name, "unit": channel.unit, "least_is_default": channel.least is None}
+            | portrait(detector, self._least(index, names), self.origin)
+            for index, (channel, detector) in enumerate(zip(names.channels, self.detectors, strict=True))
+        ]
+        self.portrayed = time
+        self.portraits = {
+            "kind": "baseline",
+            "time": time,
+            "learned_until": self.origin,
+            "conditions": conditions,
+            "channels": channels,
+        }
+
+    def _judge_conditions(self, time: int, unfamiliar: int | None, names: Names) -> list[Notice]:
+        if unfamiliar is not None:
             self.unfamiliar = [self.unfamiliar[0] + 1, time]
             if self.unfamiliar[0] >= _UNFAMILIAR_SPELL:
-                name = self.covariates[tracker.furthest_covariate(ahead)]
                 summary = (
-                    f"{name} is, or has lately been, beyond what was learned. "
-                    "Predictions are wider, and a change may show only when familiar conditions return."
+                    f"{names.conditions[unfamiliar].name} is, or has lately been, beyond what was learned. "
+                    "Predictions are wider, and a slow change may show only when familiar conditions return."
                 )
                 return [Notice("unfamiliar_conditions", True, summary)]
         elif self.unfamiliar[0] and time - self.unfamiliar[1] > _FAMILIAR_AFTER:
@@ -77,37 +197,85 @@ class Watch:
             return [Notice("unfamiliar_conditions", False, "The conditions are familiar.")]
         return []
 
-    def _compensated(self, values: Array, ahead: Forecast) -> dict[str, float]:
-        tracker, loadings = self.detector.tracker, ahead.regressors
-        effect, variance = tracker.effect(loadings), tracker.effect_variance(loadings)
-        compensated = values - tracker.normal.unit * effect
-        sds = tracker.normal.unit * np.sqrt(variance + loadings[:, FAST] ** 2 + loadings[:, MISFIT] ** 2)
-        made: dict[str, float] = {}
-        for name, value, sd in zip(self.names, compensated.tolist(), sds.tolist(), strict=True):
-            if value == value:
-                made |= {name + self.suffix: value, name + self.suffix + "_sd": sd}
-        return made
+    def _onset(self, changes: list[Change]) -> tuple[float, float]:
+        """That of the channel which is surest to have changed, and of those the earliest."""
+        surest = max(each.probability for each in self.detectors)
+        pairs = zip(changes, self.detectors, strict=True)
+        return min(change.onset for change, detector in pairs if detector.probability == surest)
 
-    def _describe(self) -> str:
-        change = self.detector.change()
-        sizes = [
-            f"{name} {size:+.3g} ± {sd:.2g} {self.context.channel(name).unit or ''}".strip()
-            for name, size, sd in zip(self.names, *change.size, strict=True)
-        ]
-        onset = format_time(self.origin + round(change.onset[0] * DAY / SECOND) * SECOND)
-        return f"The behaviour changed at about {onset} (± {change.onset[1]:.2g} days): {', '.join(sizes)}."
+    def describe(self, names: Names) -> str:
+        changes, parts = [each.change() for each in self.detectors], []
+        surest = max(each.probability for each in self.detectors)
+        for index, (channel, change) in enumerate(zip(names.channels, changes, strict=True)):
+            if self.detectors[index].probability >= min(_LIKELY, surest):
+                parts.append(_in_words(channel, change, self._least(index, names)))
+        day, sd = self._onset(changes)
+        onset = format_time(self.origin + round(day * DAY / SECOND) * SECOND)
+        return f"The behaviour changed at about {onset} (± {sd:.2g} days): {'; '.join(parts)}."
 
-    def estimates(self) -> Mapping[str, Estimate]:
+    def estimates(self, names: Names, age_at_origin: float) -> Mapping[str, Estimate]:
         """Only while a change is more likely than not."""
-        if self.detector.probability <= 0.5:
+        if self.any_change <= _LIKELY:
             return {}
-        change, year = self.detector.change(), YEAR / DAY
-        onset = self.context.age(self.origin) + change.onset[0] / year
-        found = {"onset": _estimate(onset, change.onset[1] / year)}
-        for index, name in enumerate(self.names):
-            found[f"{name}_change"] = _estimate(change.size[0][index], change.size[1][index])
-            found[f"{name}_trend"] = _estimate(change.slope[0][index] * year, change.slope[1][index] * year)
+        changes = [each.change() for each in self.detectors]
+        day, sd = self._onset(changes)
+        found = {"onset": _estimate(age_at_origin + day * DAY / YEAR, sd * DAY / YEAR)}
+        for channel, change in zip(names.channels, changes, strict=True):
+            found[f"{channel.name}_change"] = _estimate(*change.size)
+            found[f"{channel.name}_trend"] = _estimate(*(each * YEAR_DAYS for each in change.slope))
         return found
+
+
+def _unfamiliar(detector: Detector, step: Step) -> int | None:
+    """The condition furthest beyond what was seen, if the effect of that is less certain than a reading."""
+    if not step.excess.any():
+        return None
+    normal, width = detector.normal, detector.hypotheses.best[0]
+    if detector.tracker.variance(step.excess, width) <= 2 * (normal.white + normal.wanders[width]):
+        return None
+    distances = np.bincount(normal.basis.input, np.abs(step.excess) * normal.basis.reach)
+    return int(distances.argmax()) // len(LAGS)
+
+
+def _outside_first_year(detector: Detector, step: Step) -> float:
+    """How far the channel has left its learned range, conditions apart, while the season is unknown."""
+    normal, ramps = detector.normal, len(step.excess)
+    if step.day - normal.basis.first_day > YEAR_DAYS:
+        return 0.0
+    present = float(step.loadings[ramps:] @ detector.mean[ramps:])
+    return normal.unit * max(normal.extent[0] - present, present - normal.extent[1], 0.0)
+
+
+def _compensated(detector: Detector, step: Step, value: float) -> tuple[float, float]:
+    """The reading less the effects of the conditions and the calendar, and the deviation of that."""
+    normal, width = detector.normal, detector.hypotheses.best[0]
+    loadings, moving = step.loadings[: normal.basis.harmonics.stop], step.loadings[normal.basis.size :]
+    noise = (
+        moving[WANDER] ** 2 * (normal.white + normal.wander[width].sum())
+        + moving[MISFIT] ** 2
+        + normal.smooth[width]
+    )
+    sd = math.sqrt(detector.tracker.variance(loadings, width) + noise)
+    return value - normal.unit * float(loadings @ detector.mean[: len(loadings)]), normal.unit * sd
+
+
+def _amount(number: float, unit: str | None, form: str = ".3g") -> str:
+    return f"{number:{form}} {unit or ''}".strip()
+
+
+def _surprise(channel: Channel, time: int, value: float, expected: float, sd: float) -> str:
+    return (
+        f"{channel.name} read {_amount(value, channel.unit, '.5g')} at {format_time(time)}, where "
+        f"{expected:.5g} ± {sd:.2g} was expected. Further readings will show whether it has changed."
+    )
+
+
+def _in_words(channel: Channel, change: Change, least: float) -> str:
+    (size, size_sd), (slope, slope_sd) = change.size, (each * YEAR_DAYS for each in change.slope)
+    words = f"{channel.name} {size:+.3g} ± {_amount(size_sd, channel.unit, '.2g')}"
+    if abs(slope) > _QUANTILE * slope_sd:
+        words += f" so far, at a rate that changed by {slope:+.3g} ± {_amount(slope_sd, channel.unit, '.2g')} a year"
+    return f"{words} ({_amount(least, channel.unit)} matters)"
 
 
 def _estimate(mean: float, sd: float) -> Estimate:

@@ -10,6 +10,7 @@ import numpy as np
 
 from shm_daemon.arrays import Array, Mask, State
 from shm_daemon.config.schema import Channel
+from shm_daemon.monitor.sensors.absurd import is_absurd
 from shm_daemon.monitor.sensors.pace import Pace
 from shm_daemon.monitor.sensors.series import DOUBT, USE, Rules, Series
 from shm_daemon.monitor.sensors.signal import Signal
@@ -20,8 +21,9 @@ _HUGE = 1e30
 _LOWEST = {"Hz": 0.0, "K": 0.0, "degC": -273.15, "°C": -273.15, "degF": -459.67, "°F": -459.67}
 _GOOD_RUN = 10
 """Sound readings in a row that clear an alert about a fault that comes and goes."""
+_QUESTION = "unexpected_reading"
 _ADVICE = {
-    "out_of_range": "is outside the possible range, and is not used",
+    "out_of_range": "is outside the possible range, and is not used. If it is real, set range",
     "clipped": "is at the end of the sensor's scale: the true value may be further out",
     "spike": "is a spike, and is not used. If such peaks are real, set spike_size",
     "stuck": "keeps repeating, and is not used. If that is normal, set stuck_after",
@@ -66,6 +68,7 @@ class SensorCheck:
             stuck_after=math.inf if "stuck" in skipped else settings.stuck_after,
             finds_clipping="clipped" not in skipped and settings.clips_at is None,
             peaks_matter=uses.counted or urgent or settings.rate is not None,
+            steps_matter=uses.watched,
         )
         self._holds_wild = not urgent or settings.spike_size is not None
         self.pace, self._series, self._signal = Pace(), Series(), Signal()
@@ -89,6 +92,10 @@ class SensorCheck:
             verdict = "clipped"
         elif self._settings.inspection:
             verdict = USE
+        elif not self._settings.range and is_absurd(
+            value, self._settings.unit, self._uses.condition, self._series
+        ):
+            verdict = "out_of_range"
         else:
             wild = self._series.wild[:1]
             before = self._series.time or 0
@@ -106,6 +113,11 @@ class SensorCheck:
             if not (self._holds_wild if self._series.wild else not self._rules.peaks_matter):
                 return value
             self.held.append((record.time, value, record.note))
+            if self._series.wild and self._uses.watched and "spike" not in self.firing:
+                summary = (
+                    f"{self._cite(record.time, value)} is a leap. The next readings will show if it lasts."
+                )
+                self._notify(Notice(_QUESTION, True, summary, self._name))
             return None
         self._raise(verdict, record.time, value)
         if verdict == "clipped" and self._uses.observed:
@@ -187,6 +199,9 @@ class SensorCheck:
 
     def release(self, verdict: str) -> list[Screened]:
         held, self.held = self.held, []
+        if self._uses.watched:
+            outcome = "It is passed on as real." if verdict == USE else "It was the sensor's fault."
+            self._notify(Notice(_QUESTION, False, outcome, self._name))
         if verdict == USE:
             return [Screened(Record(time, {self._name: value}, note=note)) for time, value, note in held]
         self._raise(verdict, held[0][0], float(np.ravel(held[0][1])[0]))

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from shm_daemon.plugin import SECOND
+
 ENOUGH = 30
 """Changes of value that a channel must have shown before its past says anything."""
 ABSURD = 30.0
@@ -12,6 +14,8 @@ LIVELY = 0.03
 """A channel that repeats a smaller share of its readings does so only by chance."""
 _COARSE = 0.25
 _LONGEST_SPIKE = 2
+_BRIEF = 3600 * SECOND
+"""Two wild readings that agree are more likely a step than one fault, if they are further apart than this."""
 _PLATEAUS = 4
 
 USE, DOUBT = "use", "doubt"
@@ -24,6 +28,8 @@ class Rules(NamedTuple):
     finds_clipping: bool
     peaks_matter: bool
     """Something counts this channel's peaks, so only an absurd one may be taken for a spike."""
+    steps_matter: bool
+    """Something looks for this channel's steps, so one must not wait long."""
 
 
 def longest_run(moves: int, repeats: int, longest: int) -> float:
@@ -42,6 +48,7 @@ def rests(value: Any, low: float | None, high: float | None) -> Any:
 @dataclass(slots=True)
 class Series:
     time: int | None = None
+    since: int | None = None
     latest: float = 0.0
     level: float = 0.0
     """The latest reading that was not wild."""
@@ -62,13 +69,17 @@ class Series:
 
     def see(self, time: int, value: float, rules: Rules) -> tuple[str, str]:
         """The verdicts on the readings in doubt so far, and on this one: `USE`, `DOUBT` or a fault."""
+        self.since = time if self.since is None else self.since
         if self.time is None:
             self.time = time
             self.latest = self.level = self.low = self.high = value
             return USE, USE
         if time <= self.time:
             return DOUBT, USE  # out of order, it has no neighbours to be compared with
-        self.time = time
+        self.time, apart = time, time - self.time
+        if self.wild and rules.steps_matter and apart > _BRIEF and self._agrees(value, rules):
+            self.latest, self.run = value, 1
+            return self._step(value)
         if value == self.latest:
             self.run += 1
             verdicts = self._repeat(value, rules)
@@ -149,7 +160,15 @@ class Series:
         if len(self.wild) < _LONGEST_SPIKE:
             self.wild.append(value)
             return DOUBT, DOUBT
-        self.level = self.wild[-1]  # it has lasted, so it is a step
+        return self._step(value)
+
+    def _agrees(self, value: float, rules: Rules) -> bool:
+        """With the last wild reading, and not so exactly as an error code would."""
+        apart = abs(value - self.wild[-1])
+        return 0 < apart < min(self._spike_size(rules), abs(value - self.level) / 2)
+
+    def _step(self, value: float) -> tuple[str, str]:
+        self.level = self.wild[-1]
         self._accept(value)
         return USE, USE
 

@@ -4,7 +4,7 @@
 const SPAN_NAMES = { all: "All", 365: "Last year", 30: "Last 30 days", 1: "Last day" };
 
 /** `form` is the inspection form, which a report lacks. */
-function structureView(status, past, { span, onSpan, form, isReport }) {
+function structureView(status, past, { span, onSpan, form, isReport, acknowledging }) {
   const { verdict } = status;
   const facts = [
     status.description,
@@ -50,7 +50,9 @@ function structureView(status, past, { span, onSpan, form, isReport }) {
         null,
         status.alerts.map((alert) => alertCard(status, past, alert)),
       ),
+    acknowledging,
     readingsSection(status, past),
+    learnedSections(status),
     parametersSection(status, past),
     form,
     sensorsSection(status),

@@ -9,8 +9,9 @@ from shm_daemon.plugin import Array, State
 from shm_plugins.features.modes.identification import Mode, likeness
 
 _LEAST_LIKENESS = 0.7
-_HANDICAP = 0.03
-"""Added to an unnamed track's cost, so that a stray pole cannot take over a named mode."""
+_HANDICAP = (3.0, 0.005)
+"""A factor and an addition on the cost of an unnamed or unconfirmed track, so that a stray pole cannot take
+over a named mode, and yet a close neighbour that stays where it was is known again."""
 _FORGOTTEN = 20
 """Windows without a sighting after which an unnamed or unconfirmed track is dropped."""
 _CONFIRMED = 3
@@ -41,11 +42,11 @@ class Tracker:
     def follow(self, modes: Sequence[Mode]) -> dict[str, tuple[Mode, Array]]:
         """By name, each mode that was seen, with its shape made real and like its earlier ones."""
         costs = np.array([[self._cost(track, mode) for mode in modes] for track in self.tracks])
-        pairs = {}
-        for index, row in enumerate(costs if modes else ()):
-            # Only a pair that prefer each other count: second best would be a guess.
-            if row[best := int(row.argmin())] < np.inf and costs[:, best].argmin() == index:
-                pairs[best] = self.tracks[index]
+        pairs: dict[int, Track] = {}
+        # A track takes only its first choice, since second best would be a guess. The nearest goes first.
+        for index in np.argsort(costs.min(axis=1), kind="stable") if costs.size else ():
+            if costs[index, best := int(costs[index].argmin())] < np.inf:
+                pairs.setdefault(best, self.tracks[index])
         for track in self.tracks:
             track.missed += 1
         result = {}
@@ -73,7 +74,8 @@ class Tracker:
         known = np.isfinite(track.shape + mode.shape).sum() > 1
         if gap > self._tolerance * (2 if known else 1) or alike < _LEAST_LIKENESS:
             return np.inf
-        return float(gap + (1 - alike) / 2 + _HANDICAP * (not self.is_expected(track)))
+        factor, addition = (1.0, 0.0) if self.is_expected(track) else _HANDICAP
+        return float(factor * (gap + (1 - alike) / 2) + addition)
 
     def state(self) -> State:
         return {"tracks": [asdict(track) for track in self.tracks]}
