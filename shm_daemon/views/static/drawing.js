@@ -2,6 +2,7 @@
 //
 // A figure is {times: [first, last], range: [low, high], layers}, and optionally:
 //   ticks  [{at, label, twin}] for the vertical axis; `twin` is a second label, on the right
+//   across [{at, label}] for a horizontal axis that holds numbers, in the place of times
 //   years  the length of a forecast, which gets a time axis of its own
 //   now    the time from which the one time axis is shaded as the future
 //   title  the words over the vertical axis
@@ -69,7 +70,7 @@ function drawing(figure, frame, width, height) {
   const { left, split, right, top, bottom, ticks, x, y } = frame;
   const text = (anchor, across, down, words) =>
     h("text", { x: across, y: down, "text-anchor": anchor }, words);
-  const dates = timeTicks(figure.times, Math.max((split - left) / 75, 2.5));
+  const dates = figure.across ?? timeTicks(figure.times, Math.max((split - left) / 75, 2.5));
   const ahead = !figure.years ? [] : frame.twinned ? [figure.years / 2, figure.years] : [figure.years];
   const grid = [
     ...ticks.map(({ at }) => `M${pixel(left, y(at))}H${right}`),
