@@ -57,7 +57,7 @@ class Batch:
     """Each row's line or number in the file, increasing."""
     faults: Sequence[Fault] = ()
     done: float | None = None
-    """The fraction of the table read so far, if the position in `Source.open` does not tell it."""
+    """Accepted and unused: progress is told from the rows."""
 
 
 @dataclass(frozen=True)
@@ -239,4 +239,4 @@ def _slices(
                 cells[position] = pa.array(part.astype(part.dtype.newbyteorder("=")))
             if axis:
                 cells[count] = time_axis(axis.start, axis.offset + rows / axis.rate)
-            yield Batch([cells[position] for position in wanted], rows + 1, done=(rows[-1] + 1) / length)
+            yield Batch([cells[position] for position in wanted], rows + 1)

@@ -100,6 +100,13 @@ def test_a_time_whose_title_ends_in_its_unit(read, tmp_path):
     assert read(draft_structure(path), path).times[0] == "2000-12-31T06:00:00Z"
 
 
+@pytest.mark.parametrize("titles", ["H;S;x", "Hour;Min;Max", "Hour;mm;x"])
+def test_readings_are_not_taken_for_parts_of_the_time(read, titles):
+    outcome = read(KEYS, table("2025;3;1;0;5;9", "2025;3;2;0;7;9", title=f"Year;Month;Day;{titles}"))
+    assert outcome.times == ["2025-03-01T00:00:00Z", "2025-03-02T00:00:00Z"]
+    assert read(KEYS, table("2025-03-01;7", "2025-03-01;9", title="date;H")).times[1].endswith("T00:00:00Z")
+
+
 def test_parts_that_make_no_time_are_rejected(read):
     outcome = read(KEYS, table("2025;2;28", "2025;2;30", "2025;;1", "2025;3;2", title="year;month;day"))
     assert [time[5:10] for time in outcome.times] == ["02-28", "03-02"]

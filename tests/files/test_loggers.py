@@ -61,6 +61,11 @@ def test_tob3_skips_the_frames_of_an_earlier_use_of_the_card(read):
     assert outcome.times[3] == "2025-03-01T00:00:00.300000Z"
     assert outcome.values("a") == [1.1, 2.1, 3.1, 4.1]
     assert outcome.values("b") == pytest.approx([0, 0.1, 0.2, 0.3])
+    assert not outcome.rejections
+    damaged = read("channels.a = {}", header + frame(0, 4321) + frame(2, 77) + frame(4, 4321))
+    assert [each.reason for each in damaged.rejections] == [
+        "the records between 1 and 4 are damaged or absent."
+    ]
 
 
 def test_dewesoft_agrees_with_its_library_read_whole(read, monkeypatch):

@@ -106,6 +106,8 @@ def test_what_may_be_several_series_gets_a_warning(read, caplog):
     assert "'point' may split the rows" in caplog.text
     read("channels.gap = {}", "age,gap\n" + "".join(f"{n // 2},{n}\n" for n in range(10)))
     assert "no column tells them apart" in caplog.text
+    read("channels.gap = {}", "age,gap\n1,2\n2,3\n\nage,gap\n1.5,7\n2.5,8")
+    assert "line 5 repeats the header, and the times start over" in caplog.text
     read("channels.gap = {}", "age,gap\n1,2\n2,3", "age,gap\n1,7\n2,8")
     assert "give 'gap' different values" in caplog.text
 

@@ -119,6 +119,8 @@ class _Page:
         later = (n for n in range(index + 1, min(index + _HEADER_ROWS, len(self.rows))) if self.data[n])
         if (below := next(later, None)) is None or not self._is_body[below]:
             return False
+        if self.filled[index] > len(self.rows[below]):
+            return False
         pairs = list(zip(self.rows[index], self.rows[below], strict=False))
         if any(_is_date(title) and _is_date(cell) for title, cell in pairs):
             return False

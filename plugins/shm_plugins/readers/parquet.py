@@ -29,7 +29,7 @@ class Parquet(Reader):
                     part.validate(full=True)
                     rows = np.arange(count + 1, count + 1 + len(part))
                     count += len(part)
-                    yield Batch([part[name] for name in names], rows, done=count / file.metadata.num_rows)
+                    yield Batch([part[name] for name in names], rows)
 
         units = [(field.metadata or {}).get(b"unit", b"").decode(errors="replace") for field in schema]
         columns = [Column(name, unit or None) for name, unit in zip(schema.names, units, strict=True)]

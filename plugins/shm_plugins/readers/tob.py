@@ -117,6 +117,17 @@ class Tob1(Reader):
         yield Table([Column("TIMESTAMP"), *columns[2:]] if timed else columns, read, decimal=".")
 
 
+def _gaps(frame: Any) -> list[Fault]:
+    """The library passes over damaged frames without a word, but the records are numbered."""
+    numbers = np.sort(frame["RECORD"].to_numpy().astype(np.int64))
+    return [
+        Fault(
+            row + 2, f"the records between {numbers[row]} and {numbers[row + 1]} are damaged or absent.", ""
+        )
+        for row in np.flatnonzero(np.diff(numbers) > 1).tolist()
+    ]
+
+
 class Tob3(Reader):
     """Campbell Scientific TOB3 and TOB2 tables, from a logger's memory card."""
 
@@ -138,6 +149,7 @@ class Tob3(Reader):
                     parts = [values[first : first + (1 << 15)] for values in chosen]
                     rows = np.arange(first, min(first + (1 << 15), len(frame))) + 1
                     yield Batch(list(map(_as_written, parts)), rows)
+                yield Batch([_as_written(values[:0]) for values in chosen], np.arange(0), _gaps(frame))
 
         table = Table([Column("TIMESTAMP"), *columns], read, decimal=".")
         yield table

@@ -30,6 +30,8 @@ class LaterHeaders:
     warn: Callable[[str], None]
     _suspects: dict[int, bool] = field(default_factory=dict)
     """The lines that look like titles and have had no timed row below yet, and whether they state units."""
+    _repeats: list[int] = field(default_factory=list)
+    """The lines that repeat the header, and have had no timed row below yet."""
     _ends: Indices = field(default_factory=lambda: np.zeros((2, 0), np.int64))
     """The times and the lines of the first and the last timed row so far."""
 
@@ -52,6 +54,7 @@ class LaterHeaders:
                 )
         same = {place: text == self.table.columns[place].title for place, text in row.items()}
         if all(same.values()):
+            self._repeats.append(line)
             return True
         timed = any(row[place] and (same[place] or self.knows(row[place])) for place in self.time_places)
         if timed or sum(map(self.knows, row.values())) >= min(2, len(row)):
@@ -69,6 +72,13 @@ class LaterHeaders:
             return
         times, lines = both = np.hstack([self._ends, [times[timed], lines[timed]]])
         self._ends = both[:, [0, -1]]
+        while self._repeats and self._repeats[0] < lines[-1]:
+            below = int(np.searchsorted(lines, line := self._repeats.pop(0)))
+            if below and (times[below] - times[below - 1]) * float(times[below - 1] - times[0]) < 0:
+                self.warn(
+                    f"line {line} repeats the header, and the times start over. The rows below it go to the "
+                    "same channels as those above. If they are another sensor's, split the file there."
+                )
         for line in [line for line in self._suspects if line < lines[-1]]:
             has_units, below = self._suspects.pop(line), int(np.searchsorted(lines, line))
             if not below:

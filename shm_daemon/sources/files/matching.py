@@ -99,7 +99,11 @@ def by_label(
             claims |= {name: Claim(value, {place: own}, labels=own) for name in wanted.pop(title)}
         offered += labels
         chosen = {str(word) for channel in structure.channels.values() for word in channel.where.values()}
-        if found and (unused := set(labels).difference([""], chosen, *found.values())):
+        if found and (
+            unused := set(labels).difference(
+                ["", outline.table.columns[place].title], chosen, *found.values()
+            )
+        ):
             outline.file.warn(f"{outline.file.label}: no channel takes the rows of {listed(sorted(unused))}.")
     return claims
 

@@ -23,7 +23,7 @@ from shm_daemon.sources.files.cells import (
 )
 from shm_daemon.sources.files.descriptions import is_unit_title
 from shm_daemon.sources.files.inputs import InputFile
-from shm_daemon.sources.files.series import Labels, Sample, thinned
+from shm_daemon.sources.files.samples import Labels, Sample, thinned
 from shm_daemon.sources.files.tables import batches, first_rows
 from shm_daemon.sources.files.times.clock import Clock
 from shm_daemon.sources.files.times.columns import date_kind, find_time_columns

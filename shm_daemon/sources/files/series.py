@@ -13,123 +13,27 @@ again within its parts. A column that only looks like a list of names is taken t
 """
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from shm_daemon.arrays import Array, Indices, Mask
-from shm_daemon.plugin.readers import MAX_COLUMNS, Column
+from shm_daemon.arrays import Indices, Mask
+from shm_daemon.plugin.readers import MAX_COLUMNS
 from shm_daemon.plugin.times import DAY
-from shm_daemon.sources.files.cells import is_list, texts
+from shm_daemon.sources.files.samples import Sample
 from shm_daemon.sources.files.times.evenness import SLACK
 
 _LEAP, _GREAT_LEAP = 5, 20
 """Times the usual change. Few rows, or labels that are numbers and may be readings, need the greater."""
 _FEW_ROWS = 12
-_ROWS_OF_A_NEW_LABEL = 20
 _NAME = re.compile(r"(?=.*\d)\S{1,24}( \S{1,12})?")  # P1, BH-3, Well 7
 _NO_NAME = re.compile(
     r"[ap]\.?m\.?|day|night|(mon|tues|wednes|thurs|fri|satur|sun)day|mon|tue|wed|thu|fri|sat|sun|ok|good|bad|valid"
     r"|suspect|provisional|approved|normal|true|false|yes|no",
     re.IGNORECASE,
 )
-_NAMING_TITLE = re.compile(
-    r"(.*[ _.-])?(id|no|nr|num|number|name|well|point|station|site|sensor|node|device|channel|gau?ge)s?\.?",
-    re.IGNORECASE,
-)
-
-
-@dataclass
-class Labels:
-    """Numbers the texts of one column."""
-
-    column: Column
-    worded: bool
-    codes: dict[str, int] = field(default_factory=dict)
-
-    @property
-    def describes(self) -> bool:
-        return self.column.describes
-
-    @property
-    def titled(self) -> bool:
-        """As a name, which counts only where the data say nothing."""
-        return _NAMING_TITLE.fullmatch(self.column.title[-40:]) is not None
-
-    @property
-    def countless(self) -> bool:
-        return len(self.codes) > 10 * MAX_COLUMNS
-
-    def numbered(self, cells: Any) -> Indices:
-        if self.countless or is_list(cells):
-            return np.zeros(len(cells), np.int64)
-        encoded = cells.dictionary_encode(null_encoding="encode")
-        codes = [self.codes.setdefault(text, len(self.codes)) for text in texts(encoded.dictionary)]
-        return np.take(np.array(codes, np.int64), np.asarray(encoded.indices, np.int64))
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Some rows, in the file's order. The keys are the places of columns."""
-
-    times: Indices
-    labels: Mapping[int, Labels]
-    codes: Mapping[int, Indices]
-    values: Mapping[int, Array]
-    halvings: int = 0
-
-    @classmethod
-    def empty(cls, labels: Mapping[int, Labels], values: Sequence[int]) -> Self:
-        none = np.zeros(0, np.int64)
-        return cls(none, labels, dict.fromkeys(labels, none), dict.fromkeys(values, np.zeros(0)))
-
-    def taken(self, rows: Mask | Indices) -> Self:
-        codes = {place: each[rows] for place, each in self.codes.items()}
-        return replace(
-            self,
-            times=self.times[rows],
-            codes=codes,
-            values={place: each[rows] for place, each in self.values.items()},
-        )
-
-    def rows_where(self, where: Mapping[int, Collection[str]]) -> Mask:
-        rows = np.ones(len(self.times), bool)
-        for place, words in where.items():
-            rows &= np.isin(self.codes[place], [self.labels[place].codes.get(word, -1) for word in words])
-        return rows
-
-    def words(self, place: int) -> list[str]:
-        known = list(self.labels[place].codes)
-        return [known[code] for code in np.unique(self.codes[place]).tolist()]
-
-
-def thinned(sample: Sample, more: Sample, limit: int) -> Sample:
-    """Both as one. Rows are left out by their time, so that those of one time stay together."""
-    both = replace(
-        sample,
-        times=np.concatenate([sample.times, more.times]),
-        codes={place: np.concatenate([each, more.codes[place]]) for place, each in sample.codes.items()},
-        values={place: np.concatenate([each, more.values[place]]) for place, each in sample.values.items()},
-    )
-    if len(both.times) <= 2 * limit:
-        return both
-    lots = (both.times.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)
-    halvings = both.halvings
-    while (keep := lots < (1 << 32) >> halvings).sum() > limit and halvings < 32:
-        halvings += 1
-    for codes in both.codes.values():  # a rare series must not vanish
-        if codes.max() < limit // (10 * _ROWS_OF_A_NEW_LABEL):
-            order = np.argsort(codes, kind="stable")
-            keep[
-                order[
-                    np.arange(len(codes)) - np.searchsorted(codes[order], codes[order]) < _ROWS_OF_A_NEW_LABEL
-                ]
-            ] = True
-    keep[: limit // 10] = True
-    return replace(both.taken(keep), halvings=halvings)
 
 
 @dataclass(frozen=True)
@@ -262,7 +166,7 @@ def _strength(sample: Sample, place: int, whole: _Parts) -> tuple[float, ...] | 
     scattered = (
         is_whole and 4 * parts.count <= rows and np.ptp([float(word) for word in words]) > 5 * len(words)
     )
-    unlike = (labels.worded or scattered) and (overlap or leap >= _GREAT_LEAP)
+    unlike = (labels.worded or scattered) and (overlap or leap >= _LEAP or after < before)
     if (keeps_pace and recurs and (named or unlike)) or (
         named and labels.worded and np.ptp(sample.times) < DAY
     ):
@@ -309,7 +213,7 @@ def splits(
     differ = np.zeros(len(whole.steps), bool)
     for values in sample.values.values():
         differ |= np.abs(values[whole.later] - values[whole.earlier]) > 0
-    return found, int((differ & (whole.steps == 0)).sum()) >= max(0.3 * rows, 3)
+    return found, int((differ & (whole.steps == 0)).sum()) >= max(0.3 * rows, 2)
 
 
 def synonyms(sample: Sample, keys: Sequence[int]) -> list[int]:

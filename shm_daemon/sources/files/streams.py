@@ -109,7 +109,7 @@ class Stream:
                 own[UNLABELLED] = self.reports_rows
                 keep = np.flatnonzero(own[series])
                 cells = {place: column.take(keep) for place, column in cells.items()}
-                batch, series = Batch((), batch.rows[keep], batch.faults, batch.done), series[keep]
+                batch, series = Batch((), batch.rows[keep], batch.faults), series[keep]
             yield batch, cells, series
 
     def parsed(self) -> Iterator[Rows | Record | Rejection]:

@@ -89,7 +89,7 @@ def upright(table: Table) -> Table:
                     else stamps.take(column)
                     for place in wanted
                 ]
-                yield Batch(turned, batch.rows[first + row], done=batch.done)
+                yield Batch(turned, batch.rows[first + row])
 
     describing = [replace(columns[place], describes=True) for place in others]
     return replace(

@@ -20,7 +20,6 @@ from shm_daemon.sources.files.questions import Assumption, Assumptions, Question
 from shm_daemon.sources.files.times.columns import (
     TimeColumns,
     date_kind,
-    times_of_day,
     with_half_of_day,
     without_midnight,
 )
@@ -37,6 +36,13 @@ from shm_daemon.sources.files.times.epochs import (
 from shm_daemon.sources.files.times.local_time import LocalTime
 from shm_daemon.sources.files.times.parts import assembled, numbers_in
 from shm_daemon.sources.files.times.start import stated_start
+from shm_daemon.sources.files.times.whole_columns import (
+    as_iso,
+    halves,
+    microseconds,
+    side_by_side,
+    without_times,
+)
 from shm_daemon.sources.files.times.zones import Zones, is_zone, needs_timezone, offset_in_title, zone_in
 from shm_daemon.sources.files.titles import split_unit
 
@@ -181,7 +187,7 @@ class Clock:
             cells = dict(zip(self._columns.places, batch.cells, strict=True))
             if not is_text(main := cells[self._columns.main]) or not len(main):
                 continue
-            encoded = _without_times(main).dictionary_encode(null_encoding="encode")
+            encoded = without_times(main).dictionary_encode(null_encoding="encode")
             written, codes = texts(encoded.dictionary), encoded.indices.to_numpy()
             changes = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
             chosen = np.unique(np.clip(changes[:, None] + np.arange(-2, 2), 0, len(main) - 1))
@@ -206,7 +212,7 @@ class Clock:
     def _joined(self, cells: dict[int, Any], days: Any) -> Any:
         """The date, the time of day and AM or PM as one text."""
         time_of_day, half = self._columns.time_of_day, self._columns.half_of_day
-        whole = days if time_of_day is None else _side_by_side(days, cells[time_of_day])
+        whole = days if time_of_day is None else side_by_side(days, cells[time_of_day])
         if half is None:
             return whole
         return pa.array(list(map(with_half_of_day, texts(whole), texts(cells[half]))), pa.string())
@@ -226,12 +232,12 @@ class Clock:
         elif time_of_day is not None:
             cells = self._quickly(cells, columns[time_of_day]) or self._joined(columns, cells)
         elif is_text(cells) and self._calendar is CALENDARS["unix"]:
-            cells = _as_iso(cells) or self._quickly(*_halves(cells)) or cells
+            cells = as_iso(cells) or self._quickly(*halves(cells)) or cells
         if pa.types.is_timestamp(cells.type):
-            times = _microseconds(cells)
+            times = microseconds(cells)
             local = np.full(len(times), cells.type.tz is None)
         elif pa.types.is_duration(cells.type):
-            times = _microseconds(cells)
+            times = microseconds(cells)
             times[times != NO_TIME] += self._origin
             local = np.zeros(len(times), bool)
         else:
@@ -249,7 +255,7 @@ class Clock:
         """Timestamps, if all times of day are plain. Dates, however spelled, are few and read once each."""
         if not (is_text(days) and is_text(hours)) or days.null_count:
             return None
-        since_midnight = _as_iso(
+        since_midnight = as_iso(
             pc.binary_join_element_wise("1970-01-01", pc.replace_substring(hours, ",", "."), "T")
         )
         encoded = days.dictionary_encode()
@@ -264,7 +270,7 @@ class Clock:
             raise
         except InputError:
             return None
-        times = midnights[encoded.indices.to_numpy()] + _microseconds(since_midnight)
+        times = midnights[encoded.indices.to_numpy()] + microseconds(since_midnight)
         return pa.array(times, pa.timestamp("us", since_midnight.type.tz))
 
     def _from_numbers_and_words(self, cells: Any, faults: dict[int, str]) -> tuple[Indices, Mask]:
@@ -301,44 +307,3 @@ def _length_of_age_unit(unit: str) -> float:
     except InputError:
         pass
     raise InputError(f"the age column is in '{unit}', but ages are in years, months, weeks or days.")
-
-
-def _microseconds(cells: Any) -> Indices:
-    counts: Indices = cells.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
-    if cells.type.unit == "ns":
-        return np.where(counts == NO_TIME, NO_TIME, (counts // 500 + 1) // 2)
-    tick = {"s": SECOND, "ms": 1000, "us": 1}[cells.type.unit]
-    return np.where(counts == NO_TIME, NO_TIME, np.clip(counts, -(10**18) // tick, 10**18 // tick) * tick)
-
-
-def _as_iso(cells: Any) -> Any:
-    """Timestamps if every cell is in ISO 8601, which Arrow reads a hundred times faster than Python."""
-    first = (len(cells) and cells[0].as_py()) or ""
-    zone = "UTC" if any(mark in first[10:] for mark in "Z+-") else None
-    for unit in ("us", "ns") if first[4:5] == "-" else ():
-        try:
-            return pc.cast(cells, pa.timestamp(unit, zone))
-        except pa.ArrowInvalid:
-            continue
-    return None
-
-
-def _without_times(cells: Any) -> Any:
-    return pc.replace_substring_regex(
-        cells, r"[T ,_-]+\d\d?:\d\d(:[\d.,]+)?( ?[APap][Mm])?( ?[A-Z]+| ?[-+][\d:]+)?$", ""
-    )
-
-
-def _halves(cells: Any) -> tuple[Any, Any]:
-    """What comes before the last space, and after it."""
-    parts = pc.split_pattern(
-        pc.binary_join_element_wise(" ", cells.fill_null(""), ""), " ", max_splits=1, reverse=True
-    )
-    return pc.list_element(parts, 0), pc.list_element(parts, 1)
-
-
-def _side_by_side(days: Any, hours: Any) -> Any:
-    pairs = zip(texts(days), times_of_day(hours), strict=True)
-    return pa.array(
-        [f"{without_midnight(day)} {time or '?'}" if day else time for day, time in pairs], pa.string()
-    )

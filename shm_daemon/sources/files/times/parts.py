@@ -24,11 +24,11 @@ _PARTS = {
     "month": ("month mon mo mm monat mois mes mese maand", 1, 12),
     "day": ("day dd dy da dayofmonth tag jour dia día giorno dag", 1, 31),
     "day of year": ("doy dayofyear yday julianday jday julian jd ddd day", 1, 367),
-    "hour": ("hour hr hh h stunde heure hora ora uur", 0, 24),
+    "hour": ("hour hr hh stunde heure hora ora uur", 0, 24),
     "hhmm": ("hhmm hourminute hrmin hrmn hour time", 0, 2400),
     "hhmmss": ("hhmmss time", 0, 240_000),
     "minute": ("minute min mn mi mm minuto", 0, 59),
-    "second": ("second seconds sec ss s sekunde", 0, 61),
+    "second": ("second seconds sec ss sekunde", 0, 61),
     "millisecond": ("ms msec millisecond milliseconds", 0, 999),
 }
 _TICKS = {
@@ -75,7 +75,10 @@ def _finder(
     stems = [stem(column.title).removesuffix("rtm") for column in columns]
 
     def find(part: str) -> bool:
-        for title in _PARTS[part][0].split():
+        # Beside "Hour", "mm" is rain; and beside "Max", "Min" is no minute.
+        others = {"mm"} if part == "minute" and "hh" not in stems else set()
+        others |= {"min"} if "max" in stems else set()
+        for title in (title for title in _PARTS[part][0].split() if title not in others):
             for place in (place for place, each in enumerate(stems) if each == title):
                 if place not in taken and place not in found.values() and _can_be(part, sample[place], title):
                     found[part] = place

@@ -86,7 +86,8 @@ def is_zone(text: str) -> bool:
 
 
 def needs_timezone(problem: str, stated: str) -> Question:
-    guess = _KNOWN[stated.upper()][1] if stated.upper() in _KNOWN else "UTC"
+    initials = "".join(word[0] for word in stated.split())  # Eastern Standard Time
+    guess = next((_KNOWN[name][1] for name in (stated.upper(), initials.upper()) if name in _KNOWN), "UTC")
     example = "Europe/Zurich" if guess == "UTC" else guess
     return Question(
         f'{problem}. Set timezone = "{example}", say; or "Etc/GMT-1" for '
