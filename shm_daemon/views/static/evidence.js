@@ -13,20 +13,21 @@ function readingsSection(status, past) {
   const alone = new Set(predictions);
   const card = (parts, heading, description, figure, own) => {
     const key = JSON.stringify([status.name, ...parts]);
-    if (figure) shown.push(withFans(figure, own));
+    if (figure) shown.push(figure);
     return h(
       ".card",
       { "data-key": key },
       h("h3", heading),
-      figure && chart(key, description, shown.at(-1)),
+      figure && chart(key, description, figure),
       own.map(predictionTable),
     );
   };
   const measured = Object.entries(status.channels).flatMap(([name, channel]) => {
     const rows = past.rows("readings", name);
     if (!rows.length) return [];
-    const figure = readingFigure(rows, channel, status.now);
-    const own = figure.ticks ? [] : predictions.filter(({ channels }) => channels.includes(name));
+    const continuing = predictions.filter(({ channels }) => channels.includes(name));
+    const figure = readingFigure(rows, channel, status.now, continuing);
+    const own = figure.ticks ? [] : continuing; // words have no scale to draw a fan on
     for (const each of own) alone.delete(each);
     const about = h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection");
     return card(["channel", name], [name, about], `Readings of ${name} over time`, figure, own);
@@ -35,8 +36,7 @@ function readingsSection(status, past) {
     const { model, name } = each;
     const rows = past.rows("predictions", model, name).filter((row) => row.q50 != null);
     const heading = [name, h("span.aside", ` · worked out by model ${model}`)];
-    const look = fanLook(each);
-    const figure = rows.length > 0 && parameterFigure(rows, null, { band: look, line: look });
+    const figure = rows.length > 0 && parameterFigure(rows, null, each);
     return card(["prediction", model, name], heading, `${name} over time, and ahead`, figure, [each]);
   });
   const cards = [...measured, ...unmeasured];

@@ -111,7 +111,9 @@ function indexFigure({ rows, ahead, curve, level, inspections, alerts, actions }
   return { title: "Index β", times, years, range, ticks, layers: layers.filter(Boolean) };
 }
 
-function parameterFigure(rows, prior, { band = "expected", line = "series" } = {}) {
+function parameterFigure(rows, prior, prediction) {
+  const fans = fansOf(prediction ? [prediction] : [], rows);
+  const [band, line] = prediction ? [fanLook(prediction), fanLook(prediction)] : ["expected", "series"];
   const says = (row) => [`Best estimate ${interval(row).middle}`, `90 % within ${interval(row).range}`];
   const ends = (row) => ({ time: row.time, low: row.q05, high: row.q95 });
   // A vague prior or first estimate would flatten all that was learned, so the scale stops short of them.
@@ -120,7 +122,8 @@ function parameterFigure(rows, prior, { band = "expected", line = "series" } = {
   const range = padded(
     [...spread([...rows, prior ?? {}]), prior?.q50]
       .filter(Number.isFinite)
-      .map((y) => within(y, [low - 3 * (high - low), high + 3 * (high - low)])),
+      .map((y) => within(y, [low - 3 * (high - low), high + 3 * (high - low)]))
+      .concat(fans.heights),
   );
   const assumed = prior && [
     layer("strip", "prior", [{ low: within(prior.q05, range), high: within(prior.q95, range) }]),
@@ -144,20 +147,18 @@ function parameterFigure(rows, prior, { band = "expected", line = "series" } = {
       ),
     ),
   ];
-  return { times: timesOf(rows), range, layers };
+  return withFans({ times: timesOf(rows), range, layers }, fans);
 }
 
 const fanLook = ({ caveats }) => (caveats.length ? "unsure" : "fan");
 
 /**
- * A figure, continued by predictions. They share its time axis, since a second scale would bend a steady trend,
- * and so reach no farther ahead than its past reaches back.
+ * Predictions that continue these rows, with the heights that the scale must hold. They share the rows' time
+ * axis, since a second scale would bend a steady trend, and so reach no farther ahead than the rows reach back.
  */
-function withFans(figure, predictions) {
-  const latest = predictions.flatMap(({ rows }) => rows);
-  if (!latest.length || figure.ticks) return figure;
-  const now = latest[0].time;
-  const end = now + Math.max(now - figure.times[0], DAY);
+function fansOf(predictions, past) {
+  const now = predictions.flatMap(({ rows }) => rows)[0]?.time;
+  const end = now + Math.max(now - timesOf(past)[0], DAY);
   const placed = (rows, { name }) =>
     rows.map((row) => {
       const time = row.time + row.horizon_years * YEAR;
@@ -180,18 +181,17 @@ function withFans(figure, predictions) {
       : [layer("bars", look, marks), layer("dots", look, marks)];
   });
   const points = layers.flatMap((each) => each.points);
-  if (!points.length) return figure;
-  const [low, high] = padded(points.flatMap((point) => [point.low, point.high]));
-  const last = Math.max(...points.map(({ time }) => time));
-  return {
-    now,
-    times: [figure.times[0], Math.max(figure.times[1], last + (last - figure.times[0]) / 50)],
-    range: [Math.min(figure.range[0], low), Math.max(figure.range[1], high)],
-    layers: [...layers, ...figure.layers],
-  };
+  return { now, layers, points, heights: points.flatMap(({ low, high }) => [low, high]) };
 }
 
-function readingFigure(rows, channel, now) {
+function withFans(figure, { now, layers, points }) {
+  if (!points.length) return figure;
+  const [first, last] = [figure.times[0], Math.max(...points.map(({ time }) => time))];
+  const times = [first, Math.max(figure.times[1], last + (last - first) / 50)];
+  return { ...figure, now, times, layers: [...layers, ...figure.layers] };
+}
+
+function readingFigure(rows, channel, now, predictions = []) {
   const bound = (row) =>
     /^[<>]/.test(row.text ?? "") ? parseFloat(row.text.replace(/^[<>=\s]+/, "")) : null;
   const inWords = rows.every((row) => row.value == null && bound(row) == null);
@@ -209,7 +209,8 @@ function readingFigure(rows, channel, now) {
 
   // A wild reading or a vague first prediction would flatten all the rest, so the scale stops short of them.
   const sound = [...used.map(value), ...band.map(({ low, high }) => (low + high) / 2)];
-  const [low, high] = padded(sound);
+  const fans = fansOf(inWords ? [] : predictions, rows);
+  const [low, high] = padded([...sound, ...fans.heights]);
   const reach = sound.length > 10 ? high - low : Infinity;
   const edged = (y) => (y == null ? y : within(y, [low - reach, high + reach]));
   const says = (row) => [
@@ -221,7 +222,9 @@ function readingFigure(rows, channel, now) {
   ];
   const range = inWords
     ? [-0.5, grades.length - 0.5]
-    : padded([...sound, ...unused.map(value), ...band.flatMap((each) => [each.low, each.high])].map(edged));
+    : padded(
+        [sound, fans.heights, unused.map(value), ...band.map((each) => [each.low, each.high])].flat().map(edged),
+      );
   const points = pointsOf(used, value, says);
   const layers = [
     ...(channel.inspection ? [layer("bars", "expected", band)] : continuous("band", "expected", band)),
@@ -248,7 +251,7 @@ function readingFigure(rows, channel, now) {
   const ticks = grades
     .map((grade, at) => ({ at, label: grade.length > 14 ? `${grade.slice(0, 13)}…` : grade }))
     .filter(({ at }) => at % Math.ceil(grades.length / 9) === 0);
-  return { times: timesOf(rows, now), range, ticks: inWords ? ticks : null, layers };
+  return withFans({ times: timesOf(rows, now), range, ticks: inWords ? ticks : null, layers }, fans);
 }
 
 const KEY_WORDS = {
