@@ -6,7 +6,7 @@ from itertools import count, islice
 
 import numpy as np
 
-from problems import built_in, conditional, inspected, linear, wandering
+from problems import built_in, conditional, inspected, linear, processes, wandering
 from problems.draft import Draft, Recipe
 from problems.oracles import index_of
 
@@ -54,6 +54,15 @@ FAMILIES = {
         Family(inspected.grades, 1, GRID),
         Family(inspected.long_gauge, 1, QUADRATURE),
         Family(inspected.proof_load, 1, QUADRATURE),
+        Family(processes.correlated_gauge, 2, CLOSED_FORM),
+        Family(processes.learned_correlation, 1, QUADRATURE),
+        Family(processes.changing_rate, 3, QUADRATURE),
+        Family(processes.inspected_trend, 1, GRID),
+        Family(processes.rising_traffic, 1, CLOSED_FORM),
+        Family(processes.gamma_wear, 2, GRID),
+        Family(processes.dose, 1, GRID),
+        Family(processes.recurring_load, 2, QUADRATURE),
+        Family(processes.wandering_load, 1, GRID),
         Family(built_in.corrosion, 2, GRID),
         Family(built_in.chloride, 1, GRID),
         Family(built_in.crack_growth, 2, GRID),

@@ -189,6 +189,12 @@ class Draft:
         self._steps.append((self._records, rows))
         self._records = []
 
+    def unjudged(self):
+        """The last record is assessed, and there is no answer to hold that against."""
+        if self._records:
+            self._steps.append((self._records, {}))
+            self._records = []
+
     def _choose_level(self):
         """Puts one late row at a random index: that row which leaves the most others worth judging."""
         if self._given_level is not None:
