@@ -11,6 +11,7 @@ import argparse
 import os
 import subprocess
 import sys
+from functools import reduce
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -31,6 +32,13 @@ define.opening = "start + rate * age"
 observe.width = {{ of = "opening + slope * (temperature - 10)", sd = 0.02 }}
 limits.too_wide = {{ margin = "1 - opening", alert_below_beta = 1.7, alert_ahead_years = 5 }}
 """
+WITH_PROCESSES = {
+    ", drift = 0.03": "",
+    'define.opening = "start + rate * age"': (
+        'processes.opening = {{ type = "trend", start = "start", rate = "rate", rate_drift = 0.02 }}'
+    ),
+    "sd = 0.02 }}": 'sd = 0.02, correlated = {{ sd = 0.02, time = "100 d" }} }}',
+}
 HOURS = 8766
 
 
@@ -43,9 +51,10 @@ def write_readings(path, count, years):
     np.savetxt(path, table, "%.9f", ",", header="age,width,temperature", comments="")
 
 
-def replay(folder, source, count, years, every):
+def replay(folder, source, count, years, every, changes=()):
     """CPU seconds, and the most memory in MB."""
-    (folder / "crack.toml").write_text(STRUCTURE.format(every=every))
+    text = reduce(lambda text, change: text.replace(*change), changes, STRUCTURE)
+    (folder / "crack.toml").write_text(text.format(every=every))
     write_readings(folder / "crack.csv", count, years)
     paths = [source, source / "plugins", source / "simulators"] if source else []
     more = {"PYTHONPATH": os.pathsep.join(map(str, paths))} if paths else {}
@@ -60,15 +69,15 @@ def replay(folder, source, count, years, every):
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def measure(folder, source, years, repeats):
+def measure(folder, source, years, repeats, changes=()):
     def best(count, every):
-        return min(replay(folder, source, count, count / HOURS, every) for _ in range(repeats))
+        return min(replay(folder, source, count, count / HOURS, every, changes) for _ in range(repeats))
 
     replay(folder, source, 24, 24 / HOURS, "1000 years")  # so that nothing is left to compile
     idle, bare = best(24, "1000 years")[0], best(round(years * HOURS), "1000 years")[0]
     daily, memory = best(round(years * HOURS), "1 d")
     reading, assessment = (bare - idle) / (years * HOURS), (daily - bare) / (years * 365.25)
-    name = source.name if source else "this version"
+    name = source.name if source else "with a trend and a correlated error" if changes else "this version"
     times = f"{1e3 * reading:.3f} ms | {1e3 * assessment:.2f} ms | {daily:.1f} s"
     print(f"| {name} | {years:g} | {times} | {memory:.0f} MB |")
 
@@ -88,6 +97,7 @@ def main():
             measure(Path(folder), options.beside.resolve(), options.years[0], options.repeats)
         for years in options.years:
             measure(Path(folder), None, years, options.repeats)
+        measure(Path(folder), None, options.years[0], options.repeats, WITH_PROCESSES.items())
         if options.million:
             seconds, memory = replay(Path(folder), None, 1_000_000, 10, "1 d")
             print(f"A million readings, assessed daily: {seconds:.0f} s and {memory:.0f} MB")

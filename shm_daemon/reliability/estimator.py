@@ -24,6 +24,8 @@ from shm_daemon.reliability.space import Shape, Space
 
 _FEWEST_FAILING = 10
 """Particles' worth. With fewer, a region that matters as much may be unseen."""
+_MANY, _MOST_REPEATS = 20, 200
+"""Dimensions of noise; and about how many passes over the particles a search among that many costs."""
 _CONTRADICTED = "Two ways of working out this probability disagree."
 
 
@@ -46,11 +48,16 @@ def estimate(
     direct = _average(chances, weights, families)
     if opposite and rough:
         return replace(direct.complement(), undefined=undefined), None
-    found = Found(direct, Witnesses(scored.points, weights, weights * chances))
     search = Search(Space(shape, failure), age, opposite)
-    counted = direct.value * effective_size(weights) >= _FEWEST_FAILING
-    # Near certainty, a rougher complement will do.
-    if not (counted and direct.cov <= search.slack * GOOD_COV * (1 + opposite)):
+    enough, repeats = search.slack * GOOD_COV * (1 + opposite), 1  # near certainty, a rougher one will do
+    # Where the noise has many dimensions, drawing it again for each particle is far cheaper than a search.
+    while failure.noise_size >= _MANY and enough < direct.cov < enough * np.sqrt(_MOST_REPEATS / repeats):
+        repeats, noise = repeats + 1, generator.standard_normal((failure.noise_size, len(weights)))
+        chances = chances + (failure.chances(failure.function(scored, noise)) - chances) / repeats
+        direct = _average(chances, weights, families)
+    found = Found(direct, Witnesses(scored.points, weights, weights * chances))
+    counted = direct.value * effective_size(weights) * repeats >= _FEWEST_FAILING
+    if not (counted and direct.cov <= enough):
         sought = search.reuse(kept, margins, weights)
         if sought is None or _contradicts(direct, sought.probability, weights):
             sought = search.explore()

@@ -7,13 +7,15 @@ import numpy as np
 from shm_daemon.inference.densities.marginals import QUANTILES
 from shm_daemon.monitor.judging.assessor import Assessor
 from shm_daemon.monitor.judging.limits import LimitEvents
-from shm_daemon.plugin import YEAR
+from shm_daemon.plugin import DAY, YEAR
 from shm_daemon.reliability.probability import Probability
 
 HORIZONS = (0.0, 1.0, 2.0, 5.0, 10.0, 20.0, 30.0, 50.0)
 LONGEST_LIFE = 200.0
 _SHORTEST_LIFE = 0.002
 """Years: the first step of the search for a life, which is under a day."""
+_MOST_HALVINGS, _NEAR_ENOUGH = 10, 0.1
+"""An alert's date is interpolated once it is known to this share of the time until then, or to a day."""
 _NEARLY_CERTAIN = 0.99
 
 
@@ -49,7 +51,9 @@ def _crossing(
     if not late:
         return late
     early = max(horizon for horizon in curve if horizon < late)
-    for _ in range(3):
+    for halvings in range(_MOST_HALVINGS):
+        if halvings >= 3 and late - early < max(_NEAR_ENOUGH * late, DAY / YEAR):
+            break
         middle = (early + late) / 2
         curve[middle] = assessor.probability(limit, middle)
         early, late = (early, middle) if curve[middle].beta < level else (middle, late)
