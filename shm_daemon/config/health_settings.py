@@ -32,6 +32,6 @@ class ChannelHealth(Settings):
     silent_after: Duration | None = None
     """This long without a reading is a fault. By default it is judged from the channel's past."""
     clock_tolerance: Duration = Field("1 d")  # type: ignore[assignment]
-    """How far a reading's time may be ahead of the daemon's clock."""
-    skip_checks: list[Literal["silent", "stuck", "spike", "clipped"]] = Field(default_factory=list)
+    """How far a logger's clock may be from the daemon's before its readings are not used."""
+    skip_checks: list[Literal["silent", "stuck", "spike", "clipped", "clock"]] = Field(default_factory=list)
     """Faults not to look for, because the channel behaves so when it is healthy."""

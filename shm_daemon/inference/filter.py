@@ -60,6 +60,12 @@ class Filter(Protocol):
 
     def without(self, terms: Sequence[Term]) -> "Filter": ...
 
+    def before(self, age: float) -> tuple["Filter", list[Term]]:
+        """Without the terms after an age that see what drifts; and those terms. It must be within `reach`."""
+
+    def including(self, terms: Sequence[Term]) -> "Filter":
+        """With terms that `before` gave."""
+
     def refitted(self, setting: Setting, since: float) -> "Filter":
         """For a model with more coordinates, or one that has changed from the age `since`."""
 

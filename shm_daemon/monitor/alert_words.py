@@ -22,6 +22,7 @@ _WORDS = {
     "history_orphaned": "History may have been left behind",
     "results_lost": "Some stored results could not be rebuilt",
     "sensor_silent": "A sensor is silent",
+    "sensor_clock": "A sensor's clock is wrong",
     "sensor_stuck": "A sensor is stuck",
 }
 

@@ -1,6 +1,6 @@
 """Which alerts are firing."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 from shm_daemon.arrays import State
@@ -8,6 +8,8 @@ from shm_daemon.monitor.results import AlertRow, Time
 from shm_daemon.plugin import SECOND, Notice
 
 _GIVES_WAY = "_warning"
+_LASTS = 3600 * SECOND
+"""An alert about an event."""
 
 Key = tuple[str, str | None, str | None]
 """Name, model and channel."""
@@ -43,10 +45,27 @@ class AlertBoard:
         own = [key for key in self.active if key[1] == model and key[0] not in self._limits[model]]
         return [(name.removesuffix(_GIVES_WAY), channel) for name, _, channel in own]
 
+    def wrong_clocks(self, channels: Collection[str]) -> list[tuple[str, str | None]]:
+        """The firing alerts that say the daemon's clock is wrong, or that of one of these channels."""
+        own = ((name, channel) for name, model, channel in self.active if model is None)
+        return [
+            (name, c) for name, c in own if name == "clock_leap" or (name == "sensor_clock" and c in channels)
+        ]
+
+    def unwatch(self, time: int, key: Key, why: str) -> None:
+        """Ends a firing alert without saying that all is well."""
+        summary = f"{why} This does not mean that it is safe."
+        self._emit(self.active.pop(key)._replace(time=Time(time), state="unwatched", summary=summary))
+
+    def rewind(self, now: int) -> None:
+        """For a clock that has come back from the future."""
+        self._lapses = {key: min(lapse, now + _LASTS) for key, lapse in self._lapses.items()}
+        self.active = {key: row._replace(time=Time(min(row.time, now))) for key, row in self.active.items()}
+
     def post(self, time: int, model: str | None, notice: Notice) -> None:
         key = (notice.name, model, notice.channel)
         if notice.once:
-            self._lapses[key] = time + 3600 * SECOND
+            self._lapses[key] = time + _LASTS
         if notice.firing == (key in self.active):
             return
         earlier = self.active.get(key)

@@ -52,6 +52,7 @@ class RunningModel:
         )
         self.learner = Learner(binding, (*own, _LEARNING), Hooks(self.notify, settle))
         self.tallies = {name: Tally(binding.vocabulary, name) for name in binding.vocabulary.tallies}
+        self._sensors = {name for name in self.channels if not structure.context.channels[name].inspection}
         self.inherited = False
         """Its posterior was carried over from a checkpoint of format 1."""
 
@@ -92,7 +93,8 @@ class RunningModel:
 
     def doubt(self) -> str | None:
         """What undermines all its numbers at present."""
-        return model_doubt(self._alerts.concerning(self.name), *self.learner.caveats(), self.plugin.caveat())
+        alerts = self._alerts.concerning(self.name) + self._alerts.wrong_clocks(self._sensors)
+        return model_doubt(alerts, *self.learner.caveats(), self.plugin.caveat())
 
     def _case(self, filter: Filter, now: int, inputs: KnownInputs) -> Case:
         return Case(
@@ -103,7 +105,9 @@ class RunningModel:
         if reason := self.plugin.waiting():
             self.notify(Notice("missing_input", True, f"{self.name} is waiting: {reason}"))
             return {}
+        self._forget_while_catching_up()
         rows = self.judge.assess(self._case(self.learner.filter, now, inputs), deliberate, cause)
+        self._forget_while_catching_up()
         estimates = self.plugin.estimates()
         rows["parameters"] = [row for row in rows["parameters"] if row.name not in estimates]
         rows["parameters"] += [
@@ -111,6 +115,11 @@ class RunningModel:
         ]
         row = FilterRow(Time(now), self.name, *self.learner.filter.diagnostics())
         return rows | {"filter": [row._replace(ess=None) if self.spec.filter == "kalman" else row]}
+
+    def _forget_while_catching_up(self) -> None:
+        """Such a posterior does not follow from the last by adding readings, so no sample carries over."""
+        if self.learner.is_catching_up:
+            self.judge.forget_samples()
 
     def weigh_held(self, now: int, inputs: KnownInputs, description: str) -> None:
         """Says at once if the reading just held would have raised a limit's alert."""
@@ -123,6 +132,7 @@ class RunningModel:
                 self.notify(Notice("held_reading", True, summary, term.source))
 
     def forecast(self, now: int, inputs: KnownInputs) -> Rows:
+        self._forget_while_catching_up()
         return (
             {} if self.plugin.waiting() else self.judge.forecast(self._case(self.learner.filter, now, inputs))
         )

@@ -1,7 +1,7 @@
 """The deterministic monitor: its state is a function of the structure file, the seed and the records."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -21,17 +21,20 @@ from shm_daemon.monitor.results import DATASETS, ActionRow, RejectedRow, Results
 from shm_daemon.monitor.sensors.check import Screened
 from shm_daemon.monitor.sensors.health import SensorHealth
 from shm_daemon.monitor.troubles import describe
-from shm_daemon.plugin import SECOND, Action, Notice, Record, Rejection
+from shm_daemon.plugin import SECOND, Action, Notice, Record, Rejection, format_time
 
 TICK = Action("tick")
 """Time has passed: assess."""
 FORECAST = Action("forecast")
 """Renew the long view, without moving the clock."""
+RECONNECTED = Action("reconnected")
+"""The broker is in reach again, so a hole in what it now delivers is its own doing."""
 SETTLE = Action("settle")
 """The daemon is stopping: leave nothing unassessed or unwritten, without moving the clock."""
 
 _ASSESSED, _LONG_VIEW = ("reliability", "parameters", "filter", "predictions"), ("forecasts", "life", "fans")
 _NOTICE = "notice"
+_MOST_REDATED = 50
 _LONGEST_PAYLOAD = 10_000
 _SHORTEST_PART = 30 * SECOND
 
@@ -39,6 +42,15 @@ _SHORTEST_PART = 30 * SECOND
 def notice_record(time: int, name: str, summary: str) -> Record:
     """Raises one of the daemon's own alerts on a structure."""
     return Record(time, action=Action(_NOTICE, name), note=summary)
+
+
+def _renamed(record: Record, names: Mapping[str, str]) -> Record:
+    action = record.action
+    if action and action.target and action.target in names and action.kind in ("withdraw", "offset"):
+        action = replace(action, target=names[action.target])
+    return replace(
+        record, values={names.get(name, name): each for name, each in record.values.items()}, action=action
+    )
 
 
 class Monitor:
@@ -57,6 +69,8 @@ class Monitor:
         """Turned off while history is fed in again."""
         self.assessed_at: int | None = None
         self._unassessed = False
+        self._redated: list[list[int]] = []
+        """The latest stated times that were in the future, each with how far it was moved."""
         limits = {
             name: {own: limit.settings.severity for own, limit in spec.limits.items()}
             for name, spec in structure.models.items()
@@ -101,6 +115,8 @@ class Monitor:
             )
         elif item.action == FORECAST:
             self._forecast()
+        elif item.action == RECONNECTED:
+            self.health.reconnect(item.time)
         elif item.action == SETTLE:
             self.settle()
         else:
@@ -128,6 +144,8 @@ class Monitor:
 
     def _take(self, record: Record) -> None:
         channels = self.structure.channels
+        if self.structure.renamed_channels:
+            record = _renamed(record, self.structure.renamed_channels)
         if not record.values.keys() <= channels.keys():  # as when a journal is replayed with another file
             for name in sorted(record.values.keys() - channels.keys()):
                 reason = f"there is no channel '{name}'. {suggest(name, channels)}"
@@ -135,13 +153,26 @@ class Monitor:
             if known := {name: value for name, value in record.values.items() if name in channels}:
                 self._take(replace(record, values=known))
             return
+        record, lead = self._dated(record)
         fault = self.health.clock_fault(record)
         if record.values:
-            self._take_readings(record, trusted=not fault)
+            self._take_readings(record, lead, trusted=not fault)
         elif not fault:
             self._take_request(record)
         elif record.action != TICK:  # the daemon's clock may tick before the structure is built
             raise InputError(f"{fault}.")
+
+    def _dated(self, record: Record) -> tuple[Record, int]:
+        """With a time that is not in the future, and how far it was moved."""
+        lead, stated = self.health.lead(record), record.time
+        if record.action and record.action.kind == "withdraw":
+            lead = next((moved for time, moved in reversed(self._redated) if time == stated), 0)
+        elif lead:
+            self._redated = [*self._redated[1 - _MOST_REDATED :], [stated, lead]]
+        if not lead:
+            return record, 0
+        note = " ".join(filter(None, [record.note, f"(Sent with the time {format_time(stated)}.)"]))
+        return replace(record, time=stated - lead, note=note), lead
 
     def _take_request(self, record: Record) -> None:
         """An action, or just a time."""
@@ -161,7 +192,7 @@ class Monitor:
         self.counts["inspections"] += bool(action)
         self._review_and_assess(deliberate=bool(action))
 
-    def _take_readings(self, record: Record, trusted: bool) -> None:
+    def _take_readings(self, record: Record, lead: int, trusted: bool) -> None:
         channels, every = self.structure.channels, self.structure.settings.assess_every
         # A long block from a file goes in by parts, so that what it reveals is assessed when it happened.
         longest = max(every, _SHORTEST_PART) if trusted and self.pipeline.models else None
@@ -173,7 +204,7 @@ class Monitor:
             news = self.pipeline.news
             if trusted:
                 self.now, self._unassessed = max(self._time, end), True
-            self._pass_on(self.health.check(part))
+            self._pass_on(self.health.check(part, lead))
             due = (self.assessed_at is None or end - self.assessed_at >= every) and not self.pipeline.early
             if trusted and (due or inspection) and (part is parts[-1][0] or self.pipeline.news > news):
                 self._review_and_assess(inspection)
@@ -249,6 +280,7 @@ class Monitor:
             "now": self.now,
             "assessed_at": self.assessed_at,
             "unassessed": self._unassessed,
+            "redated": self._redated,
             "counts": self.counts,
             "latest": {dataset: [list(row) for row in rows] for dataset, rows in self.latest.items()},
             "alerts": self.alerts.state(),
@@ -261,6 +293,7 @@ class Monitor:
     def restore(self, state: State) -> None:
         self.now, self.assessed_at = state["now"], state["assessed_at"]
         self._unassessed, self.counts = state["unassessed"], state["counts"]
+        self._redated = state.get("redated", [])
         self.latest |= {
             name: [DATASETS[name](*row) for row in rows] for name, rows in state["latest"].items()
         }

@@ -12,12 +12,15 @@ from shm_daemon.plugin import Notice, Record
 _DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future", "formerly"}
 _MEANING = {"margin", "probability", "hazard", "period", "survived"}
 _FEATURE = "features."
+EDITED = "The structure file was changed."
 
 
-def revise(old: Monitor, new: Monitor, history: Iterable[Record], anew: Collection[str] = ()) -> list[str]:
+def revise(
+    old: Monitor, new: Monitor, history: Iterable[Record], anew: Collection[str] = (), cause: str = EDITED
+) -> list[str]:
     """Brings the fresh monitor `new` to where `old` is. Returns the names of the models rebuilt.
 
-    Those in `anew` are rebuilt even if they have not changed.
+    Those in `anew` are rebuilt even if they have not changed, and so are features, as `features.NAME`.
     """
     survived = {name: model.learner.survived for name, model in old.pipeline.models.items()}
     before, after = _fingerprints(old, survived), _fingerprints(new, survived)
@@ -25,7 +28,7 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record], anew: Collecti
     rebuilt = [name for name in models if before.get(name) != after[name] or name in anew]
     old.settle()
     earlier = old.state()
-    if rebuilt or before[None] != after[None]:
+    if rebuilt or cause != EDITED or before[None] != after[None]:
         # An unchanged model sits out, unless others may read the channels that it makes.
         new.pipeline.models = {
             n: model for n, model in models.items() if n in rebuilt or model.plugin.produces()
@@ -42,7 +45,7 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record], anew: Collecti
     else:
         new.restore(earlier)
     for name, feature in new.pipeline.features.items():
-        if before.get(_FEATURE + name) == after[_FEATURE + name]:
+        if before.get(_FEATURE + name) == after[_FEATURE + name] and _FEATURE + name not in anew:
             feature.restore(earlier["pipeline"]["features"][name])  # the history may lack its raw samples
     for name in models.keys() - rebuilt:
         models[name].restore(earlier["pipeline"]["models"][name])
@@ -52,9 +55,45 @@ def revise(old: Monitor, new: Monitor, history: Iterable[Record], anew: Collecti
     new.latest = {
         key: [row for row in rows if row.model in models.keys() - rebuilt] for key, rows in old.latest.items()
     }
-    _carry_alerts(old, new, rebuilt)
-    new.reassess()
+    _carry_alerts(old, new, rebuilt, cause)
+    _reassess(new, orphaned(old, new))
     return rebuilt
+
+
+def stages(monitor: Monitor) -> list[str]:
+    """The features and models, as `anew` names them."""
+    return [*(_FEATURE + name for name in monitor.pipeline.features), *monitor.pipeline.models]
+
+
+def orphaned(old: Monitor, new: Monitor) -> dict[str, list[str]]:
+    """By model that the edit keeps, the channels that it has had readings of, and that are gone."""
+    kept = {*new.structure.context.channels, *new.structure.renamed_channels}
+    gone = {
+        name: sorted(model.channels & old.log.latest.keys() - kept)
+        for name, model in old.pipeline.models.items()
+    }
+    return {name: channels for name, channels in gone.items() if channels and name in new.pipeline.models}
+
+
+def _reassess(new: Monitor, lost: Mapping[str, list[str]]) -> None:
+    """A model that has lost readings may look safe for that alone, so its alerts do not end as resolved."""
+    now = new.now or 0
+    for name, channels in lost.items():
+        summary = (
+            f"The readings of {', '.join(channels)} no longer count, since no channel has that name. "
+            f'If it was renamed, give the new one formerly = ["{channels[0]}"].'
+        )
+        new.alerts.post(now, name, Notice("history_orphaned", True, summary, once=True))
+        breached = new.pipeline.models[name].judge.state.breached
+        breached |= dict.fromkeys(breached, now - 1)
+    new.reassess()
+    assessed = {(row.model, row.limit_state) for row in new.latest["reliability"]}
+    for name, channels in lost.items():
+        breached = new.pipeline.models[name].judge.state.breached
+        for limit in [limit for limit, time in breached.items() if time < now and (name, limit) in assessed]:
+            del breached[limit]
+            why = f"The limit is no longer watched by the readings of {', '.join(channels)} that raised this."
+            new.alerts.unwatch(now, (limit, name, None), why)
 
 
 def needing_raw(old: Monitor, new: Monitor) -> list[str]:
@@ -79,23 +118,29 @@ def reading_raw(monitor: Monitor) -> list[str]:
     return found
 
 
-def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str]) -> None:
+def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str], cause: str) -> None:
     """An alert that holds before and after the edit is neither resolved nor raised again."""
-    now = new.now or 0
+    now, channels = (
+        new.now or 0,
+        {*new.structure.context.channels, *new.structure.renamed_channels, *new.pipeline.features},
+    )
     new.alerts.expire(now)
     found = new.alerts.active
     new.alerts.restore(old.alerts.state())
+    new.alerts.rewind(now)
     new.results = old.take_results()
-    for key, row in old.alerts.active.items():
+    for key, row in list(new.alerts.active.items()):
         name, owner, channel = key
         model = new.pipeline.models.get(owner or "")
         limit = model.spec.limits.get(name) if model else None
         if model and limit and limit.alert_beta is not None:
             model.judge.state.breached[name] = row.time
-        elif key not in found and (
-            model is None or owner in rebuilt or name in old.structure.models[model.name].limits
-        ):
-            new.alerts.post(now, owner, Notice(name, False, "The structure file was changed.", channel))
+        elif owner and owner in old.structure.models and name in old.structure.models[owner].limits:
+            new.alerts.unwatch(now, key, f"{cause} This limit is no longer watched.")
+        elif (owner and not model) or (channel and channel not in channels):
+            new.alerts.unwatch(now, key, f"{cause} {channel or owner} is no longer watched.")
+        elif key not in found and (model is None or owner in rebuilt):
+            new.alerts.post(now, owner, Notice(name, False, cause, channel))
     for (name, owner, channel), row in found.items():
         new.alerts.post(now, owner, Notice(name, True, row.summary, channel))
 

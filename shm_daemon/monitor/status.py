@@ -71,6 +71,7 @@ def description(monitor: Monitor) -> Status:
             "rate": info.rate,
             "inspection": info.inspection,
             "topic": structure.topic(name) if name in structure.channels else None,
+            "formerly": structure.channels[name].formerly if name in structure.channels else [],
             "words": name in structure.text_channels,
         }
         for name, info in structure.context.channels.items()

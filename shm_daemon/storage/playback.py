@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from itertools import takewhile
+from itertools import chain, takewhile
 
 from shm_daemon.arrays import State
+from shm_daemon.codec import decode, encode
 from shm_daemon.config.structure import Structure, parse_structure
 from shm_daemon.errors import InputError
-from shm_daemon.monitor.monitor import Monitor
-from shm_daemon.monitor.revision import reading_raw, revise
-from shm_daemon.plugin import Record
+from shm_daemon.monitor.leaps import PROBATION, Leap, corrected, find_leaps
+from shm_daemon.monitor.monitor import TICK, Monitor, notice_record
+from shm_daemon.monitor.revision import reading_raw, revise, stages
+from shm_daemon.monitor.sensors.timing import SLACK
+from shm_daemon.plugin import Record, format_time
 from shm_daemon.storage.entries import Configuration, Entry
 
 logger = logging.getLogger(__name__)
@@ -25,10 +28,15 @@ class Playback:
         self.position = 0
         self._history = history
         self._to_relearn: list[str] = []
+        self._leaps: list[Leap] = []
+        self._looked_at: int | None = None
+        """When the history was last searched for leaps of the clock."""
 
     def apply(self, position: int, entry: Entry) -> None:
         if self._to_relearn:
             self._change_to(self._monitor_for(self._configuration), position)
+        if isinstance(entry, Record) and entry.received is not None:
+            self._mind_the_clock(position, entry, entry.received)
         if not isinstance(entry, Configuration):
             self.monitor.feed(entry)
         elif entry != self._configuration:
@@ -48,11 +56,44 @@ class Playback:
             parse_structure(configuration.text, present.path, name=present.name), configuration.seed
         )
 
+    def _records(self, position: int) -> Iterator[Record]:
+        """Those before a position."""
+        earlier = takewhile(lambda pair: pair[0] < position, self._history())
+        return (entry for _, entry in earlier if isinstance(entry, Record))
+
+    def _mind_the_clock(self, position: int, record: Record, received: int) -> None:
+        """A monitor that is ahead of the daemon's clock is made again, without the time that never was."""
+        if (now := self.monitor.now) is None or now <= received + 2 * SLACK:
+            return
+        # If the clock is wrong and the monitor right, this would hold for every record until it is mended.
+        if self._looked_at is not None and 0 <= received - self._looked_at <= PROBATION:
+            return
+        self._looked_at, leaps = received, find_leaps(chain(self._records(position), [record]))
+        if leaps == self._leaps and leaps:
+            return
+        if not leaps and any((each.received or 0) > received + SLACK for each in self._records(position)):
+            return
+        self._leaps, structure = leaps, self.monitor.structure
+        lost = reading_raw(self.monitor) if structure.settings.keep_raw else []
+        old, self.monitor = self.monitor, self._monitor_for(self._configuration)
+        anew = [name for name in stages(old) if name not in lost]
+        history = chain(
+            corrected(self._records(position), leaps), [Record(received, action=TICK, received=received)]
+        )
+        revise(old, self.monitor, history, anew, "The clock was wrong.")
+        summary = (
+            f"The structure's time had run ahead to {format_time(now)}, and has been brought back. "
+            "Results that "
+            "are dated in the future were worked out with the wrong clock."
+        )
+        self.monitor.feed(notice_record(received, "clock_leap", summary))
+        logger.warning("%s: %s", structure.name, summary)
+
     def _change_to(self, monitor: Monitor, position: int) -> None:
         if self.position:
-            earlier = takewhile(lambda pair: pair[0] < position, self._history())
-            records = (entry for _, entry in earlier if isinstance(entry, Record))
-            rebuilt = revise(self.monitor, monitor, records, self._to_relearn)
+            rebuilt = revise(
+                self.monitor, monitor, corrected(self._records(position), self._leaps), self._to_relearn
+            )
             cause = (
                 "the checkpoint is of an earlier format" if self._to_relearn else "the structure file changed"
             )
@@ -61,14 +102,22 @@ class Playback:
 
     def state(self) -> State:
         text, seed = self.monitor.structure.text, self.monitor.seed
-        return {"position": self.position, "text": text, "seed": seed, "monitor": self.monitor.state()}
+        clock = {"leaps": encode(self._leaps), "looked_at": self._looked_at}
+        return {
+            "position": self.position,
+            "text": text,
+            "seed": seed,
+            "monitor": self.monitor.state(),
+            **clock,
+        }
 
     def restore(self, state: State, expired: bool = False) -> None:
         """`expired` says that the history lacks some raw samples."""
         if (configuration := Configuration(state["text"], state["seed"])) != self._configuration:
             self.monitor = self._monitor_for(configuration)
         self.monitor.restore(state["monitor"])
-        self.position = state["position"]
+        self.position, self._looked_at = state["position"], state.get("looked_at")
+        self._leaps = decode(list[Leap], state.get("leaps", []))
         # Format 1 shortened the past unchecked, so a model learns it again wherever that gains anything.
         lost = reading_raw(self.monitor) if expired else []
         models = self.monitor.pipeline.models.items()

@@ -5,18 +5,10 @@ from lives import KINDS, BrokenPromiseError, Life
 
 from shm_daemon.storage.outbox import Outbox
 
-AWAITING_THE_MONITOR = (
-    "reading_from_the_future",
-    "logger_reset",
-    "lasting_host_leap_ahead",
-    "start_with_a_wrong_clock",
-    "channel_renamed",
-)
-
 
 @pytest.mark.parametrize("seed", range(3))
 def test_ten_years_of_accidents_lose_no_alert_and_no_reading(tmp_path, seed):
-    tally = Life(tmp_path, seed, [kind for kind in KINDS if kind not in AWAITING_THE_MONITOR]).live()
+    tally = Life(tmp_path, seed, KINDS).live()
     assert tally["breaches"] and tally["all-clears"]
 
 

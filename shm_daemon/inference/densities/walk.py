@@ -196,6 +196,14 @@ class Walk:
         later[self.moving] = applied(carries[0], points[self.moving]) + applied(shapes[0], change)
         return later
 
+    def moved_back(self, points: Array, start: float, end: float, noise: Array) -> Array:
+        """Roughly where points were at an earlier age. A stationary motion looks the same either way."""
+        earlier, carry = self.moved(points, start, end, noise), self.moments(start, end)[0]
+        for own in (list(motion.coordinates) for motion in self.motions if not motion.stationary):
+            block = carry[np.ix_(own, own)]
+            earlier[own] = np.linalg.solve(block, points[own] + block @ points[own] - earlier[own])
+        return earlier
+
     def spread(self, density: Mixture, start: float, end: float) -> Spread:
         """The density carried from one age to another, and convolved with the drift and the jumps."""
         years, centre = self.elapsed(start, end), np.exp(density.log_weights) @ density.means

@@ -129,6 +129,7 @@ class ExactFilter:
             since, age = sorted((term.age, particles.age)) if frame.moves[place] else [particles.age] * 2
             rows, log_slope = self._density.linearised(term.source, term.row[None], points)
             steps = frame.transitions(since, np.array([age]), points) if age > since else None
+            steps = frame.reversed(steps) if steps and since < particles.age else steps
             gaussians, innovations = condition(particles.gaussians, rows, steps)
             values, (errors, spreads) = innovations.log_likelihood(), innovations
             prediction = Prediction(values + log_slope if log_slope else values, errors[0], spreads[0])
@@ -261,6 +262,25 @@ class ExactFilter:
 
     def without(self, terms: Sequence[Term]) -> "ExactFilter":
         return self._restarted(self.state.record.without(terms))
+
+    def before(self, age: float) -> tuple["ExactFilter", list[Term]]:
+        history, moves = self.state.record.history, self._density.frame.moves
+        earlier = history.where(lambda place, series: (series.rows[:, 0] <= age) | (not moves[place]))
+        later = history.where(lambda place, series: (series.rows[:, 0] > age) & moves[place])
+        return self._restarted(self.state.record.edited(earlier)), [*later.terms()]
+
+    def including(self, terms: Sequence[Term]) -> Filter:
+        record, frame = self.state.record, self._density.frame
+        places = [record.history.place(term.source, self.setting.model.is_normal(term)) for term in terms]
+        if len(terms) <= _BLOCK or any(map(frame.is_knotted, places)):
+            one_by_one: Filter = self
+            for term in sorted(terms, key=lambda term: term.age):
+                one_by_one = one_by_one.foresee(term).absorb().filter
+            return one_by_one
+        history = record.history
+        for place, term in zip(places, terms, strict=True):
+            history = history.appended(place, term.row)
+        return self._restarted(record.edited(history))
 
     def refitted(self, setting: Setting, since: float) -> "ExactFilter":
         if since < self.state.record.origin.latest:

@@ -157,6 +157,20 @@ class Frame:
         assert recent.steps
         return Transitions(recent.steps[0], recent.steps[1], np.array([recent.places[key] for key in keys]))
 
+    def reversed(self, step: Transitions) -> Transitions:
+        """A single step, backward. A random walk and a stationary motion look the same either way."""
+        if step.carries is None or step.order is None:
+            return step
+        shocks, carries = step.shocks[step.order], step.carries[step.order]
+        for motion in self.walk.motions:
+            first = int(self.walk.moving.searchsorted(motion.coordinates[0]))
+            own = slice(first, first + len(motion.coordinates))
+            if not motion.stationary:
+                carry, shock = (np.moveaxis(each[0, own, own], 2, 0) for each in (carries, shocks))
+                inverse: Any = np.linalg.inv(carry)
+                shock[:], carry[:] = inverse @ shock, inverse
+        return Transitions(shocks, carries)
+
     def _steered(
         self, before: Any, later: Array, variances: Array, points: Array | None
     ) -> tuple[Array, ...]:

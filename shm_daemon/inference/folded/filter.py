@@ -16,7 +16,7 @@ from shm_daemon.arrays import Array
 from shm_daemon.inference.densities.trail import MOST_WAYPOINTS, Trail, Waypoint
 from shm_daemon.inference.densities.weights import effective_size
 from shm_daemon.inference.evidence import Kind, Term, Terms, UnusableError
-from shm_daemon.inference.filter import TOO_LATE, Absorbed, Foresight, Setting
+from shm_daemon.inference.filter import TOO_LATE, Absorbed, Filter, Foresight, Setting
 from shm_daemon.inference.folded.belief import Belief, FoldedDensity, Formula, moves
 from shm_daemon.inference.folded.unfolding import Past
 from shm_daemon.inference.posterior import Diagnostics, Gaussians, Posterior, Readout, Scored
@@ -74,9 +74,9 @@ class FoldedFilter:
         earlier = term.age < self.state.belief.age and moves(self._model, term.source)
         if earlier and self.state.belief.has_drifted(self._model, term, generator):
             # Only roughly where the parameters were then: enough to tell whether a reading is wild.
-            own, points = self.state.belief.population, self.state.belief.population.points.copy()
+            own, points = self.state.belief.population, self.state.belief.population.points
             noise = generator.standard_normal((walk.noise_size, points.shape[1]))
-            points[walk.moving] += walk.increment(term.age, self.state.belief.age, noise)
+            points = walk.moved_back(points, term.age, self.state.belief.age, noise)
             rough = self._model.predict(term, points, len(own.weights))
             return Foresight(own.weights, rough, lambda: points, lambda: self._inserted(term))
         ready = self._advanced(term, generator)
@@ -173,6 +173,16 @@ class FoldedFilter:
         after = edited._replayed(start, lambda kept: [term for term in kept if term not in terms]).filter
         assert isinstance(after, FoldedFilter)
         return after
+
+    def before(self, age: float) -> tuple[Filter, list[Term]]:
+        later = [term for term in self.state.tape if term.age > age and moves(self._model, term.source)]
+        gone = set(later)
+        return self._replayed(
+            self._before(age), lambda terms: [t for t in terms if t not in gone]
+        ).filter, later
+
+    def including(self, terms: Sequence[Term]) -> Filter:
+        return self.played(terms).filter
 
     def refitted(self, setting: Setting, since: float) -> "FoldedFilter":
         if since < self.reach:

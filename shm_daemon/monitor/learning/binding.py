@@ -59,6 +59,9 @@ class Binding:
         self._linear: dict[tuple[str, tuple[int, ...], tuple[int, ...]], tuple[int, ...]] = {}
         self.normal = {name for name, each in spec.observations.items() if _is_normal(each.error)}
         self.reads |= {PRIOR + name: Reads((name,), (), (), False, False) for name in spec.priors}
+        self._moving = {
+            name for name, own in self.reads.items() if any(map(self.vocabulary.moves, own.parameters))
+        }
 
     def arranged(self, layout: Layout) -> "Binding":
         twin = copy(self)
@@ -138,7 +141,7 @@ class Binding:
         return self._linear[key]
 
     def moves(self, source: str) -> bool:
-        return any(map(self.vocabulary.moves, self.reads[source].parameters))
+        return source in self._moving
 
     def in_force(self, survivals: Sequence[Term]) -> list[Term]:
         """Where the past is known, one covers all since the last repair, so only the latest counts."""

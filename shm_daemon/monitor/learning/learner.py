@@ -16,6 +16,7 @@ from shm_daemon.inference import choice
 from shm_daemon.inference.evidence import Kind, Term, Terms, UnusableError
 from shm_daemon.inference.filter import TOO_LATE, Filter, Foresight, Setting
 from shm_daemon.inference.folded.filter import FoldedFilter
+from shm_daemon.monitor.learning.backlog import Backlog
 from shm_daemon.monitor.learning.binding import EVIDENCE, SURVIVAL, Binding, per_point
 from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.screening import MEMORY, Score, Watch, score_reading
@@ -55,17 +56,32 @@ class LearnerState:
     filter: choice.FilterState
     screening: Screening
     survivals: Terms
+    later: Terms = field(default_factory=Terms)
+    lateness: tuple[float, int] = (0.0, 0)
 
 
 class Learner:
     def __init__(self, binding: Binding, seed: tuple[int, ...], hooks: Hooks) -> None:
         self.binding, self._seed, self._hooks, self._spec = binding, seed, hooks, binding.spec
-        self.filter: Filter = choice.start(self._setting(binding), binding.costly, binding.prior_terms())
+        self._backlog = Backlog(choice.start(self._setting(binding), binding.costly, binding.prior_terms()))
         self.screening = Screening({channel: Watch() for channel in self._spec.observations})
         self.survivals = Terms()
         """Every statement that a limit had not been reached, whether or not a later one covers it."""
         self.recorder: list[Term] | None = None
         """If set, it collects every term in use, for an offline analysis."""
+
+    @property
+    def filter(self) -> Filter:
+        """With all the evidence."""
+        return self._backlog.whole
+
+    @filter.setter
+    def filter(self, filter: Filter) -> None:
+        self._backlog = self._backlog.settled().then(filter)
+
+    @property
+    def is_catching_up(self) -> bool:
+        return bool(self._backlog.later)
 
     @property
     def survived(self) -> tuple[str, ...]:
@@ -111,13 +127,13 @@ class Learner:
     @contextmanager
     def _reaching(self, term: Term) -> Iterator[None]:
         """With sampled paths that reach a term, which are given up again if it is refused."""
-        before = self.binding, self.filter
+        before = self.binding, self._backlog
         if self.binding.reads[term.source].paths:
             self.binding, self.filter = self._rearranged(self.binding.layout.reaching(term.age))
         try:
             yield
         except Exception:
-            self.binding, self.filter = before
+            self.binding, self._backlog = before
             raise
 
     def _rearranged(self, layout: Layout, since: float = math.inf) -> tuple[Binding, Filter]:
@@ -133,14 +149,15 @@ class Learner:
         return binding, choice.refitted(self.filter, self._setting(binding), since)
 
     def _observe(self, term: Term, inspection: bool, ticket: int) -> tuple[Score, bool]:
-        channel, foresight = term.source, self.filter.foresee(term)
+        backlog = self._backlog.ready_for(term, self.binding.moves(term.source))
+        channel, foresight = term.source, backlog.filter.foresee(term)
         score, watch = self._score(term, foresight), self.screening.watches[channel]
         had_mismatch = watch.mismatch
-        hold = score.surprise is not None and watch.see(score.surprise, inspection)
+        hold = score.surprise is not None and watch.see(score.surprise, inspection, not backlog.is_late)
         if hold:
             self.screening.held.append(Held(term, ticket, watch.count))
         else:
-            self._absorb(term, foresight)
+            self._absorb(term, foresight, backlog)
         if self.screening.held:
             self._review_held(channel, watch.in_run and score.surprise is not None)
         if score.surprise is not None and (watch.mismatch or had_mismatch):
@@ -163,10 +180,13 @@ class Learner:
 
         return score_reading(error, term, foresight, expected)
 
-    def _absorb(self, term: Term, foresight: Foresight) -> None:
+    def _absorb(self, term: Term, foresight: Foresight, backlog: Backlog | None = None) -> None:
+        """The foresight is of the backlog's filter, or else of the whole."""
         channel = term.source if term.source in self.screening.watches else None
-        misplaced = term.age < self.filter.reach and self.binding.moves(term.source)
-        self.filter, share = foresight.absorb()
+        backlog = backlog or self._backlog.settled()
+        misplaced = term.age < backlog.filter.reach and self.binding.moves(term.source)
+        filter, share = foresight.absorb()
+        self._backlog = backlog.then(filter)
         if self.recorder is not None:
             self.recorder.append(term)
         if misplaced:
@@ -318,10 +338,17 @@ class Learner:
 
     def state(self) -> LearnerState:
         return LearnerState(
-            self.binding.layout.columns, choice.state_of(self.filter), self.screening, self.survivals
+            self.binding.layout.columns,
+            choice.state_of(self._backlog.filter),
+            self.screening,
+            self.survivals,
+            self._backlog.later,
+            (self._backlog.latest, self._backlog.run),
         )
 
     def restore(self, state: LearnerState) -> None:
         self.binding = self.binding.arranged(Layout(self.binding.vocabulary, state.columns))
-        self.filter = choice.resume(self._setting(self.binding), state.filter)
+        self._backlog = Backlog(
+            choice.resume(self._setting(self.binding), state.filter), state.later, *state.lateness
+        )
         self.screening, self.survivals = state.screening, state.survivals

@@ -87,7 +87,7 @@ class Watch:
     mismatch: bool = False
     whiteness: Whiteness = field(default_factory=Whiteness)
 
-    def see(self, surprise: float, inspection: bool) -> bool:
+    def see(self, surprise: float, inspection: bool, in_order: bool = True) -> bool:
         """Whether the reading is to be held: it is wild, from a sensor, and not part of a run."""
         self.count += 1
         if self.wild_at and self.wild_at[0] <= self.count - MEMORY:
@@ -100,7 +100,7 @@ class Watch:
             # Lone outliers add up too, if more than about one reading in twenty is one.
             self.sums[2] = min(self.sums[2] + (2 * _ALARM if self.in_run else _ALARM / 3), 1.5 * _ALARM)
         else:
-            if not inspection:
+            if in_order and not inspection:
                 self.whiteness.see(surprise)
             gains = (1.5 * surprise - 1.125, -1.5 * surprise - 1.125, 0.375 * surprise**2 - math.log(2))
             # Inspections are years apart, so a few that agree must be enough to clear the alarm.

@@ -33,13 +33,17 @@ class KnownInputs:
         self._structure, self.peaks, self._summed, self._withdrawals = structure, Peaks(gauges), summed, 0
         self._series = {channel: (array("q"), array("d")) for channel in sorted(channels)}
 
-    def add(self, time: int, values: Mapping[str, Value]) -> None:
+    def add(self, time: int, values: Mapping[str, Value], received: int | None = None) -> None:
         fresh = {
             name: value for name, value in values.items() if name in self._series and isinstance(value, float)
         }
         for channel, value in fresh.items():
             times, numbers = self._series[channel]
             position = bisect_right(times, time)
+            if received is not None and position < len(times) and times[position] > received:
+                # They are from a clock that is a little fast, and would mask this one, which came after them.
+                del times[position:], numbers[position:]
+                self._withdrawals += 1
             times.insert(position, time)
             numbers.insert(position, value)
             if len(times) > _KEPT + 512 and channel not in self._summed:

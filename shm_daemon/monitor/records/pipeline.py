@@ -59,7 +59,7 @@ class Pipeline:
             for channel, value in record.values.items()
             if isinstance(value, np.ndarray) and (self._observers[channel] or channel in self._input_channels)
         }
-        self.inputs.add(record.time, record.values)
+        self.inputs.add(record.time, record.values, record.received)
         if self.early:
             self.release(now, but=record.time)
         remarks, made = Findings(), []

@@ -14,6 +14,7 @@ from shm_daemon.monitor.sensors.absurd import is_absurd
 from shm_daemon.monitor.sensors.pace import Pace
 from shm_daemon.monitor.sensors.series import DOUBT, USE, Rules, Series
 from shm_daemon.monitor.sensors.signal import Signal
+from shm_daemon.monitor.sensors.timing import Timing
 from shm_daemon.plugin import SECOND, Notice, Record, Value, format_time
 
 _HUGE = 1e30
@@ -72,6 +73,7 @@ class SensorCheck:
         )
         self._holds_wild = not urgent or settings.spike_size is not None
         self.pace, self._series, self._signal = Pace(), Series(), Signal()
+        self.timing = Timing()
         self.offsets: list[tuple[int, float]] = []
         self.held: list[tuple[int, Any, str | None]] = []
         """The time, value and note of each reading that waits for a verdict."""
@@ -257,6 +259,7 @@ class SensorCheck:
     def state(self) -> State:
         return {
             "pace": asdict(self.pace),
+            "timing": asdict(self.timing),
             "series": asdict(self._series),
             "signal": asdict(self._signal),
             "offsets": [list(entry) for entry in self.offsets],
@@ -266,7 +269,7 @@ class SensorCheck:
 
     def restore(self, state: State) -> None:
         self.pace, self._series = Pace(**state["pace"]), Series(**state["series"])
-        self._signal = Signal(**state["signal"])
+        self._signal, self.timing = Signal(**state["signal"]), Timing(**state.get("timing", {}))
         self.offsets = [(time, size) for time, size in state["offsets"]]
         self.held = [(time, value, note) for time, value, note in state["held"]]
         self.firing = dict(state["firing"])

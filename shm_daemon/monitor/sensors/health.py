@@ -5,16 +5,21 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.learning.binding import Binding
 from shm_daemon.monitor.sensors.check import Screened, SensorCheck, Uses
+from shm_daemon.monitor.sensors.timing import MINUTE, SLACK, lead_fault, lead_of
 from shm_daemon.plugin import DAY, SECOND, YEAR, Notice, Record, Value, format_time
 from shm_daemon.plugin.records import parse_bound
 
 _LEAP = 50 * YEAR
 """A file says nothing of the present, so only a jump beyond any outage shows that a time is wrong."""
+_FIRST_WORD = 60 * MINUTE
+"""The longest wait for a channel's first reading before that is mentioned."""
 
 
 class SensorHealth:
@@ -24,6 +29,10 @@ class SensorHealth:
         self._tolerances = {name: channel.clock_tolerance for name, channel in structure.channels.items()}
         self._now = self._built
         """The structure's clock at the last review."""
+        self._watched_since: int | None = None
+        """When the daemon took its first record; None for a recorded file."""
+        self._arrival: int | None = None
+        """The latest time of arrival. One that is far earlier shows that the daemon's own clock is behind."""
 
     @cached_property
     def _checks(self) -> dict[str, SensorCheck]:
@@ -54,14 +63,42 @@ class SensorHealth:
         time, received = record.time, record.received
         if time < self._built:
             return f"its time, {format_time(time)}, is before the structure was built"
-        if received is not None and time > received:
-            if time - received > min((self._tolerances[name] for name in record.values), default=DAY):
+        if received is not None:
+            present = max(received, self._now) if self._is_behind(received) else received
+            tolerance = min((self._tolerances[name] for name in record.values), default=DAY)
+            if time - present > tolerance:
                 return f"its time, {format_time(time)}, is in the future"
-        elif received is None and time - self._now > _LEAP and self._is_far_from_its_channels(record):
+            if time == received and present - time > tolerance:
+                return f"it was dated {format_time(time)} by the daemon, whose clock has gone back"
+        elif time - self._now > _LEAP and self._is_far_from_its_channels(record):
             return f"its time, {format_time(time)}, is decades after the readings before it"
         if 0 <= time < 30 * DAY and self._built < -YEAR and self._is_far_from_its_channels(record):
             return f"its time, {format_time(time)}, is that of a clock that was reset"
         return None
+
+    def _is_behind(self, received: int) -> bool:
+        return self._arrival is not None and received < self._arrival - SLACK
+
+    def lead(self, record: Record) -> int:
+        """How far to date a record back, since nothing is read after it arrives. It would mask what
+        follows."""
+        if (received := record.received) is None:
+            return 0
+        self._watched_since, self._arrival = (
+            self._watched_since or received,
+            max(self._arrival or received, received),
+        )
+        if self._is_behind(received) or self.clock_fault(record):
+            return 0
+        channels = self._structure.channels
+        seconds = [
+            np.size(each) / rate for name, each in record.values.items() if (rate := channels[name].rate)
+        ]
+        return lead_of(record.time + round(max(seconds, default=0) * SECOND), received)
+
+    def reconnect(self, time: int) -> None:
+        for check in self._checks.values():
+            check.timing.reconnected = time
 
     def _is_far_from_its_channels(self, record: Record) -> bool:
         paces = [self._checks[name].pace for name in record.values]
@@ -72,13 +109,13 @@ class SensorHealth:
             for pace in paces
         )
 
-    def check(self, record: Record) -> list[Screened]:
-        """Takes a record with readings, and gives those whose health is now known."""
+    def check(self, record: Record, lead: int = 0) -> list[Screened]:
+        """Takes a record with readings, and gives those whose health is now known.
+
+        It has been dated back by `lead` already.
+        """
         checks, time = self._checks, record.time
-        if fault := self.clock_fault(record):
-            for name in record.values:
-                checks[name].fire("clock", f"A reading of {name} was not used: {fault}.")
-            return [Screened(Record(time), {name: (value, "clock") for name, value in record.values.items()})]
+        fault = self.clock_fault(record)
         # A late reading arrived at some time before the next review.
         heard = time if time >= self._now else self._now + self._structure.settings.assess_every
         out: list[Screened] = []
@@ -86,10 +123,27 @@ class SensorHealth:
         altered = False
         for name, value in record.values.items():
             check, end = checks[name], heard
+            wrong, unusable = (fault, True) if fault else self._timing_fault(name, record, lead)
+            if wrong:
+                fate = (
+                    "was not used"
+                    if unusable
+                    else "was taken as made on arrival"
+                    if lead
+                    else "may be misdated"
+                )
+                check.fire("clock", f"A reading of {name} {fate}: {wrong}.")
+                if unusable:
+                    out.append(Screened(replace(record, values={}), {name: (value, "clock")}))
+                    altered = True
+                    continue
             check.notice_silence(time)
             if check.firing:
                 check.resolve("silent", "It reports again.")
-                check.resolve("clock", "Its times are right again.")
+                if not wrong:
+                    check.resolve("clock", "Its times are right again.")
+            if record.received is not None and (hole := check.timing.see(time, record.received)):
+                self._report_hole(name, *hole)
             passed: Value | None
             if isinstance(value, float | int):
                 passed = check.number(record, value, out)
@@ -107,9 +161,41 @@ class SensorHealth:
         out.append(Screened(replace(record, values=usable) if altered else record))
         return out
 
+    def _timing_fault(self, name: str, record: Record, lead: int) -> tuple[str | None, bool]:
+        channel = self._structure.channels[name]
+        if record.received is None or channel.inspection or "clock" in channel.skip_checks:
+            return None, False
+        if self._is_behind(record.received):
+            return None, False
+        found = self._checks[name].timing.lag_fault(record.time, record.received, channel.clock_tolerance)
+        return (lead_fault(lead), False) if lead else found
+
+    def _report_hole(self, name: str, start: int, end: int) -> None:
+        missing = round((end - start) / self._checks[name].timing.step) - 1
+        summary = (
+            f"About {missing:,} readings of {name} are missing, from {format_time(start)} to "
+            f"{format_time(end)}, "
+            "after the broker was out of reach. Its queue may have overflowed. Send them again from the "
+            "logger."
+        )
+        self._notify(Notice("data_gap", True, summary, name, once=True))
+
+    def _notice_unheard(self) -> None:
+        """A channel that never reports has no pace of its own to be judged by, so it goes by the others'."""
+        unheard = [name for name, check in self._checks.items() if check.pace.heard is None]
+        if not unheard or self._watched_since is None or self._arrival is None:
+            return
+        patience = min(_FIRST_WORD, *(check.pace.patience() for check in self._checks.values()))
+        for name in unheard if self._arrival - self._watched_since > patience else ():
+            channel = self._structure.channels[name]
+            if not channel.inspection and not channel.silent_after and "silent" not in channel.skip_checks:
+                summary = f"{name} has never sent a reading. Check its topic, {self._structure.topic(name)}."
+                self._checks[name].fire("silent", summary)
+
     def review(self, now: int, closing: bool) -> list[Screened]:
         """Called before each assessment. With `closing`, nothing may be kept back."""
         self._now = now
+        self._notice_unheard()
         return [screened for check in self._checks.values() for screened in check.review(now, closing)]
 
     def declare_offset(self, channel: str, time: int, offset: float) -> None:
@@ -118,10 +204,11 @@ class SensorHealth:
         check.offsets = sorted([*(entry for entry in check.offsets if entry[0] != time), (time, offset)])
 
     def state(self) -> State:
-        return {"now": self._now, "channels": {name: check.state() for name, check in self._checks.items()}}
+        channels = {name: check.state() for name, check in self._checks.items()}
+        return {"now": self._now, "arrivals": [self._watched_since, self._arrival], "channels": channels}
 
     def restore(self, state: State) -> None:
-        self._now = state["now"]
+        self._now, (self._watched_since, self._arrival) = state["now"], state.get("arrivals", (None, None))
         for name, check in self._checks.items():
             check.restore(state["channels"][name])
 
