@@ -3,8 +3,8 @@
     python benchmarks/baseline_delays.py tuning|held-out [--canari PYTHON]
 
 Each detector gives a score for each reading. On each record its threshold is the lowest at which the sound
-record is in alarm for no more than a given share of its readings, so all have the same false alarms. Sizes are
-in deviations of what a regression on the whole sound record leaves. A trend reaches its size in `WINDOW`
+record is in alarm for no more than a given share of its readings, so all have the same false alarms. Sizes
+are in deviations of what a regression on the whole sound record leaves. A trend reaches its size in `WINDOW`
 readings, which is also how long a change is looked for. The peers are an exponentially weighted control chart
 and canari's switching Kalman filter, each on the residuals of a regression fitted to the learning period.
 """
@@ -44,7 +44,7 @@ class Trial(NamedTuple):
 
 
 def residuals_of(measured, table, rows, fitted):
-    """A broken line in each condition, its averages over three lags, and the season if a year has shown it."""
+    """A broken line in each condition, its averages over three lags, and the season after a year."""
     years = (table.time - table.time[rows[0]]).dt.total_seconds().to_numpy() / 86400 / 365.25
     columns, span = [np.ones(len(table))], years[rows[fitted - 1]]
     for name in measured.conditions:

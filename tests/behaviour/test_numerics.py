@@ -7,80 +7,88 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from shm_daemon.plugin import DAY
+from shm_plugins.behaviour import hypotheses_loop
 from shm_plugins.behaviour.archive import Archive
 from shm_plugins.behaviour.basis import Basis, line
-from shm_plugins.behaviour.candidates import SIZE, STEP, TREND, Candidates
 from shm_plugins.behaviour.conditions import HOUR, LAGS, Covariate
+from shm_plugins.behaviour.hypotheses import EDGES, Event, Hypotheses
 from shm_plugins.behaviour.moments import Moment
-from shm_plugins.behaviour.residuals import Covariance, Noise, fit_noise
-from shm_plugins.behaviour.tracker import Normal, Tracker
+from shm_plugins.behaviour.tracker import LEVEL, SLOPE, WIDTHS, Normal, Tracker
+from shm_plugins.behaviour.wander import Noise, fit_noise, whiten
 
-NOISE = Noise(white=0.5, fast=0.35, slow=0.15, fast_days=2.0, slow_days=50.0)
+NOISE = Noise(0.5, np.array([0.35, 0.15]), np.array([2.0, 50.0]), smooth=0.2, smooth_days=20.0)
 
 
 def dense(days):
     apart = np.abs(days[:, None] - days)
-    return 0.5 * np.eye(len(days)) + 0.35 * np.exp(-apart / 2) + 0.15 * np.exp(-apart / 50)
+    smooth = 0.2 * (1 + apart / 20) * np.exp(-apart / 20)
+    return 0.5 * np.eye(len(days)) + 0.35 * np.exp(-apart / 2) + 0.15 * np.exp(-apart / 50) + smooth
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_banded_covariance_is_the_dense_one(seed):
+def test_whitening_is_by_the_dense_covariance(seed):
     generator = np.random.default_rng(seed)
     days, columns = np.cumsum(generator.exponential(1, 60)), generator.standard_normal((60, 2))
-    banded = Covariance(NOISE, days, np.ones(60))
-    assert banded.solve(columns) == pytest.approx(np.linalg.solve(dense(days), columns))
-    assert banded.products(columns) == pytest.approx(columns.T @ banded.solve(columns))
-    assert banded.log_determinant == pytest.approx(np.linalg.slogdet(dense(days))[1])
+    white, log_determinant = whiten(NOISE, days, np.ones(60), columns)
+    assert white.T @ white == pytest.approx(columns.T @ np.linalg.solve(dense(days), columns))
+    assert log_determinant == pytest.approx(np.linalg.slogdet(dense(days))[1])
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_noise_is_recovered(seed):
+def test_the_noise_is_recovered_beside_many_regressors(seed):
     generator = np.random.default_rng(seed)
-    days = np.cumsum(generator.exponential(0.5, 1200))
-    residuals = np.linalg.cholesky(dense(days)) @ generator.standard_normal(1200)
-    found = fit_noise(days, residuals, np.ones(1200), replace(NOISE, white=3, fast_days=10))
-    assert (found.white, found.fast) == pytest.approx((0.5, 0.35), abs=0.15)
-    assert 1 < found.fast_days < 4
+    days, design = np.cumsum(generator.exponential(0.5, 1200)), generator.standard_normal((1200, 30))
+    values = np.linalg.cholesky(dense(days)) @ generator.standard_normal(1200) + design.sum(axis=1)
+    found = fit_noise(days, values, design, np.ones(1200), replace(NOISE, white=3, variances=np.ones(2)))
+    assert (found.white, found.variances[0]) == pytest.approx((0.5, 0.35), abs=0.15)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_bayes_factors_are_those_of_the_whole_record(seed):
-    generator, count = np.random.default_rng(seed), 20
+def test_bayes_factors_are_those_of_the_whole_record(seed, monkeypatch):
+    """With the heavy tails taken off, every hypothesis is a Gaussian process."""
+    tails = {"FREEDOM": 1e9, "OUTLIER_CHANCE": 0.0, "_STUDENT": (2 * np.pi) ** -0.5}
+    for name, value in (tails | {"score": hypotheses_loop.score.py_func}).items():
+        monkeypatch.setattr(hypotheses_loop, name, value)
+    generator, count, widths = np.random.default_rng(seed), 12, len(WIDTHS)
     days, heat = np.cumsum(generator.exponential(1, count)), generator.random(count)
-    values = 2 * heat + generator.normal(0, 0.5, count) + (np.arange(count) > 10)
-    one = np.ones(1)
+    values = 2 * heat + generator.normal(0, 0.5, count) + (np.arange(count) > 6)
     normal = Normal(
-        basis=Basis.of(line(0, np.repeat([0.0, 1.0], 100)), []),
-        mean=0 * one,
-        unit=one,
-        centre=0 * one,
-        white=0.5 * one,
-        wander=np.array([[0.35, 0.15, 1]]),
-        memory=np.array([[2.0, 50, 3]]),
-        spread=np.zeros((1, 1)),
-        spread_offset=0 * one,
-        effects=np.zeros((1, 1)),
-        prior=np.array([[4.0, 1, 0]]),
+        basis=Basis.of(line(0, np.repeat([0.0, 1.0], 100)), [], [], 0.0),
+        mean=0.0,
+        unit=1.0,
+        centre=np.zeros(3),
+        prior=np.array([4.0, 1, 0]),
+        white=0.5,
+        wander=np.tile(NOISE.variances, (widths, 1)),
+        memories=NOISE.memories,
+        smooth=np.full(widths, 0.2),
+        smooth_days=20.0,
+        moved=1.0,
+        spread=np.zeros(1),
+        spread_offset=0.0,
+        effects=np.zeros(1),
         interval=1.0,
-        correlation=np.eye(1),
+        span=1.0,
+        rise=0.0,
+        extent=(0.0, 0.0),
     )
-    tracker = Tracker.start(normal, 0.0)
-    candidates = Candidates.empty(*tracker.mean.shape, trend_days=30, interval=1)
+    tracker, hypotheses = Tracker.start(normal, 0.0), Hypotheses.start(np.zeros((widths, normal.states)))
+    chances, moves = np.zeros(len(Event)), np.zeros((len(Event), widths, normal.states - 3))
+    chances[[Event.STEP, Event.SLOW_TREND]] = 1e-3
+    moves[Event.STEP, :, LEVEL], moves[Event.SLOW_TREND, :, SLOPE] = 4, 0.3
     for day, x, y in zip(days, heat, values, strict=True):
-        candidates.open(tracker.day, day, 1e-3)
+        step = tracker.step(day, np.array([[x], [0]]), np.zeros(normal.states), (0, 0))
+        hypotheses.open(tracker.day, day, 0.0, chances, moves)
+        tracker.take(step, hypotheses.update(step, y, 0.0, np.ones(widths), 0.0))
         tracker.volatility[:] = 1
-        step = tracker.update(day, y * one, tracker.forecast(day, np.array([[x], [0]])))
-        candidates.update(day, step, np.eye(1))
     null = dense(days) + 4 * np.outer(heat, heat) + 1
-    for slot in 3, 11, 17:
-        age = days - candidates.onset[STEP, slot]
-        for kind, effect in (STEP, age > 0), (TREND, np.maximum(age, 0) / 30):
-            weighted = np.linalg.solve(null, effect)
-            assert candidates.information[kind, slot].item() == pytest.approx(weighted @ effect)
-            assert candidates.score[kind, slot].item() == pytest.approx(weighted @ values)
-        changed = multivariate_normal(cov=null + SIZE**2 * np.outer(age > 0, age > 0))
-        exact = changed.logpdf(values) - multivariate_normal(cov=null).logpdf(values)
-        assert candidates.log_odds[STEP, slot] - candidates.log_prior[STEP, slot] == pytest.approx(exact)
+    for slot in 2, 7, 10:
+        age = np.maximum(days - days[slot - 1], 0)
+        for event, effect in (Event.STEP, 4 * (age > 0)), (Event.SLOW_TREND, 0.3 * age):
+            changed = multivariate_normal(cov=null + np.outer(effect, effect))
+            exact = changed.logpdf(values) - multivariate_normal(cov=null).logpdf(values)
+            odds = hypotheses.log_weights[:, EDGES[event] + slot] - hypotheses.log_weights[:, 0]
+            assert odds - np.log(1e-3) == pytest.approx(np.full(widths, exact), abs=1e-5)
 
 
 def test_lags_trail_a_ramp_by_their_time_constants_at_any_spacing():

@@ -1,7 +1,7 @@
 """Follows one channel: weighs what may have happened, confirms a change, and lets go once it has passed.
 
 A confirmed change becomes the first hypothesis, and the search starts again from there. Its level is then
-free to move, so it measures the whole lasting departure from normal behaviour, and nothing else can absorb it.
+free to move, so it measures the whole lasting departure from normal behaviour, and nothing else absorbs it.
 """
 
 import math
@@ -198,15 +198,15 @@ class Detector:
         chances = np.exp(log_weights - log_weights.max()) + 1e-300
         self.hypotheses, self.sure_for = Hypotheses.start(means, chances / chances.sum()), 0
 
-    def review(self, least: float) -> float:
-        """Confirms a change or lets one go. Returns the probability of one beyond `least`."""
+    def review(self, least: float, held: bool) -> float:
+        """Confirms a change, or lets one go unless it is `held`. Returns the chance of one that matters."""
         beyond = self.beyond(least)
         sure = self._unconfirmed > _SURE or (beyond > ALARMING and not self.onset)
         self.sure_for = self.sure_for + 1 if sure else 0
         if self.sure_for >= _SETTLING:
             self._confirm()
         if self.onset:
-            self._follow_change(self.onset, least)
+            self._follow_change(self.onset, 0.0 if held else least)
         return beyond
 
     def _follow_change(self, onset: tuple[float, float], least: float) -> None:

@@ -13,7 +13,7 @@ from shm_daemon.plugin.saving import encode
 from shm_plugins.behaviour.basis import YEAR_DAYS, Basis
 from shm_plugins.behaviour.detector import Detector
 from shm_plugins.behaviour.hypotheses import EDGES, Event, Hypotheses
-from shm_plugins.behaviour.tracker import LEVEL, MISFIT, SLOPE, WANDER, WIDTHS, Normal, Tracker
+from shm_plugins.behaviour.tracker import LEVEL, MISFIT, SLOPE, WANDER, WIDTHS, Normal, Tracker, triangles
 from shm_plugins.behaviour.watch import Watch
 
 _CONSTANT, _DRIFT, _LEVEL, _SLOPE, _FAST, _SLOW, _MISFIT = range(-7, 0)
@@ -44,6 +44,7 @@ def _confirm(watch: Watch, old: State) -> None:
     for detector, score, largest in zip(watch.detectors, scores, old["largest"], strict=True):
         if score >= min(_MOVED, max(scores)):
             detector.onset, detector.largest = tuple(old["onset"]), abs(float(largest))
+    watch.held_since, watch.last_likely = watch.origin + round(old["onset"][0] * DAY), watch.portrayed
     watch.held = min(old["probability"], 0.99)
 
 
@@ -92,9 +93,9 @@ def _detector(old: State, channel: int) -> Detector:
     mapping = _mapping(normal, day)
     sizes, directions = np.linalg.eigh(saved["covariance"][channel])
     rows = (mapping @ directions * np.sqrt(np.maximum(sizes, 0))).T
-    root = np.linalg.qr(np.vstack([rows, np.zeros_like(rows)]), mode="r").T
+    roots = triangles(np.tile(rows, (len(WIDTHS), 2, 1)) / np.sqrt(2))  # twice, to have enough rows
     volatility, errors = (np.full(len(WIDTHS), saved[key][channel]) for key in ("volatility", "last_errors"))
-    tracker = Tracker(normal, day, np.repeat(root[:, :, None], len(WIDTHS), axis=2), volatility, errors)
+    tracker = Tracker(normal, day, roots, volatility, errors)
     tracker.provisional = float(saved["provisional"][channel])
     hypotheses = Hypotheses.start(np.tile(mapping @ saved["mean"][channel], (len(WIDTHS), 1)))
     _carry_candidates(hypotheses, old["candidates"], channel, mapping)

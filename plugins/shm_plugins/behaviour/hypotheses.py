@@ -91,7 +91,7 @@ class Hypotheses:
         return self.means @ loadings, step.variance[:, None] + (self.directions @ loadings) ** 2
 
     def open(self, since: float, day: float, leap: float, chances: Array, directions: Array) -> None:
-        """Adds the events between two readings. `chances` is (events,), `directions` (events, widths, moving)."""
+        """Adds the events between two days: `chances` (events,), `directions` (events, widths, moving)."""
         from shm_plugins.behaviour.hypotheses_loop import open_events
 
         self.leaps[self.count % len(self.leaps)] = leap

@@ -222,4 +222,4 @@ def _wander_widths(noise: Noise, span: float) -> Array:
 def _widening(span: float, memories: Array | float) -> Array:
     """(widths, memories): factors on the variances of processes with these time constants."""
     samples = span / (_MEMORIES_A_SAMPLE * memories)
-    return np.exp(np.outer(WIDTHS, (_UNSEEN_LOG_VARIANCE**-2 + samples / 2) ** -0.5))
+    return np.asarray(np.exp(np.outer(WIDTHS, (_UNSEEN_LOG_VARIANCE**-2 + samples / 2) ** -0.5)))

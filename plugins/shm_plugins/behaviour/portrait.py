@@ -81,7 +81,7 @@ def _season(detector: Detector, origin: int) -> dict[str, list[float]] | None:
 
 
 def _standard_errors(detector: Detector) -> tuple[float, float]:
-    """Of a step from now, after `STEP_READINGS`, and of a rate from now, after a year: in average conditions."""
+    """Of a step from now after `STEP_READINGS`, and of a new rate after a year, in average conditions."""
     interval = detector.normal.interval
     apart = max(interval, YEAR_DAYS / _TREND_READINGS)
     count = max(round(YEAR_DAYS / apart), 1)
@@ -104,6 +104,8 @@ def _standard_error(detector: Detector, apart: float, effect: Array) -> float:
     errors, spreads = condition(
         Gaussians(np.zeros((normal.states, 1)), tracker.roots[:, :, [width]]),
         Rows(effect[:, None].copy(), loadings, noise),
-        Transitions(*(np.tile(each[:, :, None], (count, 1, 1, 1)) for each in (shocks[:, :, width], carry))),
+        Transitions(
+            shocks[None, :, :, width, None].copy(), carry[None, :, :, None], np.zeros(count, np.int64)
+        ),
     )[1]
     return float(normal.unit / np.linalg.norm(errors / spreads))

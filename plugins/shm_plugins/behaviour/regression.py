@@ -55,6 +55,8 @@ def thinned(count: int) -> Any:
 def fit_channel(days: Array, values: Array, design: Design, noise: Noise, rounds: int) -> Fit:
     """`values` has mean 0 and deviation 1. The last round fits only the coefficients."""
     few = thinned(len(days))
+    inflation: Array
+    spread: Array
     inflation, spread, variances = np.ones(len(days)), np.zeros(design.shape.shape[1]), design.usual
     for done in range(rounds + 1):
         scale = np.exp(design.shape @ spread / 2)

@@ -40,6 +40,11 @@ _LARGEST_ERROR = 3.5
 """Deviations that one reading may count for in the recent scatter."""
 
 
+def triangles(rows: Array) -> Array:
+    """From (widths, any, states) to lower triangles (states, states, widths) with the same squares."""
+    return np.ascontiguousarray(np.transpose(np.linalg.qr(rows, mode="r")))
+
+
 @dataclass(frozen=True)
 class Normal:
     """What is fixed when learning ends. Sizes are in `unit`s, and times in days."""
@@ -203,11 +208,8 @@ class Tracker:
 
     def widen(self, directions: Array) -> None:
         """Adds independent standard normal amounts along (widths, any, states)."""
-        self._set_roots(np.concatenate([self.roots.T, directions], axis=1))
+        self.roots = triangles(np.concatenate([self.roots.T, directions], axis=1))
 
     def move(self, matrix: Array) -> None:
         """The states become matrix · states."""
-        self._set_roots(self.roots.T @ matrix.T)
-
-    def _set_roots(self, rows: Array) -> None:
-        self.roots = np.ascontiguousarray(np.linalg.qr(rows, mode="r").T)
+        self.roots = triangles(self.roots.T @ matrix.T)

@@ -22,6 +22,8 @@ _GROSS = 8.0
 """Deviations from its forecast at which one reading raises a question, if the difference would matter."""
 _LIKELY, _HELD_AT, _LET_GO = 0.5, 0.99, 0.2
 """Probabilities of a change that matters. An alert that it raised stands until it has become unlikely."""
+_CALM_SHARE, _LONGEST_CALM = 0.2, 7 * DAY
+"""And has stayed so for this share of the time that it stood: a frost can cancel a change for some days."""
 _QUESTION = "unexpected_reading"
 _LATE_MEMORY = 50
 """Readings over which the share of late ones is taken."""
@@ -55,6 +57,8 @@ class Watch:
     change: float = 0.0
     held: float = 0.0
     """The least that `change` is given as, from when it is nearly sure until it has become unlikely."""
+    held_since: int = 0
+    last_likely: int = 0
     late: float = 0.0
     """The recent share of moments that came too late to be used."""
     portraits: Any = None
@@ -101,7 +105,7 @@ class Watch:
             else:
                 unfamiliar = _unfamiliar(detector, step) if unfamiliar is None else unfamiliar
                 detector.update(step, value)
-                self.beyond[index] = detector.review(least)
+                self.beyond[index] = detector.review(least, bool(self.held))
                 findings.notices += self._questions(index, channel, step, least, surprise)
             compensated = channel.name + names.suffix
             made[compensated], made[compensated + "_sd"] = _compensated(detector, step, value)
@@ -121,7 +125,7 @@ class Watch:
             findings.notices.append(Notice("late_record", True, summary, once=True))
         else:
             findings.notices += self._judge_conditions(time, unfamiliar, names)
-        self.judge()
+        self.judge(time)
         if was_confirmed != self.confirmed:
             summary = "The behaviour has returned to normal." if was_confirmed else self.describe(names)
             findings.notices.append(Notice("new_behaviour", not was_confirmed, summary))
@@ -149,9 +153,14 @@ class Watch:
                 return []
         return [Notice(_QUESTION, bool(surprise), surprise or "The question is settled.", channel.name)]
 
-    def judge(self) -> None:
+    def judge(self, time: int) -> None:
         probability = min(max(1 - math.prod(1 - each for each in self.beyond), 0.0), 1.0)
-        if probability < _LET_GO:
+        if probability >= _LET_GO:
+            self.last_likely = time
+        if not self.held:
+            self.held_since = time
+        calm = min(_CALM_SHARE * (self.last_likely - self.held_since), _LONGEST_CALM)
+        if probability < _LET_GO and time - self.last_likely >= calm:
             self.held = 0.0
         elif probability > ALARMING or self.held:
             self.held = _HELD_AT if self.confirmed else min(max(self.held, probability), _HELD_AT)
@@ -274,7 +283,8 @@ def _in_words(channel: Channel, change: Change, least: float) -> str:
     (size, size_sd), (slope, slope_sd) = change.size, (each * YEAR_DAYS for each in change.slope)
     words = f"{channel.name} {size:+.3g} ± {_amount(size_sd, channel.unit, '.2g')}"
     if abs(slope) > _QUANTILE * slope_sd:
-        words += f" so far, at a rate that changed by {slope:+.3g} ± {_amount(slope_sd, channel.unit, '.2g')} a year"
+        rate = f"{slope:+.3g} ± {_amount(slope_sd, channel.unit, '.2g')}"
+        words += f" so far, at a rate that changed by {rate} a year"
     return f"{words} ({_amount(least, channel.unit)} matters)"
 
 

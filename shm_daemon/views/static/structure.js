@@ -19,6 +19,9 @@ function structureView(status, past, { span, onSpan, form, isReport, acknowledgi
     h("p.verdict", badge(verdict.level, verdict.label), " ", verdict.reason),
     verdict.stale && !verdict.reason.includes(verdict.stale) && h("p.notice.stale", verdict.stale),
     (past.saved?.problems ?? []).map((problem) => h("p.notice.stale", problem)),
+    (status.warnings ?? []).map((warning) =>
+      h("p.notice.check.warning", h("b", "Check the structure file. "), warning),
+    ),
     past.saved?.unread > 0 &&
       h(
         "p.notice.check",
