@@ -35,10 +35,12 @@ formerly = {formerly}
 {wear} = {{ formerly = {wears}, skip_checks = ["spike", "stuck", "silent"] }}
 [models.deck]
 type = "formula"
-parameters.strength = {{ dist = "normal", mean = 100, sd = 3 }}
+parameters.strength = {{ dist = "normal", mean = 100, sd = {spread} }}
+limits.overload = {{ margin = "strength - 0.05 * age - {load}"{level} }}
+[models.bearing]
+type = "formula"
 parameters.rate = {{ dist = "normal", mean = 0.05, sd = 0.02 }}
 observe.{wear} = {{ of = "rate * age", sd = {sd} }}
-limits.overload = {{ margin = "strength - rate * age - {load}"{level} }}
 """
 
 
@@ -199,7 +201,9 @@ class Life:
         level = "" if self.level is None else f", alert_below_beta = {self.level}"
         former = {"formerly": json.dumps(self.names[:-1]), "loads": json.dumps(self.loads[:-1])}
         former["wears"] = json.dumps(self.wears[:-1])
-        text = FILE.format(load=self.loads[-1], wear=self.wears[-1], sd=self.sd, level=level, **former)
+        text = FILE.format(
+            load=self.loads[-1], wear=self.wears[-1], sd=self.sd, spread=15 * self.sd, level=level, **former
+        )
         (self.folder / "structures" / f"{self.names[-1]}.toml").write_text(text)
 
     def start(self):

@@ -39,7 +39,7 @@ def notify_test(
     from shm_daemon.service.notifications.roster import heartbeats, receivers
     from shm_daemon.service.settings import DaemonSettings, wall_clock
     from shm_daemon.sources.broker import Login, parse_broker
-    from shm_daemon.storage.outbox import Alert
+    from shm_daemon.storage.alerts import Alert
 
     def alert(state: str, severity: str) -> Alert:
         row = AlertRow(Time(wall_clock()), "test", None, None, state, _SUMMARY, severity)

@@ -13,7 +13,7 @@ from itertools import count
 
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
-from shm_daemon.monitor.monitor import SETTLE, notice_record
+from shm_daemon.monitor.monitor import SETTLE
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import Record, format_time
 from shm_daemon.service import provenance
@@ -24,6 +24,7 @@ from shm_daemon.service.folder import Memo, exclusive
 from shm_daemon.service.intake import Intake, JournalUnavailableError
 from shm_daemon.service.loading import Earlier, Loaded, last_run, load_all
 from shm_daemon.service.member import Member
+from shm_daemon.service.notices import Notices
 from shm_daemon.service.pool import Pool
 from shm_daemon.service.schedule import Schedule
 from shm_daemon.service.session import Session
@@ -64,8 +65,7 @@ class Daemon:
         self._schedule = Schedule(self.clock)
         self._questions: dict[int, Future[Status]] = {}
         self._numbers, self._remembered = count(), 0
-        self._news: list[tuple[str, str, Sequence[str] | None]] = []
-        """Alerts to be journaled: the name, the summary, and the structures if not all."""
+        self._notices = Notices()
 
     @property
     def subscriber(self) -> Subscriber | None:
@@ -89,7 +89,7 @@ class Daemon:
             self.intake.thread.start()
             stack.callback(self._shut_down)
             if broker := self.settings.broker:
-                on_gap = partial(self._announce, "data_gap")
+                on_gap = partial(self._notices.add, "data_gap")
                 self.session = Session(broker, self.settings, self.memo, self.intake, on_gap)
             self._adopt(loaded)
             yield
@@ -104,8 +104,10 @@ class Daemon:
                     []
                 )  # the original may have told them more since, so they hear anew what is firing
         self.memo.save(folder)
+        if self.memo.gap:
+            self._notices.add("data_gap", self.memo.gap)
         if last is not None and last - self.clock() > LEAP:
-            self._announce(
+            self._notices.add(
                 "clock_leap",
                 f"The host's clock is behind the journal's last entry, of {format_time(last)}. Either it is "
                 "wrong now, or it was then. Check the time service.",
@@ -154,7 +156,7 @@ class Daemon:
         folder, structures = self.settings.data, loaded.structures
         router, stored = Router(structures, self.memo.decoders, self.settings.mqtt_actions), last_run(folder)
         for words, heirs in consequences(folder, self.memo, stored, loaded):
-            self._announce("history_orphaned", words, heirs)
+            self._notices.add("history_orphaned", words, heirs)
         if self.session:
             self.session.prepare(router, structures, stored, self.clock())
         self._carry_over(structures, stored, router)
@@ -243,7 +245,7 @@ class Daemon:
                 member.crashed(message["failure"], message["lasting"])
             else:
                 for loss in message["losses"]:
-                    self._announce("results_lost", loss, [member.structure.name])
+                    self._notices.add("results_lost", loss, [member.structure.name])
                 for warning in message["status"].get("warnings", ()):
                     logger.warning("%s: %s", member.structure.name, warning)
                 member.reported(message)
@@ -268,33 +270,16 @@ class Daemon:
                     member.failure,
                 )
             else:
-                self._announce(
+                self._notices.add(
                     "record_set_aside", f"A record was not used: {reason}.", [member.structure.name]
                 )
 
-    def _announce(self, name: str, summary: str, structures: Sequence[str] | None = None) -> None:
-        logger.warning("%s", summary)
-        self._news.append((name, summary, structures))
-
     def _tell_news(self) -> None:
-        """What cannot be journaled now is kept for the next time."""
         now = self.clock()
         while self._steady and self._steady.news:
-            self._announce("clock_leap", self._steady.news.pop(0))
-        with suppress(JournalUnavailableError):
-            if gap := self.memo.gap:
-                self._journal_notice(now, "data_gap", gap, None)
-                logger.warning("%s", gap)
-                self.memo.gap = None
-            while self._news:
-                self._journal_notice(now, *self._news[0])
-                del self._news[0]
-
-    def _journal_notice(self, now: int, name: str, summary: str, structures: Sequence[str] | None) -> None:
-        record = notice_record(now, name, summary)
-        self.intake.submit(
-            [Addition(each, record) for each in (self.members if structures is None else structures)]
-        ).result()
+            self._notices.add("clock_leap", self._steady.news.pop(0))
+        if self._notices.journal(self.intake, now, self.members):
+            self.memo.gap = None
 
     def _save_memo(self) -> None:
         self._memo_saved = time.monotonic()

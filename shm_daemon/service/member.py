@@ -12,7 +12,7 @@ from shm_daemon.monitor.alerts import Key
 from shm_daemon.monitor.results import AlertRow
 from shm_daemon.monitor.status import Status
 from shm_daemon.service.workers import WorkerHandle
-from shm_daemon.storage.outbox import Acknowledgement
+from shm_daemon.storage.alerts import Acknowledgement
 
 _STALLED_SECONDS = 900.0
 _FIRST_RETRY, _LATEST_RETRY = 15.0, 3600.0

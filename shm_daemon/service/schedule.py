@@ -68,7 +68,7 @@ class Schedule:
         stale: dict[str, float] = {}
         for name, member in members.items():
             last, status = self._forecasts.get(name), member.status
-            if member.position < member.end or not status["reliability"]:
+            if member.position < member.end or not (status["reliability"] or status.get("predictions")):
                 continue
             if last and (last.inspections, last.text) != (status["counts"]["inspections"], status["text"]):
                 stale[name] = -1.0

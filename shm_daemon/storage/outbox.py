@@ -10,22 +10,25 @@ import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from hashlib import blake2b
 from pathlib import Path
-from typing import NamedTuple
 
 from shm_daemon.errors import InputError
-from shm_daemon.monitor.results import AlertRow, Time
+from shm_daemon.monitor.results import AlertRow
+from shm_daemon.storage.alerts import (
+    Acknowledgement,
+    Alert,
+    Standing,
+    alert_from,
+    ending,
+    is_daemons,
+    key_of,
+    unwatched,
+)
 from shm_daemon.storage.database import Database
 
 logger = logging.getLogger(__name__)
 
 VERSION = 2
 FILE_NAME = "outbox.sqlite"
-
-DAEMON_ALERTS = ("structure_stopped", "broker_unreachable", "messages_unrouted")
-"""Those that the daemon raises about a structure, and that its monitor knows nothing of."""
-UNWATCHED = "unwatched"
-"""The state of an alert that has ended without having been found clear."""
-_NOT_SAFE = "This does not mean that it is safe."
 
 _SCHEMA = f"""
 PRAGMA journal_mode = WAL;
@@ -51,66 +54,8 @@ COMMIT;
 """
 
 
-class Alert(NamedTuple):
-    id: str
-    """The same for every delivery of one change, so that a receiver can drop a second copy."""
-    structure: str
-    row: AlertRow
-    reminder: bool = False
-
-    @property
-    def key(self) -> tuple[str, str]:
-        """What stays the same from firing to resolved."""
-        return self.structure, _key(self.row)
-
-
-class Standing(NamedTuple):
-    """A monitor's own account of its alerts."""
-
-    position: int
-    now: int
-    firing: Sequence[AlertRow]
-    doubted: Collection[tuple[str, str]] = ()
-    """The model and name of each limit that has a number in doubt, which cannot end its alert."""
-    limits: Collection[tuple[str, str]] | None = None
-    """The model and name of each limit that has an alert level."""
-
-
-class Acknowledgement(NamedTuple):
-    time: int
-    author: str | None
-
-
 class DamagedOutboxError(InputError):
     pass
-
-
-def _key(row: AlertRow) -> str:
-    return json.dumps([row.name, row.model, row.channel])
-
-
-def _alert(text: str) -> Alert:
-    identity, structure, row, *more = json.loads(text)
-    return Alert(identity, structure, AlertRow(*row), *more)
-
-
-def is_daemons(row: AlertRow) -> bool:
-    return row.model is None and row.name in DAEMON_ALERTS
-
-
-def _unwatched(row: AlertRow, now: int, why: str) -> AlertRow:
-    return row._replace(time=Time(now), state=UNWATCHED, summary=f"{why} {_NOT_SAFE}")
-
-
-def _ending(row: AlertRow, standing: Standing, rewound: bool) -> AlertRow:
-    """For an alert that a monitor, worked out again, does not have."""
-    if rewound:
-        return _unwatched(row, standing.now, "The readings behind this alert were lost in a restore.")
-    gone = standing.limits is not None and (row.model, row.name) not in standing.limits
-    if row.model and row.severity != "warning" and gone:
-        return _unwatched(row, standing.now, "This limit is no longer watched.")
-    summary = "It no longer holds, now that the results have been worked out again."
-    return row._replace(time=Time(standing.now), state="resolved", summary=summary)
 
 
 class Outbox(Database):
@@ -185,15 +130,15 @@ class Outbox(Database):
             held: dict[str, dict[str, AlertRow]] = {}
             for alert in self.firing():
                 if not is_daemons(alert.row):
-                    held.setdefault(alert.structure, {})[_key(alert.row)] = alert.row
+                    held.setdefault(alert.structure, {})[key_of(alert.row)] = alert.row
             rewound = {name for (name,) in self._database.execute("SELECT structure FROM rewound")}
             for name, standing in standings.items():
                 position, moved_in = known.get(name, (0, False))
                 if standing.position < position:
                     continue
-                old, new = held.get(name, {}), {_key(row): row for row in standing.firing}
+                old, new = held.get(name, {}), {key_of(row): row for row in standing.firing}
                 changes = [row for key, row in new.items() if key not in old] + [
-                    _ending(row, standing, name in rewound)
+                    ending(row, standing, name in rewound)
                     for key, row in old.items()
                     if key not in new and (name in rewound or (row.model, row.name) not in standing.doubted)
                 ]
@@ -219,7 +164,7 @@ class Outbox(Database):
             if alert.structure not in structures:
                 with self.transaction():
                     self._note(
-                        alert.structure, 0, [_unwatched(alert.row, now, why)], alert.structure not in moved
+                        alert.structure, 0, [unwatched(alert.row, now, why)], alert.structure not in moved
                     )
 
     def rename(self, old: str, new: str, now: int) -> None:
@@ -234,7 +179,7 @@ class Outbox(Database):
             self._note(new, 0, rows, announce=True)
             execute("UPDATE OR REPLACE attention SET structure = ? WHERE structure = ?", (new, old))
             why = f"The structure is now called {new}, and this alert goes on under that name."
-            self._note(old, 0, [_unwatched(row, now, why) for row in rows], announce=True)
+            self._note(old, 0, [unwatched(row, now, why) for row in rows], announce=True)
 
     def acknowledge(self, structure: str, name: str, given: Acknowledgement) -> None:
         """It holds for each alert of that name that is firing now, until that one ends."""
@@ -257,7 +202,7 @@ class Outbox(Database):
         with self.transaction():
             idle = [receiver for receiver in receivers if not self.backlog(receiver)[0]]
             for text, told in execute(query).fetchall():
-                alert = _alert(text)
+                alert = alert_from(text)
                 due = told is not None and abs(now - told) >= every(alert)  # the clock may have stepped back
                 if told is None or due:
                     execute("REPLACE INTO attention VALUES (?, ?, ?, NULL, NULL)", (*alert.key, now))
@@ -280,7 +225,9 @@ class Outbox(Database):
         return dropped
 
     def firing(self) -> list[Alert]:
-        return [_alert(text) for (text,) in self._database.execute("SELECT alert FROM firing ORDER BY rowid")]
+        return [
+            alert_from(text) for (text,) in self._database.execute("SELECT alert FROM firing ORDER BY rowid")
+        ]
 
     def reached(self, structure: str) -> int:
         """The journal position of the last alert that was raised."""
@@ -290,13 +237,14 @@ class Outbox(Database):
     def unsent(self, structure: str) -> list[AlertRow]:
         """Alerts that are firing, and that some receiver has not taken."""
         query = "SELECT alert FROM firing WHERE structure = ? AND alert IN (SELECT alert FROM queue)"
-        return [_alert(text).row for (text,) in self._database.execute(query, (structure,))]
+        return [alert_from(text).row for (text,) in self._database.execute(query, (structure,))]
 
     def waiting(self, receiver: str, after: int = 0, most: int = 100) -> list[tuple[int, Alert]]:
         """The oldest first, each with its number."""
         query = "SELECT number, alert FROM queue WHERE receiver = ? AND number > ? ORDER BY number LIMIT ?"
         return [
-            (number, _alert(text)) for number, text in self._database.execute(query, (receiver, after, most))
+            (number, alert_from(text))
+            for number, text in self._database.execute(query, (receiver, after, most))
         ]
 
     def backlog(self, receiver: str) -> tuple[int, float | None]:
@@ -321,8 +269,8 @@ def sound_outbox(folder: Path, ends: Mapping[str, int]) -> Outbox:
             fault = str(error.__context__)
         if fault:
             logger.warning("%s is damaged (%s). Alerts still firing are sent again.", FILE_NAME, fault)
-    for ending in "-wal", "-shm", "":
-        (folder / f"{FILE_NAME}{ending}").unlink(missing_ok=True)
+    for suffix in "-wal", "-shm", "":
+        (folder / f"{FILE_NAME}{suffix}").unlink(missing_ok=True)
     outbox = Outbox(folder)
     outbox.begin_at(ends)
     return outbox

@@ -5,7 +5,8 @@ import pytest
 
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.results import AlertRow
-from shm_daemon.storage.outbox import Outbox, Standing
+from shm_daemon.storage.alerts import Standing
+from shm_daemon.storage.outbox import Outbox
 
 
 def row(name, state="firing"):

@@ -6,7 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 from shm_daemon.service.notifications.receiver import Receiver, RefusedError, UndeliveredError
-from shm_daemon.storage.outbox import Alert, Outbox
+from shm_daemon.storage.alerts import Alert
+from shm_daemon.storage.outbox import Outbox
 
 logger = logging.getLogger(__name__)
 

@@ -19,7 +19,8 @@ from shm_daemon.service.metrics import exposition
 from shm_daemon.service.notifications.courier import Courier
 from shm_daemon.service.notifications.people import People
 from shm_daemon.service.notifications.roster import heartbeats, receivers
-from shm_daemon.storage.outbox import Acknowledgement, Alert, Outbox, Standing, is_daemons
+from shm_daemon.storage.alerts import Acknowledgement, Alert, Standing, is_daemons
+from shm_daemon.storage.outbox import Outbox
 from shm_daemon.views.doubts import with_doubts
 
 logger = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from shm_daemon.service.notifications.receiver import (
     UndeliveredError,
     headline,
 )
-from shm_daemon.storage.outbox import Alert
+from shm_daemon.storage.alerts import Alert
 
 _LONGEST_SUMMARY = 600
 """Leaves room for the link in a pager's thousand characters."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 from shm_daemon.plugin import format_time
-from shm_daemon.storage.outbox import UNWATCHED, Alert
+from shm_daemon.storage.alerts import UNWATCHED, Alert
 
 PATIENCE = 10.0
 """Seconds to wait for a receiver's answer."""

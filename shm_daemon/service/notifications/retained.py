@@ -12,7 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from shm_daemon.errors import InputError
 from shm_daemon.service.notifications.receiver import PATIENCE, Receiver, Severity, UndeliveredError
 from shm_daemon.sources.broker import Broker, Version
-from shm_daemon.storage.outbox import Alert
+from shm_daemon.storage.alerts import Alert
 
 
 class RetainedTopics(Receiver):

@@ -22,7 +22,7 @@ from shm_daemon.service.notifications.receiver import (
     UndeliveredError,
 )
 from shm_daemon.service.settings import is_loopback, wall_clock
-from shm_daemon.storage.outbox import UNWATCHED, Alert
+from shm_daemon.storage.alerts import UNWATCHED, Alert
 
 _ALERTS_PATH = "/api/v2/alerts"
 _REFRESH_SECONDS = 60.0
