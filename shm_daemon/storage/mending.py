@@ -49,14 +49,14 @@ class Gap:
 
 
 def gaps_in(folder: Path, structure: str, damage: Damage, ends: State, position: int) -> Iterator[Gap]:
-    """The damaged data sets must have no open segment, and be written up to `position`."""
+    """All is written up to `position`, and no segment that was open when the damage was found still is."""
     for dataset, numbers in damage.items():
 
         def span(number: int, dataset: str = dataset) -> Span:
             table = read_if_sound(segment_path(folder, dataset, structure, number))
             return Span() if table is None else span_of(table)
 
-        end, last = ends[dataset][0], -1
+        end, last = ends[dataset][0] + bool(ends[dataset][1]), -1
         for number in numbers:
             if number <= last:
                 continue

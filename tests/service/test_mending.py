@@ -79,9 +79,11 @@ def test_closed_segments_are_made_again_and_sound_ones_left(
         files = [path.stat().st_mtime_ns for path in paths]
         for number in numbers:
             harm(paths[number])
+        journal.add([Addition("beam", Record(16 * 10**14 + 99, {"y": 10.3}))], 17 * 10**14)
+        runner.work(journal, outbox, lambda position: None)  # so that a row is waiting to be written
         look_after(runner, journal, outbox)
         Runner(structure, 0, tmp_path, journal, 1)  # its checkpoint must still fit the files
-    assert read(tmp_path, "readings").equals(before) and len(before) == 54
+    assert read(tmp_path, "readings")[:-1].equals(before) and len(before) == 54
     if stamped:
         assert [n for n, path in enumerate(paths) if path.stat().st_mtime_ns != files[n]] == numbers
 
