@@ -34,15 +34,18 @@ def predicted(status: Status, model: str, name: str) -> Row:
 
 def _fan_holds(latest: list[Row], fan: list[Row]) -> bool:
     """A fan is renewed seldom, so it counts only while the latest assessment still lies on it."""
-    if not latest or not fan:
+    if not latest or len(fan) < 2:
         return False
     times, drawn = _course(fan)
     asked, found = _course(latest)
-    expected = np.array([np.interp(asked, times, quantile) for quantile in drawn])
+    # The farthest horizon has moved past the fan's end, so its last stretch is carried on.
+    after = np.searchsorted(times, asked).clip(1, len(times) - 1)
+    shares = (asked - times[after - 1]) / (times[after] - times[after - 1])
+    expected = drawn[:, after - 1] + shares * (drawn[:, after] - drawn[:, after - 1])
     allowed = _FAN_STRAYS * (found[2] - found[0]) + 1e-9 * np.abs(found[1])
     return bool(((np.abs(expected - found) <= allowed) | np.isnan(expected) & np.isnan(found)).all())
 
 
-def _course(rows: list[Row]) -> tuple[list[float], Array]:
-    times = [row["time"] + row["horizon_years"] * YEAR for row in rows]
+def _course(rows: list[Row]) -> tuple[Array, Array]:
+    times = np.array([row["time"] + row["horizon_years"] * YEAR for row in rows])
     return times, np.array([[row[key] for row in rows] for key in _QUANTILES], float)

@@ -8,7 +8,7 @@ from shm_daemon.plugin import DAY, YEAR, Record, Scenario, parse_time
 from shm_simulators.errors import wandering
 
 _BUILT = "2021-01-01"
-_DAYS, _STEP_DAYS, _SURVEY_DAYS = 1100, 2, 180
+_DAYS, _STEP_DAYS, _SURVEY_DAYS = 1100, 2, 220
 _SLOW, _FAST = 12.0, 60.0
 """Millimetres a year."""
 _WET_AGE, _ONSET_YEARS = 2.0, 0.12

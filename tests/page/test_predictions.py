@@ -109,6 +109,7 @@ def test_fans_continue_their_channel_or_have_their_own_chart(show):
 
 def test_a_prediction_in_doubt_looks_it_and_an_old_fan_is_left_out(show):
     def change(found):
+        found["warnings"] = [MARKUP]
         for row in found["fans"]:
             if row["name"] == "twice" and row["horizon_years"] == 1:
                 row["doubt"] = MARKUP
@@ -120,6 +121,7 @@ def test_a_prediction_in_doubt_looks_it_and_an_old_fan_is_left_out(show):
     expect(twice.locator(".notice")).to_contain_text(f"Looking 1 year ahead: {MARKUP}")
     assert twice.locator(".band.unsure").count() and not twice.locator(".fan").count()
     assert gauge.locator(".bars.fan").count() == 2 and not gauge.locator(".band.fan, .notice").count()
+    expect(page.locator(".heading")).to_contain_text(f"Check the structure file. {MARKUP}")
     assert fits_the_screen(page)
 
     # "Not found" has no height, so it stays at the foot of a scale that a fan has widened.
@@ -134,6 +136,13 @@ def test_a_prediction_in_doubt_looks_it_and_an_old_fan_is_left_out(show):
 
     spans = (10 ** np.random.default_rng(0).uniform(-3.5, 2.3, 200)).tolist()
     assert page.evaluate("all => all.map(years => lapse(years))", spans) == list(map(lapse, spans))
+
+
+@pytest.mark.parametrize(("surprise", "holds"), [(0, True), (3, False)])
+def test_an_earlier_fan_holds_until_a_reading_moves_the_prediction(surprise, holds):
+    session = fed()
+    session.feed(age=2.1, gauge=2.1 * RATE + surprise)
+    assert [bool(each["fan"]) for each in judged(status_of(session), None)["predicted"]][1:] == [holds] * 2
 
 
 def test_the_terminal_gives_predictions_days_and_warnings(capsys):

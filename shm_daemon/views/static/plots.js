@@ -211,7 +211,8 @@ function readingFigure(rows, channel, now, predictions = []) {
   const sound = [...used.map(value), ...band.map(({ low, high }) => (low + high) / 2)];
   const fans = fansOf(inWords ? [] : predictions, rows);
   const [low, high] = padded([...sound, ...fans.heights]);
-  const reach = sound.length > 10 ? high - low : Infinity;
+  const own = padded(sound);
+  const reach = sound.length > 10 ? own[1] - own[0] : Infinity;
   const edged = (y) => (y == null ? y : within(y, [low - reach, high + reach]));
   const says = (row) => [
     reading(row, channel),
