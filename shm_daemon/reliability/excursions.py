@@ -8,7 +8,7 @@ way to the second, or in between at the steady rate of one over its mean first-p
 from functools import cache
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri
 
 from shm_daemon.arrays import Array
 
@@ -26,7 +26,7 @@ def _log_rates() -> Array:
 
 
 def crossing_index(levels: Array, distances: Array, gaps: Array) -> Array:
-    """(intervals, points): the index of the chance of a crossing in each.
+    """(intervals, points): the index of the chance of a crossing by the end of each.
 
     `levels` and `distances` are (times, points): how far the level is from the mean, and from the process.
     """
@@ -40,5 +40,5 @@ def crossing_index(levels: Array, distances: Array, gaps: Array) -> Array:
     between = gaps - _ENDS / height + 1 / height**2
     leaving = np.log1p(-np.exp(-np.maximum(levels, 1.0) * distances))
     safe = leaving[:-1] + leaving[1:] - np.exp(log_rate) * np.maximum(between, 0)
-    long = np.log(np.maximum(-np.expm1(safe), 1e-300))
-    return np.asarray(-ndtri_exp(np.minimum(np.where(between > 0, long, short), -1e-300)))
+    safe = np.cumsum(np.where(between > 0, safe, np.log1p(-np.exp(short))), axis=0)
+    return np.asarray(-ndtri(np.clip(-np.expm1(safe), 1e-300, 1 - 1e-16)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from formulas import RARELY, assert_probability, feed, latest, normal, parameter, rows, session
+from formulas import RARELY, assert_probability, feed, latest, normal, parameter, session
 from scipy.signal import lfilter
 from support import shared
 
@@ -80,6 +80,13 @@ def test_gamma_wear(seed):
         assert_probability(latest(run, horizon), exact, approximation=0.025)  # the reference has two figures
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("size", [0.01, 0.06])
+def test_errors_that_are_smaller_than_stated_are_not_taken_as_correlated(size, seed):
+    errors = np.random.default_rng(seed).normal(0, size, 300)
+    assert latest(feed(session(GAUGE, top=RARELY), np.arange(300) / 300, errors)).doubt is None
+
+
 GAUGE = f"""parameters.start = {normal(0, 1)}
 parameters.rate = {normal(0, 1)}
 observe.y = {{ of = "start + rate * age", sd = 0.1 }}
@@ -94,7 +101,7 @@ def test_correlation_that_was_not_declared_is_found_and_independence_is_not_doub
     errors = 0.1 * (np.sqrt(share) * lasting + np.sqrt(1 - share) * random.standard_normal(800))
     run = feed(session(GAUGE, top=RARELY), np.arange(800) / 800, errors)
     assert bool(latest(run).doubt) == bool(share)
-    assert not rows(run, "alerts")
+    assert ("correlated = true" in (latest(run).doubt or "")) == bool(share)
 
 
 @pytest.mark.parametrize(

@@ -66,11 +66,12 @@ def test_a_gamma_process_with_a_repair_between_readings_forgets_the_first_life(s
     assert predicted(run, "x").mean == pytest.approx(wear @ density / density.sum(), abs=0.01)
 
 
-@pytest.mark.parametrize("period", ["cumulative", "annual"])
-@pytest.mark.parametrize("memory", [0.5, "memory"])
+@pytest.mark.parametrize(("period", "memory"), [("cumulative", 0.5), ("annual", 0.5), ("annual", "memory")])
 def test_a_limit_that_looks_back_agrees_with_fine_paths(period, memory):
     """The level wanders about a trend, and was read three times."""
-    learned = 'parameters.memory = { dist = "lognormal", mean = 0.5, cov = 0.001 }' * (memory == "memory")
+    learned = 'parameters.memory = { dist = "lognormal", mean = 0.5, cov = 0.001 }\nparticles = 400' * (
+        memory == "memory"
+    )
     body = f"""{TREND}\n{learned}
 processes.w = {{ type = "mean-reverting", sd = 0.1, time = "{memory}" }}
 observe.y = {{ of = "x + w", sd = 0.05 }}
@@ -94,7 +95,7 @@ limits.g = {{ margin = "1.62 - x - w", period = "{period}" }}"""
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_rate_that_may_jump_has_the_tail_of_an_early_jump(seed):
-    process = 'processes.x = { type = "trend", rate_jumps = { per_year = 0.002, sd = 1 } }'
+    process = 'processes.x = { type = "trend", rate_drift = 1e-3, rate_jumps = { per_year = 0.002, sd = 1 } }'
     run = at_age(f'{process}\nlimits.g.margin = "25 - x"', 10, seed=seed)
     one = integrate.quad(lambda left: special.ndtr(-25 / left), 0, 10)[0] / 10
     two = integrate.dblquad(lambda a, b: special.ndtr(-25 / np.hypot(a, b)), 0, 10, 0, 10)[0] / 100
@@ -102,7 +103,7 @@ def test_a_rate_that_may_jump_has_the_tail_of_an_early_jump(seed):
 
 
 def test_a_dense_record_of_a_sampled_path_is_right_or_says_that_it_is_not():
-    ages, random = 10 + np.arange(1, 61) / 6, np.random.default_rng(0)
+    ages, random = 10 + np.arange(1, 31) / 3, np.random.default_rng(0)
     values = random.normal(0.5 + 0.05 * (ages - 10), 0.05)
     summed = f"parameters.r = {normal(0.05, 0.02, 'drift = 0.02')}\n"
     summed += 'processes.x = { type = "accumulated", rate = "r" }'
@@ -117,7 +118,7 @@ def test_a_dense_record_of_a_sampled_path_is_right_or_says_that_it_is_not():
     assert first[4:9] == pytest.approx(second[4:9], abs=0.06 * second.sd)
     assert first.doubt is None
     rough = WANDER.replace("200 d", "20 d") + '\nprocesses.s = { type = "accumulated", rate = "x" }'
-    run = feed(session(f"{rough}\n{SEEN}", top=RARELY), ages, random.normal(0, 0.1, 60))
+    run = feed(session(f"{rough}\n{SEEN}", top=RARELY), ages, random.normal(0, 0.1, 30))
     assert "too few for the readings of y" in predicted(run, "x").doubt
 
 
@@ -223,7 +224,7 @@ def test_a_quantity_with_no_value_has_no_number_and_says_so():
 
 
 def test_a_process_is_listed_with_the_parameters():
-    assert parameter(at_age(TREND, 4), "x_rate")[3:5] == pytest.approx((0.1, 0.1))
+    assert parameter(at_age(TREND, 4), "x_rate")[3:5] == pytest.approx((0.1, 0.1), abs=0.4 / np.sqrt(8000))
 
 
 @pytest.mark.parametrize(

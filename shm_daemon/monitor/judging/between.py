@@ -29,7 +29,7 @@ class Between:
         self._reverting = [column for column in moving if column in alone]
         rates = self._rates(None, moving)
         self._walking = [c for c in moving if c not in alone and rates[c].item() > _INSTANT]
-        self.noise_size = len(years) * (bool(self._walking) + bool(self._reverting))
+        self.noise_size = len(years) * bool(self._walking) + bool(self._reverting and len(years))
 
     def _rates(self, states: States | None, columns: Sequence[int]) -> dict[int, Array]:
         """The variance that each gains a year, in an instant."""
@@ -63,7 +63,8 @@ class Between:
             levels = distances - np.sum([states[column] * way[column] for column in way], axis=0)
             pace = np.sum([rates[column] / 2 * way[column] ** 2 for column in way], axis=0)
             index = crossing_index(levels, distances, (pace[:-1] + pace[1:]) / 2 * self._years)
-            dips = (index + noise[-self.noise_size :][:gaps]) * np.maximum(size[:-1], size[1:])
+            # One normal decides when the first crossing comes, which is all that matters of them.
+            dips = (index + noise[-self.noise_size]) * np.maximum(size[:-1], size[1:])
             lowest = np.where(np.maximum(size[:-1], size[1:]) > 1e-300, np.minimum(lowest, dips), lowest)
         return np.vstack([values[:1], lowest])
 

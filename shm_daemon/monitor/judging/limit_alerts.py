@@ -40,7 +40,9 @@ def _clear_of(level: float, worst: Probability) -> bool:
 
 def describe(limit: LimitEvents, found: Probability, horizon: float) -> str:
     settings = limit.limit.settings
-    when = f"in {horizon:.3g} years" if horizon else "now"
+    when = (
+        f"in {horizon:.3g} years" if horizon >= 1 else f"in {horizon * 365.25:.3g} days" if horizon else "now"
+    )
     level = (
         f"an index under {settings.alert_below_beta:g}"
         if settings.alert_above_probability is None

@@ -21,6 +21,8 @@ _INFLATIONS = np.array([[6.0], [20.0], [100.0]])
 _SURE, _MOST = 20.0, 15.0
 """The mean ratio at which they are correlated, which independent errors ever reach once in 20 records at
 most (Ville's inequality); and the largest log ratio, so that one bad spell is forgotten again."""
+_HARMLESS = 2.5
+"""Times the variance that the model expects of a long mean."""
 _CLIPPED = 3.5
 """Deviations, so that a heavy tail is not taken for memory."""
 _SCALE_MEMORY = 200
@@ -46,13 +48,13 @@ class Whiteness:
     log_ratios: Array = field(default_factory=lambda: np.zeros(len(_DECAYS)))
     count: int = 0
     square: float = 1.0
-    """The recent mean square. Scatter that is too large is another fault, and is divided out."""
+    """The recent mean square. Scatter of the wrong size is another fault, and is divided out."""
     correlated: bool = False
 
     def see(self, surprise: float) -> None:
         self.count += 1
-        self.square += (surprise * surprise - self.square) / min(self.count + 1, _SCALE_MEMORY)
-        value = min(max(surprise / max(self.square, 1.0) ** 0.5, -_CLIPPED), _CLIPPED)
+        self.square += (surprise * surprise - self.square) / min(self.count, _SCALE_MEMORY)
+        value = min(max(surprise / max(self.square, 1e-300) ** 0.5, -_CLIPPED), _CLIPPED)
         errors = value - self.expected
         self.expected = _DECAYS * self.expected + _GAINS * errors
         errors *= errors
@@ -63,14 +65,19 @@ class Whiteness:
         least = -2 * math.log(self.count + 10)
         self.log_ratios = np.minimum(np.maximum(ratios, least, out=ratios), _MOST, out=ratios)
         level = 0.5 if self.correlated else _SURE
-        self.correlated = bool(ratios.max() > 0 and np.exp(ratios).mean() > level)
+        self.correlated = bool(ratios.max() > 0) and self._mean_ratio() > level
+
+    def _mean_ratio(self) -> float:
+        """An `sd` that is generous leaves room for some correlation, which then does no harm."""
+        harmful = _INFLATIONS * self.square > _HARMLESS
+        return float(np.mean(np.exp(self.log_ratios).reshape(len(harmful), -1) * harmful))
 
 
 def correlation_advice(model: str, channel: str, observation: Observation) -> str:
     key = channel if channel.isidentifier() else json.dumps(channel, ensure_ascii=False)
     fault = f"The errors of {channel} are correlated in time, which makes the model too sure."
     if observation.process is None:
-        return f"{fault} Add to models.{model}: observe.{key}.correlated = true"
+        return f"{fault} Add `observe.{key}.correlated = true` to models.{model}."
     if any(key.startswith("correlated") for key in observation.lasting):
-        return f"{fault} Let their size and memory be learned: observe.{key}.correlated = true"
+        return f"{fault} Let their size and memory be learned, with `observe.{key}.correlated = true`."
     return f"{fault} One memory does not explain it: add a season, a known input or a mean-reverting process."
