@@ -112,6 +112,17 @@ class LifeRow(NamedTuple):
     q95_years: float | None
 
 
+class WaveformRow(NamedTuple):
+    time: Time
+    """Of the event."""
+    feature: str
+    channel: str
+    unit: str | None
+    start: Time
+    rate: float
+    values: list[float]
+
+
 DATASETS: dict[str, type[Any]] = {
     "reliability": ReliabilityRow,
     "parameters": ParameterRow,
@@ -124,6 +135,7 @@ DATASETS: dict[str, type[Any]] = {
     "life": LifeRow,
     "predictions": PredictionRow,
     "fans": PredictionRow,
+    "waveforms": WaveformRow,
 }
 
 

@@ -14,7 +14,7 @@ from shm_daemon.plugin.base import (
     Settings,
 )
 from shm_daemon.plugin.error_kinds import Comparison, ErrorKind, Scatter, ScatterSettings
-from shm_daemon.plugin.features import Evidence, Feature, Findings, Notice, Processor
+from shm_daemon.plugin.features import Evidence, Feature, Findings, Notice, Processor, Waveform
 from shm_daemon.plugin.models import Average, Estimate, Function, Likelihood, Model, Output, Parameter, Scope
 from shm_daemon.plugin.processes import Diffusion, Increments, Lapse, Part, Process
 from shm_daemon.plugin.records import Action, Record, Rejection, Value
@@ -26,6 +26,7 @@ __all__ = [
     "Diffusion", "Duration", "ErrorKind", "Estimate", "Evidence", "Feature", "Findings", "Formula",
     "Function", "Increments", "InputError", "Instant", "Lapse", "Likelihood", "Matrix", "Model", "Notice",
     "Output", "Parameter", "Part", "Plugin", "Positive", "Process", "Processor", "Record", "Rejection",
-    "Scatter", "ScatterSettings", "Scenario", "Scope", "Settings", "State", "Value", "format_time",
+    "Scatter", "ScatterSettings", "Scenario", "Scope", "Settings", "State", "Value",
+    "Waveform", "format_time",
     "parse_time", "suggest",
 ]  # fmt: skip

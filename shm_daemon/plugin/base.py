@@ -47,6 +47,8 @@ class ChannelInfo:
     unit: str | None = None
     rate: float | None = None
     inspection: bool = False
+    momentary: bool = False
+    """Each value tells of one event, and not of how things stand until the next."""
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from shm_daemon.arrays import Array, State
 from shm_daemon.plugin.base import ChannelInfo, Plugin, SettingsT
@@ -30,6 +31,19 @@ class Evidence:
     """One dimension, any length. Reduce it first: it is checkpointed, and scored many times."""
 
 
+@dataclass(frozen=True)
+class Waveform:
+    """Samples around an event, which are kept for good. NaN is no sample."""
+
+    event: int
+    """The time of the event's own readings."""
+    channel: str
+    start: int
+    rate: float
+    values: Array
+    unit: str | None = None
+
+
 @dataclass
 class Findings:
     """What a record gave rise to."""
@@ -43,10 +57,14 @@ class Findings:
     """By channel, the mean and deviation expected of this record's reading, shown beside it."""
     unused: dict[str, str] = field(default_factory=dict)
     """By channel, why this record's reading could not be used; it becomes the reading's `flag`."""
+    waveforms: list[Waveform] = field(default_factory=list)
 
 
 class Processor(Plugin[SettingsT]):
     """Deterministic: no clock, socket or global generator, and all that it remembers is in `state`."""
+
+    sees_every_peak: ClassVar[bool] = False
+    """True if no reading of its channels may be held back or dropped as a spike, unless the file says so."""
 
     def consumes(self) -> frozenset[str]:
         """The channels that it reads."""

@@ -20,13 +20,17 @@ _TYPES = {
     float: pa.float64(),
     int: pa.int64(),
     bool: pa.bool_(),
+    list[float]: pa.list_(pa.float64()),
 }
 
 
 @cache
 def schema(dataset: str) -> pa.Schema:
     fields = [
-        (name, _TYPES[next(option for option in get_args(hint) or [hint] if option is not NoneType)])
+        (
+            name,
+            _TYPES.get(hint) or _TYPES[next(option for option in get_args(hint) if option is not NoneType)],
+        )
         for name, hint in get_type_hints(DATASETS[dataset]).items()
     ]
     fields.insert(1, ("structure", pa.string()))

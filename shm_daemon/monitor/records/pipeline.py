@@ -131,6 +131,8 @@ class Pipeline:
                 unused=dict.fromkeys((model.plugin if model else self.features[name]).consumes(), key[0])
             )
         self.troubles.success(key)
+        for waveform in findings.waveforms:
+            self._log.keep(name, waveform)
         return findings
 
     def follow_up(self, model: RunningModel | None, findings: Findings, now: int) -> None:

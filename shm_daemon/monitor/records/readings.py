@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from shm_daemon.arrays import State
-from shm_daemon.monitor.results import ReadingBlock, ReadingRow, Results, Time
-from shm_daemon.plugin import SECOND, Context, Record, Value
+from shm_daemon.monitor.results import ReadingBlock, ReadingRow, Results, Time, WaveformRow
+from shm_daemon.plugin import SECOND, Context, Record, Value, Waveform
 
 
 class ReadingLog:
@@ -40,6 +40,20 @@ class ReadingLog:
             self._results().add_block(ReadingBlock(record.time, channel, rate, value, flag))
             end = Time(record.time + round(present[-1] / rate * SECOND))
             self._note(ReadingRow(end, channel, float(value[present[-1]]), flag=flag))
+
+    def keep(self, feature: str, wave: Waveform) -> None:
+        row = WaveformRow(
+            Time(wave.event),
+            feature,
+            wave.channel,
+            wave.unit,
+            Time(wave.start),
+            wave.rate,
+            wave.values.tolist(),
+        )
+        results = self._results()
+        results.add("waveforms", row)
+        results.size += len(wave.values) // 4
 
     def add(self, row: ReadingRow, holders: int = 0) -> None:
         """Uses up `next_ticket`."""
