@@ -17,6 +17,7 @@ from shm_daemon.storage import parquet
 from shm_daemon.storage.entries import Configuration
 from shm_daemon.storage.journal import Addition, Journal
 from shm_daemon.storage.outbox import Outbox
+from shm_daemon.storage.parquet import with_span
 
 
 def cut_short(path):
@@ -77,6 +78,7 @@ def test_closed_segments_are_made_again_and_sound_ones_left(
             runner.save(outbox)
         before, paths = read(tmp_path, "readings"), parquet.segment_paths(tmp_path, "readings", "beam")
         files = [path.stat().st_mtime_ns for path in paths]
+        monkeypatch.setattr(parquet, "with_span", with_span)
         for number in numbers:
             harm(paths[number])
         journal.add([Addition("beam", Record(16 * 10**14 + 99, {"y": 10.3}))], 17 * 10**14)
