@@ -180,6 +180,8 @@ class Life:
             own = [state for name, state in states if name == self.names[-1]]
             self.require(own[-1:] == ["firing"], "a breach was not notified")
         else:  # or an alert that never ends would keep every promise
+            self.now += 4 * HOUR  # an alert ends only after a few clear assessments
+            self.work()
             self.require("overload" not in self._firing_since(len(self.told)), "an alert outlasted its cause")
 
     def check_readings(self):

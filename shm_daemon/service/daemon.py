@@ -98,7 +98,7 @@ class Daemon:
         folder, (_, last) = self.settings.data, journal.last()
         ends = {name: journal.end(name) for name in journal.configurations()}
         with closing(sound_outbox(folder, ends)) as outbox:
-            provenance.note_replaced_journal(folder, self.memo, journal, ends, outbox.rewind(ends))
+            provenance.note_replaced_journal(folder, self.memo, journal, outbox.rewind(ends))
             if provenance.note_copy(folder, self.memo, self.settings.client_id, self.settings.take_over):
                 outbox.enrol(
                     []

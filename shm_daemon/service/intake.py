@@ -46,7 +46,7 @@ class Intake:
         clock: Callable[[], int],
         on_commit: Callable[[dict[str, int]], None],
     ) -> None:
-        self._journal, self.router, self._clock, self._on_commit = journal, router, clock, on_commit
+        self._journal, self.router, self.clock, self._on_commit = journal, router, clock, on_commit
         self._queue: list[tuple[Message | _Submission, int]] = []
         self._bytes = 0
         self._changed = threading.Condition()
@@ -75,7 +75,7 @@ class Intake:
             while self._taking_messages and (len(self._queue) >= _MOST_MESSAGES or self._bytes > _MOST_BYTES):
                 self._changed.wait()
             if self._taking_messages:
-                self._queue.append((message, self._clock()))
+                self._queue.append((message, self.clock()))
                 self._bytes += len(message.payload)
                 if len(self._queue) == 1:
                     self._changed.notify_all()
@@ -89,7 +89,7 @@ class Intake:
                     JournalUnavailableError(self.problem or "the daemon is stopping")
                 )
             else:
-                self._queue.append((submission, self._clock() if received is None else received))
+                self._queue.append((submission, self.clock() if received is None else received))
                 self._changed.notify_all()
         return submission.stored
 

@@ -1,7 +1,6 @@
 """Whether a data folder is as its daemon left it: not a copy, and with the same journal."""
 
 import secrets
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +8,6 @@ from shm_daemon.errors import InputError
 from shm_daemon.service.folder import LOCK_FILE, Memo
 from shm_daemon.storage import checkpoint
 from shm_daemon.storage.journal import FILE_NAME, Journal
-from shm_daemon.storage.retention import kept_checkpoints
 
 _STAMP = slice(40, 44)
 """Where SQLite's header has the schema cookie."""
@@ -33,18 +31,15 @@ def refuse_foreign_log(folder: Path, memo: Memo) -> None:
             )
 
 
-def note_replaced_journal(
-    folder: Path, memo: Memo, journal: Journal, ends: Mapping[str, int], behind_outbox: bool
-) -> None:
+def note_replaced_journal(folder: Path, memo: Memo, journal: Journal, behind_outbox: bool) -> None:
     """An older journal uses the later positions anew, so whatever refers to those must go before it does."""
     position, _ = journal.last()
     replaced = behind_outbox or position < memo.reached or memo.stamp not in (None, journal.stamp())
-    for name, end in ends.items() if replaced or memo.stamp is None else ():
-        for path in checkpoint.checkpoint_path(folder, name), *kept_checkpoints(folder, name):
-            with suppress(Exception):  # its worker deals with one that is damaged, or of a later format
-                if checkpoint.load(path)["playback"]["position"] > end:
-                    path.unlink()
-                    replaced = True
+    for path in (folder / "checkpoints").glob("[!.]*") if replaced or memo.stamp is None else ():
+        with suppress(Exception):  # its worker deals with one that is damaged, or of a later format
+            if checkpoint.load(path)["playback"]["position"] > position:
+                path.unlink()
+                replaced = True
     if replaced and not memo.gap:
         memo.gap = "The journal has been replaced by a copy, so what came after that may be missing."
     memo.reached, memo.stamp = position, journal.make_stamp_its_own()

@@ -8,6 +8,8 @@ from contextlib import suppress
 
 from shm_daemon.config.structure import Structure, parse_structure
 from shm_daemon.errors import InputError
+from shm_daemon.monitor.monitor import RECONNECTED
+from shm_daemon.plugin import Record
 from shm_daemon.service.folder import Memo
 from shm_daemon.service.intake import Intake
 from shm_daemon.service.loading import Earlier
@@ -16,6 +18,7 @@ from shm_daemon.sources.broker import Broker
 from shm_daemon.sources.mqtt import NEVER_EXPIRES, Subscriber
 from shm_daemon.sources.routing import Router
 from shm_daemon.sources.topics import Filters
+from shm_daemon.storage.journal import Addition
 
 logger = logging.getLogger(__name__)
 
@@ -46,10 +49,16 @@ class Session:
         self._kept: deque[bool] = deque()
         """For each new connection, whether the broker still had the session."""
         self.subscriber = Subscriber(
-            broker, self.client_id, settings.mqtt_version, intake.deliver, self._kept.append, expiry
+            broker, self.client_id, settings.mqtt_version, intake.deliver, self._on_connect, expiry
         )
         self._asked_again = self._quiet_since = time.monotonic()
         self._from_before = 0
+
+    def _on_connect(self, kept: bool) -> None:
+        """On the network's thread, so that the monitors hear of it ahead of the messages that follow."""
+        record = Record(self._intake.clock(), action=RECONNECTED)
+        self._intake.submit([Addition(name, record) for name in self._memo.watched or ()])
+        self._kept.append(kept)
 
     def prepare(
         self, router: Router, structures: Sequence[Structure], stored: Mapping[str, Earlier], now: int

@@ -99,6 +99,9 @@ class Outbox(Database):
             for name in ahead:
                 execute("UPDATE structures SET position = ? WHERE structure = ?", (ends.get(name, 0), name))
                 execute("REPLACE INTO rewound VALUES (?)", (name,))
+            # One that has been renamed since is back under its old name, with all its history told.
+            for name in ends.keys() - dict(known).keys() if ahead else ():
+                self._advance(name, ends[name])
         return bool(ahead)
 
     def _advance(self, structure: str, position: int) -> bool:
