@@ -13,6 +13,45 @@ from shm_daemon.plugin import Duration, Formula, Instant, Lapse, Positive, Setti
 Years = Annotated[float, Field(ge=0, le=1000)]
 
 
+class WindowSettings(Settings):
+    of: str
+    """A channel."""
+    span: Annotated[Duration, Field(gt=0)]
+    take: Literal["mean", "median", "min", "max", "peak", "rms", "sum", "change", "slope"]
+    every: Annotated[Duration, Field(gt=0)] | None = None
+    """One value at each multiple of this, in place of one at every reading."""
+
+
+class TriggerSettings(Settings):
+    of: Formula
+    """A channel, or an expression of channels."""
+    above: float | None = None
+    below: float | None = None
+    clears_at: float | None = None
+    """It resolves only once it is back to this. By default that is the level itself."""
+    lasting: Duration = Field("0 s")  # type: ignore[assignment]
+    """It fires only once it has been past the level for this long."""
+    clears_after: Duration | None = None
+    """It resolves only once it has been back for this long: 1 min for samples, 1 h for events, else at
+    once."""
+    severity: Literal["warning", "critical"] = "critical"
+
+    @property
+    def level(self) -> float:
+        return (self.below or 0.0) if self.above is None else self.above
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.above is None) == (self.below is None):
+            raise InputError("give either above or below. For both sides, use abs() or two triggers.")
+        if (
+            self.clears_at is not None
+            and (self.clears_at - self.level) * (1 if self.below is None else -1) > 0
+        ):
+            raise InputError("clears_at must be on the safe side of the level.")
+        return self
+
+
 class Channel(ChannelInput, ChannelMessages, ChannelHealth):
     unit: str | None = None
     formerly: list[str] = Field(default_factory=list)
@@ -25,6 +64,20 @@ class Channel(ChannelInput, ChannelMessages, ChannelHealth):
     """How long a value still counts when the channel is a known input."""
     future: Formula | None = None
     """A known input's value in forecasts: a number, an expression of `age`, or "latest"."""
+    formula: Formula | None = None
+    """Derives it from other channels."""
+    window: WindowSettings | None = None
+    """Derives it from another channel's recent readings."""
+
+    @property
+    def is_derived(self) -> bool:
+        return self.formula is not None or self.window is not None
+
+    @model_validator(mode="after")
+    def _is_derived_one_way(self) -> Self:
+        if self.formula is not None and self.window is not None:
+            raise InputError("give formula or window, not both. Make two channels for the two steps.")
+        return self
 
 
 class LimitSettings(Settings):
@@ -127,5 +180,6 @@ class StructureSettings(StructureInput):
     """How long the daemon keeps the samples of channels with a rate; by default for good."""
     seed: int = Field(0, ge=0)
     channels: dict[str, Channel] = Field(default_factory=dict)
+    triggers: dict[str, TriggerSettings] = Field(default_factory=dict)
     features: dict[str, dict[str, Any]] = Field(default_factory=dict)
     models: dict[str, dict[str, Any]] = Field(default_factory=dict)

@@ -4,21 +4,31 @@ import codecs
 import re
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from shm_daemon.config.derived import (
+    Derived,
+    Trigger,
+    build_derived,
+    build_trigger,
+    in_order,
+    info_of,
+    inputs_of,
+)
 from shm_daemon.config.expressions import CONSTANTS, Expression, compile_expression
 from shm_daemon.config.model import CLOCKS, ModelSpec, build_model
 from shm_daemon.config.plugins import Configured, configure
 from shm_daemon.config.schema import Channel, StructureSettings
+from shm_daemon.config.unit_checks import check_units
 from shm_daemon.config.units import conversion
 from shm_daemon.config.validation import KeyedError, at_key, validate
 from shm_daemon.errors import InputError
-from shm_daemon.plugin import ChannelInfo, Context, Feature, Processor, Scatter
+from shm_daemon.plugin import ChannelInfo, Context, Feature, Model, Processor, Scatter, Settings
 from shm_daemon.plugin.records import RESERVED_KEYS
 
 _LARGEST_FILE = 16_000_000
@@ -38,11 +48,23 @@ class Structure:
     """Each known input's value in forecasts, from `age` and `latest`."""
     bare: bool = False
     """Its features and models are left out: it can take data in, and no more."""
+    derived: Mapping[str, Derived] = field(default_factory=dict)
+    """Each after those that it is made from."""
+    triggers: Mapping[str, Trigger] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def channels(self) -> Mapping[str, Channel]:
         """The channels that take data from outside."""
-        return self.settings.channels
+        return {name: channel for name, channel in self.settings.channels.items() if not channel.is_derived}
+
+    def sources_of(self, channels: Iterable[str]) -> set[str]:
+        """With each derived channel replaced by all that it is made from."""
+        own = (
+            self.sources_of(self.derived[name].inputs) if name in self.derived else {name}
+            for name in channels
+        )
+        return set[str]().union(*own)
 
     @property
     def names(self) -> list[str]:
@@ -70,7 +92,8 @@ class Structure:
     @property
     def raw_channels(self) -> list[str]:
         """Those whose samples `keep_raw` lets go."""
-        return [name for name, channel in self.channels.items() if channel.rate and not channel.inspection]
+        own = ((name, self.context.channels[name]) for name in (*self.channels, *self.derived))
+        return [name for name, channel in own if channel.rate and not channel.inspection]
 
     def topic(self, channel: str) -> str:
         return self.channels[channel].topic or f"shm/{self.name}/{channel}"
@@ -140,15 +163,15 @@ def parse_structure(
     """
     try:
         table = tomllib.loads(text) | ({} if name is None else {"name": name})
-        left_out: dict[str, Any] = {"features": {}, "models": {}} if bare else {}
-        return replace(_build(table | left_out, text, path), bare=bare)
+        left_out: dict[str, Any] = {"features": {}, "models": {}, "triggers": {}} if bare else {}
+        return replace(_build(table | left_out, text, path, bare), bare=bare)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _build(table: dict[str, Any], text: str, path: Path) -> Structure:
+def _build(table: dict[str, Any], text: str, path: Path, bare: bool) -> Structure:
     timezone = _timezone(table.get("timezone", "UTC"))
     settings = validate(StructureSettings, table, timezone)
     name = path.stem if settings.name is None else settings.name
@@ -168,6 +191,19 @@ def _build(table: dict[str, Any], text: str, path: Path) -> Structure:
             if channel.future is not None:
                 with at_key("future"):
                     futures[key] = compile_expression(channel.future, ("age", "latest"))
+    needs: dict[str, Collection[str]] = {
+        key: inputs_of(each) for key, each in settings.channels.items() if each.is_derived
+    }
+    order = [] if bare else in_order(needs)
+
+    def describe_derived() -> None:
+        for key in order:
+            with at_key(f"channels.{key}"):
+                channels[key] = info_of(
+                    settings.channels[key], [channels[n] for n in sorted(needs[key]) if n in channels]
+                )
+
+    describe_derived()
     context = Context(name, settings.built, timezone, channels, path.parent, conversion=conversion)
 
     def connect(plugin: Processor[Any]) -> None:
@@ -175,6 +211,8 @@ def _build(table: dict[str, Any], text: str, path: Path) -> Structure:
             context.channel(consumed)
         for produced, info in plugin.produces().items():
             _add_channel(channels, produced, info)
+            needs[produced] = plugin.consumes()
+        describe_derived()
 
     features, models = {}, {}
     for key, entry in settings.features.items():
@@ -188,7 +226,20 @@ def _build(table: dict[str, Any], text: str, path: Path) -> Structure:
             connect(models[key].plugin.create())
     if not channels and not models:
         raise InputError("the file has no channels and no models. `shm-daemon init` writes an example.")
-    return Structure(name, path, text, settings, context, features, models, futures)
+    derived, triggers = {}, {}
+    for key in (key for key in in_order(needs) if key in order):
+        with at_key(f"channels.{key}"):
+            derived[key] = build_derived(settings.channels[key], channels)
+    for key, trigger in settings.triggers.items():
+        with at_key(f"triggers.{key}"):
+            _check_name(key)
+            triggers[key] = build_trigger(key, trigger, channels)
+    formulas = {f"channels.{key}.formula": each.formula for key, each in derived.items() if each.formula}
+    formulas |= {f"triggers.{key}.of": each.of.formula for key, each in triggers.items() if each.of.formula}
+    warnings = tuple(check_units(Model(Settings(), context), formulas, {}, context)) if formulas else ()
+    return Structure(
+        name, path, text, settings, context, features, models, futures, False, derived, triggers, warnings
+    )
 
 
 def _timezone(name: object) -> tzinfo:

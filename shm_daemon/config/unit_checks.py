@@ -41,6 +41,8 @@ def check_units(
         found = checker.measure(expression.tree)
         if table == "observe" and name.endswith(".of"):
             checker.same([checker.channel(name.removesuffix(".of")), found])
+        elif table == "channels":
+            checker.same([found, checker.channel(name.removesuffix(".formula"))])
         elif table == "define":
             checker.same([found, checker.declared(name)])
     return list(dict.fromkeys(checker.warnings))

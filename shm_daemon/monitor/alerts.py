@@ -18,7 +18,8 @@ Key = tuple[str, str | None, str | None]
 class AlertBoard:
     """Takes the state of conditions as often as anyone likes, and gives out each change once.
 
-    `clock` gives the structure's time, and `limits` holds the severity of each model's limits.
+    `clock` gives the structure's time, and `limits` holds the severity of each model's limits, and
+    under "" that of the triggers.
     """
 
     def __init__(

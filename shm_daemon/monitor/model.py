@@ -52,7 +52,11 @@ class RunningModel:
         )
         self.learner = Learner(binding, (*own, _LEARNING), Hooks(self.notify, settle))
         self.tallies = {name: Tally(binding.vocabulary, name) for name in binding.vocabulary.tallies}
-        self._sensors = {name for name in self.channels if not structure.context.channels[name].inspection}
+        self._sensors = {
+            name
+            for name in structure.sources_of(self.channels)
+            if not structure.context.channels[name].inspection
+        }
         self.inherited = False
         """Its posterior was carried over from a checkpoint of format 1."""
 

@@ -75,6 +75,7 @@ class Monitor:
             name: {own: limit.settings.severity for own, limit in spec.limits.items()}
             for name, spec in structure.models.items()
         }
+        limits[""] = {name: trigger.settings.severity for name, trigger in structure.triggers.items()}
         self.alerts = AlertBoard(lambda row: self.results.add("alerts", row), lambda: self._time, limits)
         self.log = ReadingLog(structure.context, lambda: self.results)
         self.health = SensorHealth(structure, partial(self.alerts.notify, None))
@@ -149,6 +150,8 @@ class Monitor:
         if not record.values.keys() <= channels.keys():  # as when a journal is replayed with another file
             for name in sorted(record.values.keys() - channels.keys()):
                 reason = f"there is no channel '{name}'. {suggest(name, channels)}"
+                if name in self.structure.derived:
+                    reason = f"{name} is derived from other channels, and takes no readings."
                 self._reject(Rejection("record", reason, f"{name} = {record.values[name]}", record.time))
             if known := {name: value for name, value in record.values.items() if name in channels}:
                 self._take(replace(record, values=known))
@@ -211,12 +214,14 @@ class Monitor:
 
     def _review_and_assess(self, deliberate: bool) -> None:
         self._pass_on(self.health.review(self._time, closing=False))
+        self.pipeline.flush(self._time, closing=False)
         self._assess(deliberate)
 
     def _pass_on(self, batch: list[Screened]) -> None:
         for screened in batch:
             for channel, (value, flag) in screened.faulty.items():
                 self.log.write(screened.record, channel, value, flag)
+                self.pipeline.derivation.fault(channel, screened.record.time)
             if screened.record.values:
                 self.pipeline.take(screened.record, self._time)
                 self._unassessed = True
@@ -231,9 +236,11 @@ class Monitor:
     def settle(self, finished: bool = False) -> None:
         """Leaves no reading kept back, unwritten or unassessed. `finished` closes the plugins too."""
         self._pass_on(self.health.review(self._time, closing=True))
+        self.pipeline.flush(self._time, closing=finished)
         self.pipeline.release(self._time)
         if finished and self.pipeline.poll(lambda plugin: plugin.finish(), self._time):
             self._unassessed = True
+            self.pipeline.flush(self._time, closing=True)
         self.log.flush()
         if self._unassessed and self.now is not None:
             self._assess(deliberate=False)
@@ -248,6 +255,7 @@ class Monitor:
                 _ASSESSED,
                 lambda model: model.assess(now, inputs, deliberate, partial(self.pipeline.cause, model)),
             )
+        inputs.assessed(now)
 
     def _forecast(self) -> None:
         if self.assessing and self.now is not None:

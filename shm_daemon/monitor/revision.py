@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from shm_daemon.monitor.derived.derivation import TRIGGER
 from shm_daemon.monitor.judging.judge import JudgeState
 from shm_daemon.monitor.learning.binding import SURVIVAL
 from shm_daemon.monitor.monitor import Monitor
@@ -11,7 +12,7 @@ from shm_daemon.plugin import Notice, Record
 
 _DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future", "formerly"}
 _MEANING = {"margin", "probability", "hazard", "period", "survived"}
-_FEATURE = "features."
+_FEATURE, _DERIVED = "features.", "derived."
 EDITED = "The structure file was changed."
 
 
@@ -47,6 +48,13 @@ def revise(
     for name, feature in new.pipeline.features.items():
         if before.get(_FEATURE + name) == after[_FEATURE + name] and _FEATURE + name not in anew:
             feature.restore(earlier["pipeline"]["features"][name])  # the history may lack its raw samples
+    made = earlier["pipeline"]["derivation"]
+    kept = [
+        name
+        for name in made
+        if before[_DERIVED + name] == after.get(_DERIVED + name) and _DERIVED + name not in anew
+    ]
+    new.pipeline.derivation.restore({name: made[name] for name in kept})
     for name in models.keys() - rebuilt:
         models[name].restore(earlier["pipeline"]["models"][name])
         models[name].judge.state = JudgeState(models[name].judge.state.assessments)
@@ -62,7 +70,8 @@ def revise(
 
 def stages(monitor: Monitor) -> list[str]:
     """The features and models, as `anew` names them."""
-    return [*(_FEATURE + name for name in monitor.pipeline.features), *monitor.pipeline.models]
+    made = (_DERIVED + name for name in monitor.pipeline.derivation.makers)
+    return [*(_FEATURE + name for name in monitor.pipeline.features), *made, *monitor.pipeline.models]
 
 
 def orphaned(old: Monitor, new: Monitor) -> dict[str, list[str]]:
@@ -112,7 +121,7 @@ def reading_raw(monitor: Monitor) -> list[str]:
         *stages,
         *((n, m.plugin, m.channels) for n, m in monitor.pipeline.models.items()),
     ]:
-        if not tainted.isdisjoint(channels):
+        if not tainted.isdisjoint(monitor.structure.sources_of(channels)):
             tainted |= set(plugin.produces())
             found.append(name)
     return found
@@ -122,7 +131,12 @@ def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str], cause: str) ->
     """An alert that holds before and after the edit is neither resolved nor raised again."""
     now, channels = (
         new.now or 0,
-        {*new.structure.context.channels, *new.structure.renamed_channels, *new.pipeline.features},
+        {
+            *new.structure.context.channels,
+            *new.structure.renamed_channels,
+            *new.pipeline.features,
+            *new.structure.triggers,
+        },
     )
     new.alerts.expire(now)
     found = new.alerts.active
@@ -135,6 +149,14 @@ def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str], cause: str) ->
         limit = model.spec.limits.get(name) if model else None
         if model and limit and limit.alert_beta is not None:
             model.judge.state.breached[name] = row.time
+        elif not owner and not channel and name in old.structure.triggers:
+            level = new.pipeline.derivation.levels.get(TRIGGER + name)
+            if level is None or level.state.time is None:
+                new.alerts.unwatch(
+                    now, key, f"{cause} This trigger is no longer watched by the readings that raised it."
+                )
+            elif not level.state.firing:
+                new.alerts.post(now, None, Notice(name, False, cause))
         elif owner and owner in old.structure.models and name in old.structure.models[owner].limits:
             new.alerts.unwatch(now, key, f"{cause} This limit is no longer watched.")
         elif (owner and not model) or (channel and channel not in channels):
@@ -142,7 +164,9 @@ def _carry_alerts(old: Monitor, new: Monitor, rebuilt: list[str], cause: str) ->
         elif key not in found and (model is None or owner in rebuilt):
             new.alerts.post(now, owner, Notice(name, False, cause, channel))
     for (name, owner, channel), row in found.items():
-        new.alerts.post(now, owner, Notice(name, True, row.summary, channel))
+        level = None if owner or channel else new.pipeline.derivation.levels.get(TRIGGER + name)
+        if level is None or level.state.firing:
+            new.alerts.post(now, owner, Notice(name, True, row.summary, channel))
 
 
 def _limits(monitor: Monitor, model: str) -> dict[str, Any]:
@@ -164,8 +188,15 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
     }
     prints: dict[str | None, Any] = {}
     watched: list[Any] = []
+
+    def origin_of(channel: str) -> Any:
+        if channel not in structure.derived:
+            return origins.get(channel)
+        own = structure.settings.channels[channel].model_dump(exclude=_DELIVERY_KEYS)
+        return own, {name: origin_of(name) for name in structure.derived[channel].inputs}
+
     for name, feature in monitor.pipeline.features.items():
-        origin = (table["features"][name], {channel: origins[channel] for channel in feature.consumes()})
+        origin = (table["features"][name], {channel: origin_of(channel) for channel in feature.consumes()})
         origins |= dict.fromkeys(feature.produces(), origin)
         prints[_FEATURE + name] = (common, origin)
     for name, model in monitor.pipeline.models.items():
@@ -174,7 +205,7 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
             common,
             {key: value for key, value in table["models"][name].items() if key not in ("limits", "predict")},
             [_limits(monitor, name).get(limit) for limit in evidence],
-            {channel: origins.get(channel) for channel in model.learns_from(evidence)},
+            {channel: origin_of(channel) for channel in model.learns_from(evidence)},
         )
         # The inputs that are kept, and their worst moments, go by the limits that read them.
         meanings = _limits(monitor, name).items()
@@ -183,4 +214,7 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
         ]
         watched += [(name, sorted(model.input_channels))]
         origins |= dict.fromkeys(model.plugin.produces(), prints[name])
-    return prints | {None: (common, origins, table.get("features"), list(prints), watched)}
+    made = {_DERIVED + name: (common, origin_of(name)) for name in structure.derived}
+    for name, trigger in structure.triggers.items():
+        made[_DERIVED + TRIGGER + name] = (common, (trigger.settings, [*map(origin_of, trigger.of.inputs)]))
+    return {**prints, **made, None: (common, origins, table.get("features"), list(prints), watched, made)}

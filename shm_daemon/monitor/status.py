@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from shm_daemon.config.derived import Trigger
+from shm_daemon.config.structure import Structure
+from shm_daemon.monitor.derived.derivation import TRIGGER
 from shm_daemon.monitor.learning.review import warnings
 from shm_daemon.monitor.monitor import Monitor
 
@@ -26,6 +29,12 @@ def status(monitor: Monitor) -> Status:
         **latest,
         "caveats": {name: model.plugin.caveat() for name, model in monitor.pipeline.models.items()},
         "learned": {name: model.plugin.learned() for name, model in monitor.pipeline.models.items()},
+        "trigger_states": {
+            name.removeprefix(TRIGGER): {
+                key: getattr(level.state, key) for key in ("time", "value", "worst", "firing")
+            }
+            for name, level in monitor.pipeline.derivation.levels.items()
+        },
         "alerts": [row._asdict() for row in monitor.alerts.active.values()],
         "readings": [row._asdict() for row in monitor.log.latest.values()],
     }
@@ -35,7 +44,20 @@ def status(monitor: Monitor) -> Status:
 def warnings_of(monitor: Monitor) -> list[str]:
     """What looks wrong in the structure file, though it can be run."""
     models = monitor.pipeline.models.items()
-    return [f"models.{name}.{warning}" for name, model in models for warning in warnings(model.binding)]
+    own = (f"models.{name}.{warning}" for name, model in models for warning in warnings(model.binding))
+    return [*monitor.structure.warnings, *own]
+
+
+def _described(trigger: Trigger, structure: Structure) -> Status:
+    of, first = trigger.settings.of.replace(" ", ""), trigger.of.inputs[0]
+    mirrored = of == f"abs({first})"
+    return trigger.settings.model_dump() | {
+        "channels": list(trigger.of.inputs),
+        "sources": sorted(structure.sources_of(trigger.of.inputs)),
+        "unit": trigger.info.unit,
+        "channel": first if mirrored or of == first.replace(" ", "") else None,
+        "mirrored": mirrored,
+    }
 
 
 def description(monitor: Monitor) -> Status:
@@ -72,6 +94,8 @@ def description(monitor: Monitor) -> Status:
             "inspection": info.inspection,
             "topic": structure.topic(name) if name in structure.channels else None,
             "formerly": structure.channels[name].formerly if name in structure.channels else [],
+            "derived": structure.derived[name].words() if name in structure.derived else None,
+            "sources": sorted(structure.sources_of([name])),
             "words": name in structure.text_channels,
         }
         for name, info in structure.context.channels.items()
@@ -86,5 +110,6 @@ def description(monitor: Monitor) -> Status:
         "text": structure.text,
         "channels": channels,
         "models": models,
+        "triggers": {name: _described(trigger, structure) for name, trigger in structure.triggers.items()},
         "warnings": warnings_of(monitor),
     }

@@ -131,6 +131,11 @@ class Model(Processor[SettingsT]):
         """A sentence for an alert on what the consumed channels showed. None cites their latest readings."""
         return None
 
+    def moved(self, parameter: str, share: float) -> str | None:
+        """For an alert, a sentence on a parameter that is now this share over its prior's median, or under
+        it."""
+        return None
+
     def recall(self, age: float) -> Mapping[str, float]:
         """Numbers kept from the records, such as counted damage, as of any past or future age.
 

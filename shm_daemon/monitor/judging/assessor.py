@@ -63,6 +63,7 @@ class Assessor:
         """The limits conditional on a survival that is itself unlikely."""
         self._found: dict[tuple[str, float], Probability] = {}
         self._confirmed: set[tuple[str, float]] = set()
+        self._since: dict[str, tuple[Probability, int, dict[str, float]] | None] = {}
         self._peaks: dict[str, float] = {}
         self._shapes: dict[bool, Shape] = {}
 
@@ -167,6 +168,36 @@ class Assessor:
             if kept:
                 self._memory.samples[name] = kept
         return Probability.total(parts)
+
+    def worst_since(self, limit: LimitEvents) -> tuple[Probability, int, dict[str, float]] | None:
+        """With the worst inputs since the last assessment, and their time, if those are worse than the
+        present."""
+        if (
+            not limit.reads.inputs
+            or limit.limit.is_hazard
+            or (limit.limit.is_margin and limit.limit.settings.period != "instant")
+        ):
+            return None
+        if limit.name not in self._since:
+            present = limit.moment(limit.age)
+            others = [
+                each for each in self.case.inputs.since_assessed(limit.reads.inputs) if each[1] != present[1]
+            ]
+            self._since[limit.name] = None
+            if others:
+                moments = [present, *((limit.age, known) for _, known in others)]
+                values = limit.sample(limit.series(moments, span=False), _SCANNED, self.generator)
+                # The same draws serve every moment, so even a slight difference shows.
+                worst = np.nan_to_num(-values if limit.limit.is_margin else values, nan=np.inf)
+                if place := int(np.argmax(np.quantile(worst, 0.95, axis=1))):
+                    twin = self.limit(limit.name)
+                    time, twin.supposed = others[place - 1]
+                    self._since[limit.name] = (
+                        self._estimate(twin, 0.0, f"{limit.name}/since"),
+                        time,
+                        twin.supposed,
+                    )
+        return self._since[limit.name]
 
     def worst_ahead(self, limit: LimitEvents) -> tuple[Probability, float]:
         """The highest probability within `alert_ahead_years`, and its horizon."""

@@ -6,6 +6,7 @@ A number in doubt may raise an alert, and never resolves one.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -14,6 +15,7 @@ from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import KeyedError
 from shm_daemon.monitor.judging.assessor import Assessor, Memory
 from shm_daemon.monitor.judging.case import Case
+from shm_daemon.monitor.judging.causes import what_moved
 from shm_daemon.monitor.judging.limit_alerts import breach, change_of_alert, describe
 from shm_daemon.monitor.judging.limits import LimitEvents
 from shm_daemon.monitor.judging.outlook import look_ahead
@@ -126,7 +128,13 @@ class Judge:
                 concerned[alert].append(name)
             rows += [_row(case, limit, horizon, each, concerns) for horizon, each in found.items()]
             if change is not None:
-                self._change_alert(assessor, limit, change, _doubt(case, concerns), cause)
+                self._change_alert(
+                    assessor,
+                    limit,
+                    change,
+                    _doubt(case, concerns),
+                    partial(_explained, case, limit, summaries, cause),
+                )
         predictions = []
         for name in self._spec.predictions:
             try:
@@ -209,7 +217,7 @@ class Judge:
             return
         doubt, summary = (
             _joined(doubt, assessor.doubt_ahead(limit)),
-            describe(limit, *assessor.worst_ahead(limit)),
+            (firing and breach(assessor, limit)) or describe(limit, *assessor.worst_ahead(limit)),
         )
         if firing:
             breached[name] = assessor.now
@@ -255,6 +263,10 @@ class Judge:
             alert_time = None if outlook.alert_time is None else Time(outlook.alert_time)
             rows["life"].append(LifeRow(Time(case.now), self._spec.name, name, alert_time, *outlook.life))
         return rows
+
+
+def _explained(case: Case, limit: LimitEvents, summaries: dict[str, Array], cause: Callable[[], str]) -> str:
+    return _joined(*what_moved(case.binding, limit.reads, summaries), cause()) or ""
 
 
 def _row(

@@ -2,6 +2,7 @@
 
 from shm_daemon.monitor.judging.assessor import Assessor
 from shm_daemon.monitor.judging.limits import LimitEvents
+from shm_daemon.plugin import format_time
 from shm_daemon.reliability.probability import Probability
 
 _CLEAR_BY = 0.2
@@ -16,7 +17,7 @@ def change_of_alert(
     """
     if (level := limit.limit.alert_beta) is None:
         return None
-    if assessor.worst_ahead(limit)[0].beta < level:
+    if breach(assessor, limit):
         return True
     if breached_at is None or assessor.now - breached_at < patience:
         return None
@@ -29,7 +30,12 @@ def change_of_alert(
 def breach(assessor: Assessor, limit: LimitEvents) -> str | None:
     """What the limit's alert would say, if it would fire."""
     worst, horizon = assessor.worst_ahead(limit)
-    return describe(limit, worst, horizon) if worst.beta < (limit.limit.alert_beta or 0.0) else None
+    if worst.beta < (level := limit.limit.alert_beta or 0.0):
+        return describe(limit, worst, horizon)
+    if (since := assessor.worst_since(limit)) and since[0].beta < level:
+        inputs = " and ".join(f"{name} = {value:.5g}" for name, value in since[2].items())
+        return describe(limit, since[0], 0.0, f"with {inputs}, as read at {format_time(since[1])}")
+    return None
 
 
 def _clear_of(level: float, worst: Probability) -> bool:
@@ -38,10 +44,14 @@ def _clear_of(level: float, worst: Probability) -> bool:
     return worst.beta >= min(level + max(_CLEAR_BY, min(3 * worst.beta_error, 1.0)), highest)
 
 
-def describe(limit: LimitEvents, found: Probability, horizon: float) -> str:
+def describe(limit: LimitEvents, found: Probability, horizon: float, present: str = "now") -> str:
     settings = limit.limit.settings
     when = (
-        f"in {horizon:.3g} years" if horizon >= 1 else f"in {horizon * 365.25:.3g} days" if horizon else "now"
+        f"in {horizon:.3g} years"
+        if horizon >= 1
+        else f"in {horizon * 365.25:.3g} days"
+        if horizon
+        else present
     )
     level = (
         f"an index under {settings.alert_below_beta:g}"

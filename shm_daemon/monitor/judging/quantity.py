@@ -79,6 +79,8 @@ class Quantity:
         self._tracked = {layout.tracked.index(c): c for c in self._columns.values() if c in layout.tracked}
         self.looks_back = spans and not self._tracked.keys().isdisjoint(case.binding.walk.moving.tolist())
         self.posterior = case.snapshot(self.looks_back)
+        self.supposed: dict[str, float] = {}
+        """Inputs to take in place of the present ones."""
 
     @property
     def paths(self) -> list[Path]:
@@ -90,7 +92,9 @@ class Quantity:
         return not self._tracked
 
     def moment(self, age: float) -> Moment:
-        if age <= self.age:
+        if age == self.age and self.supposed:
+            known = self.supposed
+        elif age <= self.age:
             time = self._now if age == self.age else self._context.time(age)
             known = {channel: self._inputs.at(channel, time) for channel in self.reads.inputs}
         else:

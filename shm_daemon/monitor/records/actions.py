@@ -97,8 +97,12 @@ class Actions:
         if action.target is not None:
             _choose(action, "channel, model or limit", [*channels, *self._structure.models, *limits])
         targets = [channel for channel in channels if action.target in (None, channel)]
+        made = self._pipeline.derivation.made_from(targets)
         wanted = [
-            (model, [(channel, action.value) for channel in targets])
+            (
+                model,
+                [*((channel, action.value) for channel in targets), *((channel, None) for channel in made)],
+            )
             for model in self._pipeline.models.values()
         ]
         if action.target in limits:
@@ -118,6 +122,9 @@ class Actions:
                 found = True
         for channel in targets:
             found |= self._pipeline.inputs.withdraw(channel, record.time, action.value)
+        for channel in made:
+            found |= self._pipeline.inputs.withdraw(channel, record.time, None)
+        found |= self._pipeline.derivation.withdraw([*targets, *made], record.time)
         if not found:
             raise InputError(
                 "nothing at this exact time can be withdrawn. A model can take back its inspections and "

@@ -3,15 +3,16 @@
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
 from shm_daemon.arrays import Array, Mask, State
 from shm_daemon.config.structure import Structure
 from shm_daemon.monitor.records.peaks import Gauge, Peaks
-from shm_daemon.plugin import YEAR, Value, format_time
+from shm_daemon.plugin import DAY, YEAR, Value, format_time
 
-_KEPT = 8192
+_KEPT, _MOST_MOMENTS = 8192, 2000
 
 
 class MissingInputError(Exception):
@@ -31,6 +32,9 @@ class KnownInputs:
         summed: Collection[str] = (),
     ) -> None:
         self._structure, self.peaks, self._summed, self._withdrawals = structure, Peaks(gauges), summed, 0
+        self._extremes: dict[str, list[Any]] = {}
+        """Since the last assessment: [time, size, inputs] of each channel's highest and lowest value."""
+        self._assessed: int | None = None
         self._series = {channel: (array("q"), array("d")) for channel in sorted(channels)}
 
     def add(self, time: int, values: Mapping[str, Value], received: int | None = None) -> None:
@@ -48,6 +52,13 @@ class KnownInputs:
             numbers.insert(position, value)
             if len(times) > _KEPT + 512 and channel not in self._summed:
                 del times[:512], numbers[:512]
+            for side, sign in ("highest", 1), ("lowest", -1):
+                extreme = self._extremes.get(key := f"{side}/{channel}")
+                if extreme is None or sign * value > extreme[1]:
+                    self._extremes[key] = [time, sign * value, {}]
+        for extreme in self._extremes.values():
+            if extreme[0] == time:  # the channels of one moment may come one by one
+                extreme[2] = self._all_at(time)
         for gauge in self.peaks.watching(fresh):
             self.peaks.weigh(gauge, time, self._all_at(time))
 
@@ -56,6 +67,7 @@ class KnownInputs:
         span = range(bisect_left(times, time), bisect_right(times, time))
         found = [position for position in span if value in (None, numbers[position])]
         self._withdrawals += len(found)
+        self._extremes = {key: each for key, each in self._extremes.items() if not found or each[0] != time}
         wrong = [numbers[position] for position in found]
         for position in reversed(found):
             del times[position], numbers[position]
@@ -76,7 +88,7 @@ class KnownInputs:
         position = bisect_right(times, time) - 1
         if position < 0:
             raise MissingInputError(channel, f"has no value at or before {format_time(time)}")
-        declared = self._structure.channels.get(channel)
+        declared = self._structure.settings.channels.get(channel)
         if declared and declared.max_age is not None and time - times[position] > declared.max_age:
             raise MissingInputError(channel, f"is past its max_age: last seen {format_time(times[position])}")
         return numbers[position]
@@ -87,6 +99,26 @@ class KnownInputs:
             raise MissingInputError(channel, "has no `future` value")
         latest = self.at(channel, now) if "latest" in expression.names else np.nan
         return float(expression.evaluate({"age": np.float64(age), "latest": np.float64(latest)}))
+
+    def assessed(self, now: int) -> None:
+        self._extremes, self._assessed = {}, now
+
+    def since_assessed(self, channels: Collection[str]) -> list[tuple[int, dict[str, float]]]:
+        """The moments at which these inputs may have been at their worst, with their values then."""
+        found = {
+            each[0]: each[2] for key, each in self._extremes.items() if key.partition("/")[2] in channels
+        }
+        # Together they may be worst where neither is.
+        for times in (self._series[channel][0] for channel in channels if len(channels) > 1 and found):
+            first = 0 if self._assessed is None else bisect_right(times, self._assessed)
+            found |= {time: self._all_at(time) for time in times[max(first, len(times) - _MOST_MOMENTS) :]}
+        # What comes late from before that is history, and is not news.
+        recent = (time for time in sorted(found) if self._assessed is None or time > self._assessed - DAY)
+        return [
+            (time, {name: found[time][name] for name in channels})
+            for time in recent
+            if found[time].keys() >= {*channels}
+        ]
 
     def counts(self, channels: Collection[str], age: float) -> tuple[int, ...]:
         """These change whenever the channels' values until an age do."""
@@ -108,7 +140,7 @@ class KnownInputs:
         context, (times, numbers) = self._structure.context, map(np.asarray, self._series[channel])
         moments = context.built + np.floor(np.minimum(ages, now) * YEAR + 0.5).astype(np.int64)
         before = times.searchsorted(moments, side="right") - 1
-        values, declared = numbers[np.maximum(before, 0)], self._structure.channels.get(channel)
+        values, declared = numbers[np.maximum(before, 0)], self._structure.settings.channels.get(channel)
         unread = before < 0
         if declared and declared.max_age is not None:
             unread |= moments - times[before] > declared.max_age
@@ -124,9 +156,12 @@ class KnownInputs:
 
     def state(self) -> State:
         series = {channel: [np.array(part) for part in parts] for channel, parts in self._series.items()}
-        return {"series": series, "peaks": self.peaks.found}
+        return {"series": series, "peaks": self.peaks.found, "unassessed": [self._extremes, self._assessed]}
 
     def restore(self, state: State) -> None:
         for channel, (times, numbers) in state["series"].items():
             self._series[channel] = (array("q", times.tolist()), array("d", numbers.tolist()))
-        self.peaks.found = state["peaks"]
+        self.peaks.found, (self._extremes, self._assessed) = (
+            state["peaks"],
+            state.get("unassessed", ({}, None)),
+        )

@@ -11,6 +11,7 @@ from shm_daemon.arrays import State
 from shm_daemon.config.structure import Structure
 from shm_daemon.config.validation import at_key
 from shm_daemon.monitor.alerts import AlertBoard
+from shm_daemon.monitor.derived.derivation import Derivation
 from shm_daemon.monitor.learning.binding import EVIDENCE
 from shm_daemon.monitor.model import RunningModel
 from shm_daemon.monitor.records.inputs import KnownInputs
@@ -25,6 +26,7 @@ class Pipeline:
     def __init__(self, structure: Structure, seed: int, log: ReadingLog, alerts: AlertBoard) -> None:
         self._context, self._log, self._notify = structure.context, log, alerts.notify
         self.features = {name: feature.create() for name, feature in structure.features.items()}
+        self.derivation = Derivation(structure, alerts)
         self.models: dict[str, RunningModel] = {}
         for name in structure.models:
             with at_key(f"models.{name}"):
@@ -54,6 +56,15 @@ class Pipeline:
         }
 
     def take(self, record: Record, now: int) -> None:
+        for each in self.derivation.expand(record):
+            self._take(each, now)
+
+    def flush(self, now: int, closing: bool) -> None:
+        """Lets go of the derived values that have waited long enough; with `closing`, of all."""
+        for record in self.derivation.flush(None if closing else now) if self.derivation.makers else ():
+            self._take(record, now)
+
+    def _take(self, record: Record, now: int) -> None:
         by_sample = {
             channel: value
             for channel, value in record.values.items()
@@ -198,6 +209,8 @@ class Pipeline:
         grounds = model.plugin.grounds()
         channels = {*model.spec.observations, *model.input_channels} if grounds else model.channels
         rows = [row for channel, row in self._log.latest.items() if channel in channels and not row.flag]
+        # One sample of a signal says nothing.
+        rows = [row for row in rows if not self._context.channels[row.channel].rate]
         newest = sorted(rows, key=lambda row: (-row.time, row.channel))[:3]
         cited = f"Latest readings: {'; '.join(map(self._cite, newest))}." if newest else ""
         return f"{cited} {grounds or ''}".strip()
@@ -211,6 +224,7 @@ class Pipeline:
         return {
             "features": {name: feature.state() for name, feature in self.features.items()},
             "models": {name: model.state() for name, model in self.models.items()},
+            "derivation": self.derivation.state(),
             "inputs": self.inputs.state(),
             "early": [[record.time, dict(record.values), record.note] for record in self.early],
             "troubles": [[*key, needed] for key, needed in self.troubles.needed.items()],
@@ -221,6 +235,7 @@ class Pipeline:
             feature.restore(state["features"][name])
         for name, model in self.models.items():
             model.restore(state["models"][name])
+        self.derivation.restore(state.get("derivation", {}))
         self.inputs.restore(state["inputs"])
         self.early = [Record(time, values, note=note) for time, values, note in state["early"]]
         self.troubles.needed = {

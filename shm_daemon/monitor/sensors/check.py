@@ -54,6 +54,8 @@ class Uses(NamedTuple):
     """A baseline, which would want to know of a leap at once."""
     condition: bool = False
     """A model, as the weather or a water level."""
+    triggered: bool = False
+    """A trigger or an event, for which a lone peak is the very thing to be caught."""
 
 
 class SensorCheck:
@@ -62,8 +64,8 @@ class SensorCheck:
         self._range = settings.range or (_LOWEST.get(settings.unit or "", -_HUGE), _HUGE)
         skipped = settings.skip_checks
         self._scale = (None if "clipped" in skipped else settings.clips_at) or (-math.inf, math.inf)
-        urgent = uses.observed or uses.known_input
-        spike_size = settings.spike_size or (math.inf if uses.observed else None)
+        urgent = uses.observed or uses.known_input or uses.triggered
+        spike_size = settings.spike_size or (math.inf if uses.observed or uses.triggered else None)
         self._rules = Rules(
             spike_size=math.inf if "spike" in skipped else spike_size,
             stuck_after=math.inf if "stuck" in skipped else settings.stuck_after,

@@ -42,7 +42,10 @@ class SensorHealth:
         inputs: set[str] = set()
         watched: set[str] = set()
         conditions: set[str] = set()
-        counted = {name for feature in structure.features.values() for name in feature.create().consumes()}
+        features = [feature.create() for feature in structure.features.values()]
+        counted = {name for feature in features for name in feature.consumes()}
+        triggered = {name for feature in features if feature.sees_every_peak for name in feature.consumes()}
+        triggered.update(name for trigger in structure.triggers.values() for name in trigger.of.inputs)
         for spec in structure.models.values():
             plugin = spec.plugin.create()
             observed.update(spec.observations)
@@ -52,7 +55,9 @@ class SensorHealth:
                 watched.update(plugin.consumes() - plugin.conditions())
             else:
                 counted.update(plugin.consumes())
-        readers = (observed, inputs, counted, watched, conditions)
+        # What a derived channel is made from is needed at once, and as a number, if a model observes it.
+        inputs |= observed & structure.derived.keys()
+        readers = (observed, *map(structure.sources_of, (inputs, counted, watched, conditions, triggered)))
         return {
             name: SensorCheck(name, channel, Uses(*(name in each for each in readers)), self._notify)
             for name, channel in structure.channels.items()
