@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
+from shm_daemon.config.drawing import Drawing
 from shm_daemon.config.health_settings import ChannelHealth
 from shm_daemon.config.input_settings import ChannelInput, StructureInput
 from shm_daemon.config.message_settings import ChannelMessages
@@ -180,6 +181,8 @@ class StructureSettings(StructureInput):
     """How long the daemon keeps the samples of channels with a rate; by default for good."""
     seed: int = Field(0, ge=0)
     channels: dict[str, Channel] = Field(default_factory=dict)
+    drawing: Drawing | None = None
+    """A picture for the page, with the channels placed on it."""
     triggers: dict[str, TriggerSettings] = Field(default_factory=dict)
     features: dict[str, dict[str, Any]] = Field(default_factory=dict)
     models: dict[str, dict[str, Any]] = Field(default_factory=dict)

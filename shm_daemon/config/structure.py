@@ -52,6 +52,8 @@ class Structure:
     """Each after those that it is made from."""
     triggers: Mapping[str, Trigger] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    made_of: Mapping[str, Collection[str]] = field(default_factory=dict)
+    """For each channel that is derived, or made by a feature or a model, those that go into it."""
 
     @cached_property
     def channels(self) -> Mapping[str, Channel]:
@@ -63,6 +65,13 @@ class Structure:
         own = (
             self.sources_of(self.derived[name].inputs) if name in self.derived else {name}
             for name in channels
+        )
+        return set[str]().union(*own)
+
+    def sensors_behind(self, channels: Iterable[str]) -> set[str]:
+        """As `sources_of`, through features and models too."""
+        own = (
+            self.sensors_behind(self.made_of[name]) if name in self.made_of else {name} for name in channels
         )
         return set[str]().union(*own)
 
@@ -238,7 +247,19 @@ def _build(table: dict[str, Any], text: str, path: Path, bare: bool) -> Structur
     formulas |= {f"triggers.{key}.of": each.of.formula for key, each in triggers.items() if each.of.formula}
     warnings = tuple(check_units(Model(Settings(), context), formulas, {}, context)) if formulas else ()
     return Structure(
-        name, path, text, settings, context, features, models, futures, False, derived, triggers, warnings
+        name,
+        path,
+        text,
+        settings,
+        context,
+        features,
+        models,
+        futures,
+        False,
+        derived,
+        triggers,
+        warnings,
+        needs | {key: each.inputs for key, each in derived.items()},
     )
 
 

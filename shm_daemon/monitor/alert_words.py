@@ -23,6 +23,7 @@ _WORDS = {
     "results_lost": "Some stored results could not be rebuilt",
     "sensor_silent": "A sensor is silent",
     "sensor_clock": "A sensor's clock is wrong",
+    "event_incomplete": "Samples are missing from an event, so its peak may be too low",
     "sensor_stuck": "A sensor is stuck",
 }
 

@@ -54,7 +54,7 @@ class RunningModel:
         self.tallies = {name: Tally(binding.vocabulary, name) for name in binding.vocabulary.tallies}
         self._sensors = {
             name
-            for name in structure.sources_of(self.channels)
+            for name in structure.sensors_behind(self.channels)
             if not structure.context.channels[name].inspection
         }
         self.inherited = False

@@ -214,7 +214,7 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
         ]
         watched += [(name, sorted(model.input_channels))]
         origins |= dict.fromkeys(model.plugin.produces(), prints[name])
-    made = {_DERIVED + name: (common, origin_of(name)) for name in structure.derived}
+    made: dict[str | None, Any] = {_DERIVED + name: (common, origin_of(name)) for name in structure.derived}
     for name, trigger in structure.triggers.items():
         made[_DERIVED + TRIGGER + name] = (common, (trigger.settings, [*map(origin_of, trigger.of.inputs)]))
     return {**prints, **made, None: (common, origins, table.get("features"), list(prints), watched, made)}

@@ -35,6 +35,7 @@ def status(monitor: Monitor) -> Status:
             }
             for name, level in monitor.pipeline.derivation.levels.items()
         },
+        "features": {name: feature.learned() for name, feature in monitor.pipeline.features.items()},
         "alerts": [row._asdict() for row in monitor.alerts.active.values()],
         "readings": [row._asdict() for row in monitor.log.latest.values()],
     }
@@ -45,7 +46,12 @@ def warnings_of(monitor: Monitor) -> list[str]:
     """What looks wrong in the structure file, though it can be run."""
     models = monitor.pipeline.models.items()
     own = (f"models.{name}.{warning}" for name, model in models for warning in warnings(model.binding))
-    return [*monitor.structure.warnings, *own]
+    return [*monitor.structure.warnings, *own, *(_drawing(monitor) or {}).get("problems", [])]
+
+
+def _drawing(monitor: Monitor) -> Status | None:
+    context, drawing = monitor.structure.context, monitor.structure.settings.drawing
+    return None if drawing is None else drawing.shown(context.folder, context.channels)
 
 
 def _described(trigger: Trigger, structure: Structure) -> Status:
@@ -53,7 +59,7 @@ def _described(trigger: Trigger, structure: Structure) -> Status:
     mirrored = of == f"abs({first})"
     return trigger.settings.model_dump() | {
         "channels": list(trigger.of.inputs),
-        "sources": sorted(structure.sources_of(trigger.of.inputs)),
+        "sources": sorted(structure.sensors_behind(trigger.of.inputs)),
         "unit": trigger.info.unit,
         "channel": first if mirrored or of == first.replace(" ", "") else None,
         "mirrored": mirrored,
@@ -95,7 +101,8 @@ def description(monitor: Monitor) -> Status:
             "topic": structure.topic(name) if name in structure.channels else None,
             "formerly": structure.channels[name].formerly if name in structure.channels else [],
             "derived": structure.derived[name].words() if name in structure.derived else None,
-            "sources": sorted(structure.sources_of([name])),
+            "sources": sorted(structure.sensors_behind([name])),
+            "momentary": info.momentary,
             "words": name in structure.text_channels,
         }
         for name, info in structure.context.channels.items()
@@ -110,6 +117,7 @@ def description(monitor: Monitor) -> Status:
         "text": structure.text,
         "channels": channels,
         "models": models,
+        "drawing": _drawing(monitor),
         "triggers": {name: _described(trigger, structure) for name, trigger in structure.triggers.items()},
         "warnings": warnings_of(monitor),
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from shm_daemon.arrays import Array, State
 from shm_daemon.plugin.base import ChannelInfo, Plugin, SettingsT
@@ -89,6 +89,10 @@ class Processor(Plugin[SettingsT]):
     def finish(self) -> Findings:
         """The end of a replay: close what is still open."""
         return Findings()
+
+    def learned(self) -> Mapping[str, Any] | None:
+        """What it has learned, as JSON data for the status document. It is asked often, so keep it ready."""
+        return None
 
     def state(self) -> State:
         """May share arrays with the plugin: the caller copies what it keeps."""

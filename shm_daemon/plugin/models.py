@@ -123,10 +123,6 @@ class Model(Processor[SettingsT]):
         """The consumed channels that are surroundings, such as the weather."""
         return frozenset()
 
-    def learned(self) -> Mapping[str, Any] | None:
-        """What it has learned, as JSON data for the status document. It is asked often, so keep it ready."""
-        return None
-
     def grounds(self) -> str | None:
         """A sentence for an alert on what the consumed channels showed. None cites their latest readings."""
         return None

@@ -243,7 +243,8 @@ def test_a_limit_alerts_on_the_worst_input_since_the_last_assessment():
 
 
 def test_triggers_do_not_chatter():
-    amber = '[triggers.amber]\nof = "abs(tilt)"\nabove = 1.0\nclears_at = 0.8\nlasting = "1 h"\nseverity = "warning"'
+    amber = '[triggers.amber]\nof = "abs(tilt)"\nabove = 1.0\nclears_at = 0.8\n'
+    amber += 'lasting = "1 h"\nseverity = "warning"'
     assert 1 <= len(found := meaning("trigger-chatter", amber)) <= 3
     assert {(row.name, row.severity) for row in found} == {("amber", "warning")}
 

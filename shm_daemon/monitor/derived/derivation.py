@@ -43,7 +43,7 @@ class Derivation:
         for name, maker in self.makers.items():
             for channel in maker.inputs:
                 self._readers.setdefault(channel, []).append(name)
-        self._sources = {name: structure.sources_of(maker.inputs) for name, maker in self.makers.items()}
+        self._sources = {name: structure.sensors_behind(maker.inputs) for name, maker in self.makers.items()}
 
     def expand(self, record: Record) -> list[Record]:
         """The record, with what is derived for its own time; and further records for other times, in
@@ -124,7 +124,7 @@ class Derivation:
         """Those that it names."""
         for name, (own, level) in state.items():
             maker = self.makers[name]
-            maker.state = decode(type(maker.state), own)  # type: ignore[assignment]
+            maker.state = decode(type(maker.state), own)
             if level is not None:
                 self.levels[name].state = decode(type(self.levels[name].state), level)
 

@@ -36,7 +36,7 @@ _MISSES = 3
 
 
 def sample_times(start: int, rate: float, count: int) -> Indices:
-    return start + np.rint(np.arange(count) * (SECOND / rate)).astype(np.int64)
+    return np.asarray(start + np.rint(np.arange(count) * (SECOND / rate)).astype(np.int64))
 
 
 @dataclass
@@ -162,12 +162,14 @@ class Formula:
     def _is_due(self, name: str, time: int) -> bool:
         """Whether an input that is read together with another should have a reading at this time too."""
         own = self.state.tapes[name]
-        if not (end := bisect_right(own.times, time)) or (usual := own.pace(time))[0] is None:
+        if not (end := bisect_right(own.times, time)):
             return False
+        (usual, even), last = own.pace(time), own.times[end - 1]
         for other in self.state.tapes.values():
-            if other is not own and other.has(time) and other.has(last := own.times[end - 1]):
+            if other is not own and other.has(time) and other.has(last):
                 pace = other.pace(time)[0] or 0
-                return usual[0] < _SLOWER * pace or (usual[1] and time - last > usual[0] - pace / 2)
+                in_step = (usual or time - last) < _SLOWER * pace
+                return in_step or (usual is not None and even and time - last > usual - pace / 2)
         return False
 
     def _hold(self, name: str, time: int) -> float:

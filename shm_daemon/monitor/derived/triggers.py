@@ -82,7 +82,8 @@ class Level:
         state.firing, state.worst, state.worst_at = True, self._sign * float(heights[0]), time
         state.since = max(time, state.time or time) if self._info.momentary else None
         side = "above" if self._sign > 0 else "below"
-        summary = f"{settings.of} was {self._cite(state.worst)} at {format_time(time)}, {side} {self._cite(settings.level)}."
+        summary = f"{settings.of} was {self._cite(state.worst)} at {format_time(time)}, "
+        summary += f"{side} {self._cite(settings.level)}."
         # What is known already of the same burst says how bad it is.
         if (worst := float(heights[times - time <= self._calm].max())) > heights[0]:
             summary += f" It reached {self._cite(self._sign * worst)}."

@@ -117,7 +117,7 @@ class Window:
             results[own] = _taken(
                 take, seconds, self.state.values[part], starts[own] - part.start, stops[own] - part.start
             )
-        return results * factor + offset
+        return np.asarray(results * factor + offset)
 
 
 def _taken(take: str, seconds: Array, values: Array, starts: Indices, stops: Indices) -> Array:
