@@ -13,6 +13,7 @@ GROUPS = {
     "processes": "process",
     "readers": "file format",
     "decoders": "payload format",
+    "sources": "source",
     "scenarios": "scenario",
 }
 
