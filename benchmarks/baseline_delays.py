@@ -29,7 +29,7 @@ SHARES = (0.0, 0.05)
 SMOOTHING = 0.2
 """The control chart's usual weight for the newest reading."""
 JOLT = 0.03
-"""Canari's transition error, in deviations a step²: the best of 0.001 to 0.3 on the tuning records."""
+"""Canari's transition error, in deviations a step². It is the one value that was tried."""
 
 
 class Trial(NamedTuple):

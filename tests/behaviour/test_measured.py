@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from behaviour.measured import DAM, feed, read_dam
+from behaviour.kinds import share_in_alarm
+from behaviour.measured import DAM, HELD_OUT, feed, read_dam
 from support import command, shared
 
 from shm_daemon import api
@@ -34,13 +35,13 @@ def only_change(alerts, times):
 def test_z24_as_written(z24, tmp_path):
     command("replay", shared("cases/z24.toml"), shared("data/z24.csv"), "--out", tmp_path)
     alerts = pd.read_parquet(tmp_path / "alerts")
-    assert STEP_ROW <= only_change(alerts, z24.time) <= STEP_ROW + 24
+    assert STEP_ROW <= only_change(alerts, z24.time) <= STEP_ROW + 8
     assert not alerts.name.str.startswith("sensor_").any()
 
 
 def test_z24_learned_before_any_hot_weather(z24):
     session = api.loads(shared("cases/z24.toml").read_text().replace("1998-05-06", z24.time[2000]))
-    assert STEP_ROW <= only_change(feed(session, z24), z24.time) <= STEP_ROW + 72
+    assert STEP_ROW <= only_change(feed(session, z24), z24.time) <= STEP_ROW + 8
 
 
 FAULTS = {
@@ -81,6 +82,12 @@ def test_the_arch_dam():
     assert np.sqrt((errors**2).mean()) < 2.0
     assert 0.85 <= (errors.abs() < 1.645 * scored.predicted_sd).mean() <= 0.95
     assert only_change(feed(twin, later.assign(CB2_236_196=later.CB2_236_196 + 8)), later.dropna().time) < 8
+
+
+def test_a_pendulum_learned_from_one_year_of_low_water_is_seldom_in_alarm():
+    (pendulum,) = (each for each in HELD_OUT if each.channel == "CB3_195_161")
+    alerts = feed(api.loads('assess_every = "7 d"\n' + pendulum.structure()), pendulum.table())
+    assert share_in_alarm(alerts, "2001-01-19", "2013-01-01") < 0.1
 
 
 def test_the_seasons_scenario(tmp_path):

@@ -94,6 +94,53 @@ def test_no_reading_of_an_error_code_is_used(code):
     assert flags(play(start(), hourly(values))[0]) == dict.fromkeys(range(100, 105), "stuck")
 
 
+WEATHER = 'channels.y = {}\n[models.b]\ntype = "baseline"\nchannels = ["y"]\ndepends_on = ["x"]'
+WATCHED = '[models.b]\ntype = "baseline"\nchannels = ["x"]'
+
+
+@pytest.mark.parametrize("unit, leap", [("degC", -120), ("degF", -220)])
+def test_a_thermistor_that_fails_to_an_absurd_level_is_kept_out_until_it_is_back(unit, leap):
+    values, session = noise(), start(f'unit = "{unit}"')
+    values[100:200] += leap
+    readings, alerts = play(session, hourly(values))
+    assert flags(readings) == dict.fromkeys(range(100, 200), "out_of_range")
+    assert alerts == fired(session, "resolved") == ["sensor_out_of_range"]
+
+
+@pytest.mark.parametrize(
+    "keys, change",
+    [
+        ("", -np.minimum(np.arange(200), 170)),  # a tank of liquid gas is filled
+        ("", 400),  # a fire
+        (", range = [-200, 50]", -120),
+    ],
+)
+def test_an_extreme_temperature_that_can_be_real_is_used(keys, change):
+    values = noise()
+    values[100:] += change
+    assert not flags(play(start('unit = "degC"' + keys), hourly(values))[0])
+
+
+@pytest.mark.parametrize("leap, faulty", [(-200, True), (30, False), (9999, True)])
+def test_a_water_level_may_rise_in_a_flood_but_not_fall_to_nothing(leap, faulty):
+    values = 200 + noise(100)
+    values[80:] += leap
+    weekly = [Record(START + i * 7 * DAY, {"x": float(x)}) for i, x in enumerate(values)]
+    readings, _ = play(start(rest=WEATHER), weekly)
+    assert flags(readings) == dict.fromkeys(range(80, 100) if faulty else (), "out_of_range")
+
+
+@pytest.mark.parametrize("hours, waits", [(1, 2), (24, 1)])
+def test_a_watched_leap_is_questioned_at_once_and_waits_less_if_readings_are_far_apart(hours, waits):
+    values, session = noise(103), start(rest=WATCHED)
+    values[100:] += 40
+    for index, value in enumerate(values.tolist()):
+        session.monitor.feed(Record(START + index * hours * HOUR, {"x": value}))
+        waiting = 100 <= index < 100 + waits
+        assert (("unexpected_reading", None, "x") in session.monitor.alerts.active) == waiting
+    assert not fired(session)
+
+
 def test_impossible_readings_stay_out_of_the_posterior():
     values, session = noise(40), start("range = [0, 30]", OBSERVED + '\nfilter = "kalman"')
     values[10:20] = 31

@@ -20,10 +20,11 @@ _FAMILIAR_AFTER = 5 * DAY
 _QUANTILE = 1.6449
 _GROSS = 8.0
 """Deviations from its forecast at which one reading raises a question, if the difference would matter."""
-_LIKELY, _HELD_AT, _LET_GO = 0.5, 0.99, 0.2
-"""Probabilities of a change that matters. An alert that it raised stands until it has become unlikely."""
-_CALM_SHARE, _LONGEST_CALM = 0.2, 7 * DAY
-"""And has stayed so for this share of the time that it stood: a frost can cancel a change for some days."""
+_LIKELY, _HELD_AT, _LET_GO, _LAPSES = 0.5, 0.99, 0.2, 0.8
+"""Probabilities of a change that matters. An alert that it raised stands until it is unlikely, or,
+if it was never confirmed, only until it has fallen too far to flap."""
+_CALM_SHARE, _LONGEST_CALM = 0.25, 120 * DAY
+"""And has stayed so for this share of the time that it stood: a frost or a drawdown can hide a change."""
 _QUESTION = "unexpected_reading"
 _LATE_MEMORY = 50
 """Readings over which the share of late ones is taken."""
@@ -155,12 +156,13 @@ class Watch:
 
     def judge(self, time: int) -> None:
         probability = min(max(1 - math.prod(1 - each for each in self.beyond), 0.0), 1.0)
-        if probability >= _LET_GO:
+        likely = probability >= (_LET_GO if self.confirmed else _LAPSES)
+        if likely:
             self.last_likely = time
         if not self.held:
             self.held_since = time
         calm = min(_CALM_SHARE * (self.last_likely - self.held_since), _LONGEST_CALM)
-        if probability < _LET_GO and time - self.last_likely >= calm:
+        if not likely and time - self.last_likely >= calm:
             self.held = 0.0
         elif probability > ALARMING or self.held:
             self.held = _HELD_AT if self.confirmed else min(max(self.held, probability), _HELD_AT)
