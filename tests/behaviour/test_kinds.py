@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from behaviour.kinds import KINDS, calendar, changes, share_in_alarm, wander
+from behaviour.kinds import KINDS, calendar, changes, wander
 from behaviour.measured import feed
 from support import shared
 
@@ -41,7 +41,7 @@ def learned(session):
 def test_known_faults(name):
     table = pd.read_csv(shared(f"faults/baseline/{name}/data.csv"))
     session = api.loads('assess_every = "1 h"\n' + shared(f"faults/baseline/{name}/site.toml").read_text())
-    assert KINDS[name].right(feed(session, table[table.time < "2019-01-01"]))
+    assert KINDS[name].right(feed(session, table[: 9 * 365]))
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -52,7 +52,7 @@ def test_a_larger_step_is_found_no_later_and_the_smallest_noticed_is_as_stated(s
     for factor in 0.3, 1.6, 4, 1000:
         found = changes(feed(api.Session(session.monitor.copy()), stepped(later, factor * smallest)))
         delays.append((later.time <= found[0][1]).sum() if found else np.inf)
-    assert delays[0] == np.inf > delays[1] > delays[2] >= delays[3] == 2
+    assert delays[0] == np.inf > delays[1] >= delays[2] > delays[3] == 2
 
 
 @pytest.mark.parametrize("least, critical", [(0.5, True), (3, False)])
@@ -80,7 +80,7 @@ def test_a_slow_new_rate_outlives_relearning_and_is_named_as_one(seed):
     assert [state for state, _ in changes(alerts)] == ["firing"]
     assert "a rate that changed by +" in session.monitor.pipeline.models["b"].plugin.grounds()
     (rate,) = (row for row in session.monitor.latest["parameters"] if row.name == "x_trend")
-    assert abs(rate.mean - 0.25) < 2 * rate.sd
+    assert abs(rate.mean - 0.25) < 2 * rate.sd < 0.15
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -119,10 +119,11 @@ def test_late_readings_are_flagged_and_put_it_in_doubt_if_they_are_most():
     assert "come after later ones" in status(session.monitor)["reliability"][0]["doubt"]
 
 
-def test_sound_seeds_are_quiet():
-    for seed in range(3):
-        alerts = feed(api.loads(SITE), quiet(seed, "2016-01-01", "7D"))
-        assert share_in_alarm(alerts, "2012-01-01", "2016-01-01") == 0
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sound_structure_is_quiet_but_never_certain(seed):
+    session = api.loads(SITE + "least_change.x = 5")
+    assert not changes(feed(session, quiet(seed, "2016-01-01", "7D")))
+    assert session.monitor.latest["reliability"][0].probability == pytest.approx(7 / 3652.5)
 
 
 @pytest.mark.parametrize(

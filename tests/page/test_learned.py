@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from page.test_charts import LABELS, pixels, read_off
+from page.looking import LABELS, pixels
 from playwright.sync_api import expect
 from support import command
 
@@ -37,5 +37,9 @@ def test_the_report_shows_effects_trend_and_sensitivity(tmp_path, visit):
     across, down = pixels(effect, ".line.series").T
     ticks = effect.evaluate(LABELS, "middle")
     degrees = np.polyval(np.polyfit([x for _, x, _ in ticks], [float(text) for text, *_ in ticks], 1), across)
-    assert np.polyfit(degrees, read_off(effect, down), 1)[0] == pytest.approx(0.1, rel=0.1)
+    marks = effect.evaluate(LABELS, "end")
+    scale = np.polyfit(
+        [y for *_, y in marks], [float(text.replace("\N{MINUS SIGN}", "-")) for text, *_ in marks], 1
+    )
+    assert np.polyfit(degrees, np.polyval(scale, down), 1)[0] == pytest.approx(0.1, rel=0.1)
     expect(card.locator(".chart").last).to_contain_text("Mar")

@@ -222,6 +222,7 @@ class Baseline(Model[BaselineSettings]):
             history = History((times - origin) / DAY, values[:, index], conditions)
             detectors.append(learned(history, self._terms, 1 / len(self._learned)))
         self._watch = Watch(detectors, origin, [0.0] * len(detectors))
+        self._watch.judge(origin)
         self._watch.portray(origin, self._names)
         for name in sorted(set(self.settings.channels) - {channel.name for channel in self._names.channels}):
             summary = (

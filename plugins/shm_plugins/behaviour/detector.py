@@ -52,6 +52,8 @@ class Change(NamedTuple):
     onset: tuple[float, float]
     size: tuple[float, float]
     slope: tuple[float, float]
+    """For a gradual change, its average since the onset."""
+    gradual: bool
 
 
 @dataclass
@@ -68,6 +70,8 @@ class Detector:
     sure_for: int = 0
     onset: tuple[float, float] | None = None
     """The mean and variance of the first onset, while a confirmed change lasts."""
+    gradual: bool = False
+    """Whether that one began as a new rate."""
     largest: float = 0.0
     """The confirmed change's size at its largest."""
     spells: list[tuple[float, float]] = field(default_factory=list)
@@ -168,6 +172,11 @@ class Detector:
         """Of a change of any size."""
         return 1.0 if self.onset else min(self._unconfirmed, 1.0)
 
+    @property
+    def unseen(self) -> float:
+        """The chance of a step before the next reading, which no reading so far can rule out."""
+        return min(float(_HAZARDS[Event.STEP]) * self.share * self.normal.interval, _LARGEST_CHANCE)
+
     def _state(self, index: int) -> tuple[Array, Array]:
         """Each hypothesis's mean and variance for one state."""
         shared = (self.tracker.roots[index] ** 2).sum(axis=0)[:, None]
@@ -189,7 +198,8 @@ class Detector:
         )
 
     def _confirm(self) -> None:
-        self.onset = self.onset or self.hypotheses.onset()
+        if not self.onset:
+            self.onset, self.gradual = self.hypotheses.onset(), self.hypotheses.favour_trend()
         log_weights, means, directions = self.hypotheses.merged(CHANGES)
         self.tracker.widen(directions)
         self._search_from(means, log_weights)
@@ -255,14 +265,17 @@ class Detector:
         weights = self.hypotheses.weights
         if not self.onset and self._unconfirmed > 0.5:
             weights = weights * ((EVENTS != Event.NOTHING) & (EVENTS != Event.SLIP))
-        known = self.onset or (self.hypotheses.onset() if self._unconfirmed else (self.tracker.day, 0.0))
+        day, variance = self.onset or (
+            self.hypotheses.onset() if self._unconfirmed else (self.tracker.day, 0.0)
+        )
         size, slope = (
             _moments(weights, *self._state(each)) for each in (self.normal.level, self.normal.slope)
         )
-        unit = self.normal.unit
-        return Change(
-            (known[0], known[1] ** 0.5), (size[0] * unit, size[1] * unit), (slope[0] * unit, slope[1] * unit)
-        )
+        gradual, unit = self.gradual if self.onset else self.hypotheses.favour_trend(), self.normal.unit
+        if gradual and (days := self.tracker.day - day) > 0:
+            slope = (size[0] / days, math.hypot(size[1], size[0] * math.sqrt(variance) / days) / days)
+        onset = (day, math.sqrt(variance))
+        return Change(onset, (size[0] * unit, size[1] * unit), (slope[0] * unit, slope[1] * unit), gradual)
 
 
 def _moments(weights: Array, means: Array, variances: Array) -> tuple[float, float]:

@@ -143,6 +143,11 @@ class Hypotheses:
         square = float(np.average(self.leaps**2, weights=weights[SLIPS]))
         return float(weights[SLIPS].sum() / weights[normal].sum()), square, directions
 
+    def favour_trend(self) -> bool:
+        """Whether a change, if there was one, is more likely a new rate than a step."""
+        chances = np.bincount(EVENTS, self.weights.sum(axis=0))
+        return bool(chances[Event.SLOW_TREND : Event.SLIP].sum() > chances[Event.STEP])
+
     def onset(self) -> tuple[float, float]:
         """The mean and variance of the day on which a change began, given that one did."""
         weights, (days, variances) = self.weights[:, CHANGES].sum(axis=0), self.onsets[CHANGES].T

@@ -32,7 +32,11 @@ def portrait(detector: Detector, least: float, origin: int) -> dict[str, Any]:
     rate = np.zeros((1, basis.size))
     rate[0, basis.harmonics.stop :] = (ahead[1] - ahead[0])[2 * len(basis.periods) :] * YEAR_DAYS
     trend, errors = _curve(detector, np.zeros(1), rate), _standard_errors(detector)
-    step, slope = (max(_NOTICED * error, least + _SURE * error) for error in errors)
+    # A rate counts with a further year, so half of the least change is enough.
+    step, slope = (
+        max(_NOTICED * error, needed + _SURE * error)
+        for error, needed in zip(errors, (least, least / 2), strict=True)
+    )
     return {
         "least_change": least,
         "learned_days": normal.span,

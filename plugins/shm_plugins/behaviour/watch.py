@@ -70,6 +70,10 @@ class Watch:
         return max(1 - math.prod(1 - each.probability for each in self.detectors), self.change)
 
     @property
+    def unseen(self) -> float:
+        return sum(each.unseen for each in self.detectors)
+
+    @property
     def confirmed(self) -> bool:
         return any(each.onset for each in self.detectors)
 
@@ -166,12 +170,12 @@ class Watch:
             self.held = 0.0
         elif probability > ALARMING or self.held:
             self.held = _HELD_AT if self.confirmed else min(max(self.held, probability), _HELD_AT)
-        self.change = max(probability, self.held)
+        self.change = max(probability, self.held, self.unseen)
 
     def accept(self, names: Names) -> list[Notice]:
         for detector in self.detectors:
             detector.accept()
-        self.held, self.change, self.beyond = 0.0, 0.0, [0.0] * len(self.detectors)
+        self.held, self.change, self.beyond = 0.0, self.unseen, [0.0] * len(self.detectors)
         self.portray(self.origin + round(max(each.tracker.day for each in self.detectors) * DAY), names)
         alerts = [("new_behaviour", None), *((_QUESTION, each.name) for each in names.channels)]
         return [
@@ -284,7 +288,7 @@ def _surprise(channel: Channel, time: int, value: float, expected: float, sd: fl
 def _in_words(channel: Channel, change: Change, least: float) -> str:
     (size, size_sd), (slope, slope_sd) = change.size, (each * YEAR_DAYS for each in change.slope)
     words = f"{channel.name} {size:+.3g} ± {_amount(size_sd, channel.unit, '.2g')}"
-    if abs(slope) > _QUANTILE * slope_sd:
+    if change.gradual:
         rate = f"{slope:+.3g} ± {_amount(slope_sd, channel.unit, '.2g')}"
         words += f" so far, at a rate that changed by {rate} a year"
     return f"{words} ({_amount(least, channel.unit)} matters)"

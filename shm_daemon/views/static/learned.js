@@ -45,7 +45,7 @@ function normalCard(status, model, learned, channel) {
         "p.notice.check",
         h("b", "A steep trend is taken as normal. "),
         `${channel.name} ${channel.rise > 0 ? "rose" : "fell"} by ${amount(Math.abs(channel.rise))} over the `,
-        `${duration(channel.learned_days * DAY)} learned from. If that was damage, choose a sound period, `,
+        `${plural(Math.round(channel.learned_days), "day")} learned from. If that was damage, choose a sound period, `,
         'or set trend = "none".',
       ),
     table("assumed", ["Quantity", "Learned"], facts),
