@@ -15,6 +15,7 @@ from shm_daemon.cli.init import init
 from shm_daemon.cli.models import models
 from shm_daemon.cli.move import move
 from shm_daemon.cli.notify_test import notify_test
+from shm_daemon.cli.plan import plan
 from shm_daemon.cli.replay import replay
 from shm_daemon.cli.report import report
 from shm_daemon.cli.run import run
@@ -28,7 +29,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for command in (
-    *(demo, init, check, replay, run, submit, acknowledge, status, report, analyze, simulate, models),
+    *(demo, init, check, replay, run, submit, acknowledge, status, report, plan, analyze, simulate, models),
     *(notify_test, backup, restore, move),
 ):
     app.command()(command)

@@ -8,6 +8,7 @@ from shm_daemon.config.drawing import Drawing
 from shm_daemon.config.health_settings import ChannelHealth
 from shm_daemon.config.input_settings import ChannelInput, StructureInput
 from shm_daemon.config.message_settings import ChannelMessages
+from shm_daemon.config.plan import PlanSettings
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import Duration, Formula, Instant, Lapse, Positive, Settings
 
@@ -183,6 +184,7 @@ class StructureSettings(StructureInput):
     channels: dict[str, Channel] = Field(default_factory=dict)
     drawing: Drawing | None = None
     """A picture for the page, with the channels placed on it."""
+    plan: PlanSettings | None = None
     triggers: dict[str, TriggerSettings] = Field(default_factory=dict)
     features: dict[str, dict[str, Any]] = Field(default_factory=dict)
     models: dict[str, dict[str, Any]] = Field(default_factory=dict)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from shm_daemon.config.brief import Brief, build_brief
 from shm_daemon.config.derived import (
     Derived,
     Trigger,
@@ -54,6 +55,8 @@ class Structure:
     warnings: tuple[str, ...] = ()
     made_of: Mapping[str, Collection[str]] = field(default_factory=dict)
     """For each channel that is derived, or made by a feature or a model, those that go into it."""
+    brief: Brief | None = None
+    """What its `[plan]` asks for."""
 
     @cached_property
     def channels(self) -> Mapping[str, Channel]:
@@ -243,6 +246,8 @@ def _build(table: dict[str, Any], text: str, path: Path, bare: bool) -> Structur
         with at_key(f"triggers.{key}"):
             _check_name(key)
             triggers[key] = build_trigger(key, trigger, channels)
+    with at_key("plan"):
+        brief = build_brief(settings.plan, models, channels) if settings.plan and not bare else None
     formulas = {f"channels.{key}.formula": each.formula for key, each in derived.items() if each.formula}
     formulas |= {f"triggers.{key}.of": each.of.formula for key, each in triggers.items() if each.of.formula}
     warnings = tuple(check_units(Model(Settings(), context), formulas, {}, context)) if formulas else ()
@@ -260,6 +265,7 @@ def _build(table: dict[str, Any], text: str, path: Path, bare: bool) -> Structur
         triggers,
         warnings,
         needs | {key: each.inputs for key, each in derived.items()},
+        brief,
     )
 
 

@@ -100,6 +100,17 @@ class RunningModel:
         alerts = self._alerts.concerning(self.name) + self._alerts.wrong_clocks(self._sensors)
         return model_doubt(alerts, *self.learner.caveats(), self.plugin.caveat())
 
+    @property
+    def can_be_repaired(self) -> bool:
+        """Whether a repair would change anything."""
+        restarts = any(reads.since_repair for reads in self.binding.reads.values())
+        renews = any(prior.renewed for prior in self.binding.layout.priors.values())
+        return restarts or renews or "repair" in self.plugin.actions
+
+    def case(self, now: int, inputs: KnownInputs) -> Case:
+        """The snapshot that limits and plans read."""
+        return self._case(self.learner.filter, now, inputs)
+
     def _case(self, filter: Filter, now: int, inputs: KnownInputs) -> Case:
         return Case(
             self.binding, filter.posterior, self.learner.survivals, inputs, now, self.doubt(), self.tallies
@@ -110,7 +121,7 @@ class RunningModel:
             self.notify(Notice("missing_input", True, f"{self.name} is waiting: {reason}"))
             return {}
         self._forget_while_catching_up()
-        rows = self.judge.assess(self._case(self.learner.filter, now, inputs), deliberate, cause)
+        rows = self.judge.assess(self.case(now, inputs), deliberate, cause)
         self._forget_while_catching_up()
         estimates = self.plugin.estimates()
         rows["parameters"] = [row for row in rows["parameters"] if row.name not in estimates]
@@ -137,9 +148,7 @@ class RunningModel:
 
     def forecast(self, now: int, inputs: KnownInputs) -> Rows:
         self._forget_while_catching_up()
-        return (
-            {} if self.plugin.waiting() else self.judge.forecast(self._case(self.learner.filter, now, inputs))
-        )
+        return {} if self.plugin.waiting() else self.judge.forecast(self.case(now, inputs))
 
     def state(self) -> State:
         return {

@@ -1,7 +1,7 @@
 """Plugins that say how a reading relates to the quantity that it measures."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
@@ -45,6 +45,15 @@ class ErrorKind(Plugin[SettingsT], ABC):
         if bound := parse_bound(reading):
             return bound
         raise InputError(f"{reading!r:.60} is not a number, or a bound such as <0.05.")
+
+    def outcomes(self) -> Sequence[str] | None:
+        """For a plan, all that can be reported. None for a measurement; empty if a plan must say what is
+        tried."""
+        return None
+
+    def findings(self) -> Sequence[str]:
+        """For a plan, the reports that are repaired unless it says otherwise."""
+        return ()
 
     def shifted(self, predicted: Array, error: Array) -> Array:
         """What is read when an error of this size is present, on the scale of the kind's own errors."""

@@ -30,11 +30,17 @@ _CONTRADICTED = "Two ways of working out this probability disagree."
 
 
 def estimate(
-    failure: Failure, shape: Shape, age: float, kept: Kept | None = None, rough: bool = False
+    failure: Failure,
+    shape: Shape,
+    age: float,
+    kept: Kept | None = None,
+    rough: bool = False,
+    aiming: float = 0.0,
 ) -> tuple[Probability, Kept | None]:
     """`age` is the time that the event concerns; `kept` is what the last call for this event returned.
 
     With `rough`, a probability near one need not be resolved any more finely than the particles do.
+    One under `aiming` is sought even if the particles show it, for the sake of the sample.
     """
     posterior, generator = shape.posterior, shape.generator
     if not shape.size and not failure.noise_size:
@@ -57,7 +63,7 @@ def estimate(
         direct = _average(chances, weights, families)
     found = Found(direct, Witnesses(scored.points, weights, weights * chances))
     counted = direct.value * effective_size(weights) * repeats >= _FEWEST_FAILING
-    if not (counted and direct.cov <= enough):
+    if direct.value < aiming or not (counted and direct.cov <= enough):
         sought = search.reuse(kept, margins, weights)
         if sought is None or _contradicts(direct, sought.probability, weights):
             sought = search.explore()

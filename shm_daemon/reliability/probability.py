@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from shm_daemon.arrays import Array
 
@@ -107,6 +107,10 @@ class Event:
         if self.graded:
             return replace(self, function=lambda *latent: 1 - np.nan_to_num(self.function(*latent), nan=1))
         return replace(self, function=lambda *latent: survival_margin(self.function(*latent)))
+
+
+def of_index(beta: float) -> float:
+    return float(ndtr(-beta))
 
 
 def survival_margin(margin: Array) -> Array:

@@ -10,7 +10,7 @@ f is the sizing error's density, and g that of a false call's size, which is exp
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from typing import Literal, Self
@@ -93,6 +93,12 @@ class Detection(ErrorKind[DetectionSettings]):
 
     def expressions(self) -> Mapping[str, str]:
         return self._sizing.expressions() if self._sizing else {}
+
+    def outcomes(self) -> Sequence[str] | None:
+        return None if self._sizing else ("not found", "found")
+
+    def findings(self) -> Sequence[str]:
+        return ("found",)
 
     def encode(self, reading: float | str) -> tuple[float, float]:
         words = (

@@ -71,6 +71,9 @@ class Grade(ErrorKind[GradeSettings]):
         with np.errstate(divide="ignore"):
             self._log_chances = np.log(chances / chances.sum(axis=1, keepdims=True))
 
+    def outcomes(self) -> list[str]:
+        return self._names
+
     def encode(self, reading: float | str) -> tuple[float, float]:
         """The grade's number, by which it can be withdrawn, and its column."""
         meaning = _meaning(reading)

@@ -21,6 +21,9 @@ class ProofLoad(ErrorKind[ProofLoadSettings]):
     def expressions(self) -> Mapping[str, str]:
         return {} if self.settings.sd is None else {"sd": self.settings.sd}
 
+    def outcomes(self) -> tuple[()]:
+        return ()
+
     def encode(self, reading: float | str) -> tuple[float, float]:
         load, code = super().encode(reading)
         return load, code or 1.0

@@ -18,6 +18,7 @@ from shm_daemon.monitor.learning.binding import per_point
 from shm_daemon.monitor.learning.layout import Layout
 from shm_daemon.monitor.learning.paths import Cells, Path
 from shm_daemon.monitor.learning.timeline import Timeline
+from shm_daemon.plugin import Scope
 from shm_daemon.reliability.course import Course
 
 _CHUNK = 60_000
@@ -65,17 +66,21 @@ class Normal:
 class Quantity:
     """Seen from the case's time. `source` is its key in the binding's `reads`."""
 
-    def __init__(self, source: str, expression: Expression, case: Case, spans: bool = False) -> None:
-        """`spans` says that its past will be asked for."""
+    def __init__(
+        self, source: str, expression: Expression, case: Case, spans: bool = False, life: float | None = None
+    ) -> None:
+        """`spans` says that its past will be asked for. `life` is an age in the life meant, if not the
+        present one."""
         self._binding, self._inputs, self._now, self._case = case.binding, case.inputs, case.now, case
         self._source, self._expression, self.reads = source, expression, case.binding.reads[source]
         self._context, layout = case.binding.spec.plugin.context, case.binding.layout
         self.age = self._context.age(case.now)
-        self._renewed = layout.last_repair(self.age)
+        life = self.age if life is None else life
+        self._renewed = layout.last_repair(life)
         self.drifting = case.binding.moves(source)
         self.changes = self.drifting or self.reads.clock or bool(self.reads.known)
         names = (*self.reads.parameters, *layout.normals_of(self.reads.paths))
-        self._columns = {name: layout.column(name, self.age) for name in names}
+        self._columns = {name: layout.column(name, life) for name in names}
         self._tracked = {layout.tracked.index(c): c for c in self._columns.values() if c in layout.tracked}
         self.looks_back = spans and not self._tracked.keys().isdisjoint(case.binding.walk.moving.tolist())
         self.posterior = case.snapshot(self.looks_back)
@@ -117,12 +122,13 @@ class Quantity:
         marginals = self._binding.layout.marginals
         return lambda name: marginals[name].value(states[self._columns[name]])
 
-    def _evaluate(self, known: dict[str, Any], states: States, timeline: Timeline | None = None) -> Any:
+    def _scope(self, known: dict[str, Any], states: States, timeline: Timeline | None = None) -> Scope:
         if timeline is None and self.reads.tallies:
             timeline = self.timeline(self._binding.layout.cells, states, np.empty((0, 0)))
-        return self._expression.evaluate(
-            (timeline or self._binding.vocabulary).scope(known, self._parameters(states))
-        )
+        return (timeline or self._binding.vocabulary).scope(known, self._parameters(states))
+
+    def _evaluate(self, known: dict[str, Any], states: States, timeline: Timeline | None = None) -> Any:
+        return self._expression.evaluate(self._scope(known, states, timeline))
 
     def cells(self, stops: Sequence[float]) -> Cells:
         """The evidence's, and further ones that end at the `stops` beyond them."""
@@ -238,12 +244,22 @@ class Along:
         self._paths_end = self.draws.noise_size + quantity.normals_for(self.cells, len(layout.cells))
         self.noise_size = self._paths_end + quantity.reads.fresh_error
 
+    def _drawn(self, points: Array, noise: Array, given: States) -> tuple[dict[int, Array], Timeline | None]:
+        quantity, states = self._quantity, self.draws.states(points, noise) | dict(given)
+        paths = noise[self.draws.noise_size : self._paths_end]
+        return states, quantity.timeline(self.cells, states, paths) if quantity.reads.paths else None
+
     def at(self, points: Array, noise: Array) -> tuple[dict[int, Array], Callable[[States], Array]]:
         """The states, and what gives the (ages, points) values with some of them replaced."""
-        quantity, states = self._quantity, self.draws.states(points, noise)
-        paths = noise[self.draws.noise_size : self._paths_end]
-        timeline = quantity.timeline(self.cells, states, paths) if quantity.reads.paths else None
+        states, timeline = self._drawn(points, noise, {})
         return states, lambda changed: self.evaluate(states | dict(changed), noise, timeline)
+
+    def scopes(
+        self, points: Array, noise: Array, given: States | None = None
+    ) -> tuple[dict[int, Array], Callable[[States], Scope]]:
+        """As `at`, for any expression that reads no more than this one. `given` states are not drawn."""
+        states, timeline = self._drawn(points, noise, given or {})
+        return states, lambda changed: self._quantity._scope(self._known, states | dict(changed), timeline)
 
     def evaluate(self, states: States, noise: Array, timeline: Timeline | None) -> Array:
         error = {FRESH_ERROR: noise[self._paths_end]} if self._quantity.reads.fresh_error else {}

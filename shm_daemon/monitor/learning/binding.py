@@ -23,7 +23,7 @@ from shm_daemon.inference.evidence import Coordinates, Kind, NormalError, Predic
 from shm_daemon.monitor.learning.layout import Columns, Layout
 from shm_daemon.monitor.learning.scope import LazyScope, Reads, Vocabulary
 from shm_daemon.monitor.learning.timeline import Timeline
-from shm_daemon.plugin import Comparison, ErrorKind, Model, Scatter
+from shm_daemon.plugin import Comparison, ErrorKind, Model, Output, Scatter
 from shm_daemon.reliability.periods import exposure, grid
 
 EVIDENCE, SURVIVAL, PRIOR, QUANTITY = "evidence/", "survival/", "prior/", "quantity/"
@@ -66,6 +66,15 @@ class Binding:
     def arranged(self, layout: Layout) -> "Binding":
         twin = copy(self)
         twin.layout, twin._latest, twin._timeline, twin._linear = layout, (None, {}), None, {}
+        return twin
+
+    def asking(self, source: str, *outputs: Output) -> "Binding":
+        """With a further source, which reads all that these do."""
+        twin, reads = copy(self), self.vocabulary.trace(*outputs)
+        twin.reads = self.reads | {source: reads}
+        twin._moving = self._moving | (
+            {source} if any(map(self.vocabulary.moves, reads.parameters)) else set()
+        )
         return twin
 
     @property

@@ -74,12 +74,7 @@ class Actions:
         }
 
     def _repair(self, model: RunningModel, age: float) -> None:
-        restarts = any(reads.since_repair for reads in model.binding.reads.values())
-        if not (
-            restarts
-            or "repair" in model.plugin.actions
-            or any(p.renewed for p in model.binding.layout.priors.values())
-        ):
+        if not model.can_be_repaired:
             raise InputError(
                 f"a repair would change nothing in '{model.name}'. Write its deterioration with service_age, "
                 "or mark a parameter renewed = true."

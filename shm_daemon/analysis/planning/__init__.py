@@ -1,0 +1,1 @@
+"""Inspection and repair plans, by preposterior analysis of lives that are simulated from the posterior."""

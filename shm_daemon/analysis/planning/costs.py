@@ -1,0 +1,139 @@
+"""The expected discounted cost of a schedule, by the renewal recursion.
+
+No result is drawn: each life carries the chance that it has not been repaired yet. So every schedule is
+priced on the same lives (common random numbers), and the difference between two is far surer than either
+cost.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from shm_daemon.arrays import Array
+
+REPAIR = "/repair"
+"""In place of a technique: a repair with no inspection before it."""
+
+Visits = tuple[tuple[int, str], ...]
+"""Years, in order, each with its technique."""
+
+
+class Schedule(NamedTuple):
+    first: Visits = ()
+    """Counted from today."""
+    renewed: Visits = ()
+    """Counted from each repair."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """One generation of lives. Arrays are (years + 1, lives)."""
+
+    weights: Array
+    standing: Array
+    losses: Array
+    """The expected cost of failing in the year that ends then."""
+    repaired: Mapping[str, Array]
+    """By technique, the chance that it leads to a repair."""
+
+    def part(self, lives: slice) -> "Table":
+        repaired = {name: each[:, lives].copy() for name, each in self.repaired.items()}
+        return Table(
+            self.weights[lives], self.standing[:, lives].copy(), self.losses[:, lives].copy(), repaired
+        )
+
+    def unrepaired(self, visits: Visits) -> list[Array]:
+        """Before each visit, and after the last."""
+        chances = [self.weights]
+        for year, technique in visits:
+            chances.append(
+                0 * self.weights
+                if technique == REPAIR
+                else chances[-1] * (1 - self.repaired[technique][year])
+            )
+        return chances
+
+
+class Flows(NamedTuple):
+    """Undiscounted. Arrays are (groups of lives, years + 1)."""
+
+    inspections: Array
+    repairs: Array
+    """Their chance."""
+    losses: Array
+
+
+@dataclass(frozen=True)
+class Pricing:
+    tables: Sequence[Table]
+    prices: Mapping[str, float]
+    """By technique."""
+    repair: float
+    discount: float
+    """The worth today of one unit in a year."""
+
+    @property
+    def years(self) -> int:
+        return len(self.tables[0].standing) - 1
+
+    def part(self, lives: slice) -> "Pricing":
+        return replace(self, tables=[table.part(lives) for table in self.tables])
+
+    def _flows(self, table: Table, visits: Visits, groups: Array) -> tuple[Flows, Array]:
+        """For (groups, lives) further weights. Also (visits, lives), the chance of a repair at each."""
+        flows, chances = Flows(*np.zeros((3, len(groups), self.years + 1))), table.unrepaired(visits)
+        ends, repaired = (
+            [0, *(year for year, _ in visits), self.years],
+            np.empty((len(visits), len(table.weights))),
+        )
+        for start, end, chance in zip(ends, ends[1:], chances, strict=False):
+            flows.losses[:, start + 1 : end + 1] = (groups * chance) @ table.losses[start + 1 : end + 1].T
+        for number, (year, technique) in enumerate(visits):
+            repaired[number] = (chances[number] - chances[number + 1]) * table.standing[year]
+            flows.inspections[:, year] += self.prices.get(technique, 0.0) * (
+                groups @ (chances[number] * table.standing[year])
+            )
+            flows.repairs[:, year] += groups @ repaired[number]
+        return flows, repaired
+
+    def _onward(self, flows: Flows, group: int, later: Array | None) -> Array:
+        """(3, years + 1): by the years that are left, the three costs from the start of such a life.
+
+        `later` is the same for the life after it. Without that, the lives after it are like this one.
+        """
+        worth, years = self.discount ** np.arange(self.years + 1), self.years
+        inspections, repairs, losses = (each[group] * worth for each in flows)
+        # Nothing is inspected or repaired at the horizon itself.
+        spent = [np.append(0, np.cumsum(each)[:-1]) for each in (inspections, self.repair * repairs)]
+        costs = np.array([*spent, np.cumsum(losses)])
+        for year in np.flatnonzero(repairs).tolist() if later is not None else ():
+            assert later is not None
+            costs[:, year + 1 :] += repairs[year] * later[:, 1 : years + 1 - year]
+        for left in range(2, years + 1) if later is None else ():
+            costs[:, left] += costs[:, left - 1 : 0 : -1] @ repairs[1:left]
+        return costs
+
+    def costs(self, schedule: Schedule) -> Array:
+        """Of inspections, of repairs and of failure, given that it stands today."""
+        today, years = self.tables[0], self.years
+        everyone = np.ones((1, len(today.weights))) / (today.weights @ today.standing[0])
+        flows, repaired = self._flows(today, schedule.first, everyone)
+        total = self._onward(flows, 0, np.zeros((3, years + 1)))[:, years]
+        if not (repaired := repaired * everyone).any() or len(self.tables) == 1:
+            return total
+        second, again = self._flows(self.tables[1], schedule.renewed, repaired)
+        # The lives after that are pooled, among the sites that have needed two repairs.
+        sites = repaired.sum(axis=0) * again.sum(axis=0)
+        later: Array = np.zeros((3, years + 1))
+        if (mass := sites @ self.tables[2].weights) > 0:
+            later = self._onward(
+                self._flows(self.tables[2], schedule.renewed, sites[None] / mass)[0], 0, None
+            )
+        for number, (year, _) in enumerate(schedule.first):
+            total = total + self.discount**year * self._onward(second, number, later)[:, years - year]
+        return np.asarray(total)
+
+    def cost(self, schedule: Schedule) -> float:
+        return float(self.costs(schedule).sum())
