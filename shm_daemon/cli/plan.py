@@ -32,7 +32,6 @@ def plan(
         task = progress.add_task("Planning", total=1)
         monitor = sources.monitor_of(loaded, inputs or [], seed, start)
         advice = planner.plan(monitor, brief, lambda done: progress.update(task, completed=done))
-    advice["reason"] = wording.reason(advice)
     if as_json:
         print(json.dumps(advice, allow_nan=False))
         return

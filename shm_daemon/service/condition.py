@@ -3,6 +3,7 @@
 import time
 
 from shm_daemon.monitor.status import Status
+from shm_daemon.service.advice import shown
 from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.member import Member
 from shm_daemon.views.doubts import with_doubts
@@ -69,4 +70,8 @@ def live_status(member: Member) -> Status:
         "problem": trouble_of(member),
         "caught_up": member.position >= member.end,
     }
-    return with_doubts(member.status) | own | ({"alerts": member.alerts} if member.status else {})
+    return (
+        with_doubts(member.status)
+        | own
+        | ({"alerts": member.alerts, "plan": shown(member)} if member.status else {})
+    )

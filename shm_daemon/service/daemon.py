@@ -18,6 +18,7 @@ from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import Record, format_time
 from shm_daemon.service import provenance
 from shm_daemon.service.access import Access
+from shm_daemon.service.advice import Adviser
 from shm_daemon.service.clock import LEAP, SteadyClock
 from shm_daemon.service.edits import consequences
 from shm_daemon.service.folder import Memo, exclusive
@@ -65,7 +66,7 @@ class Daemon:
         self._schedule = Schedule(self.clock)
         self._questions: dict[int, Future[Status]] = {}
         self._numbers, self._remembered = count(), 0
-        self._notices = Notices()
+        self._notices, self._adviser = Notices(), Adviser(settings.data)
 
     @property
     def subscriber(self) -> Subscriber | None:
@@ -88,6 +89,7 @@ class Daemon:
             self.intake = Intake(journal, Router([]), self.clock, self._on_commit)
             self.intake.thread.start()
             stack.callback(self._shut_down)
+            stack.callback(self._adviser.stop)
             if broker := self.settings.broker:
                 on_gap = partial(self._notices.add, "data_gap")
                 self.session = Session(broker, self.settings, self.memo, self.intake, on_gap)
@@ -125,6 +127,7 @@ class Daemon:
             self._save_memo()
         if due := self._schedule.due(self.members):
             self.intake.submit(due)
+        self._adviser.step(self.members)
         self.stepped = time.monotonic()
 
     def reload(self) -> None:

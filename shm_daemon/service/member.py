@@ -40,6 +40,8 @@ class Member:
     own_alerts: Sequence[AlertRow] = ()
     """Those that the daemon has raised about it."""
     acknowledged: Mapping[Key, Acknowledgement] = field(default_factory=dict)
+    advice: dict[str, Any] = field(default_factory=dict)
+    """Its latest plan, as `advice` stores it."""
     poisonings: int = 0
     assessed: float = 0.0
     """When, on the monotonic clock, it was loaded or last assessed."""

@@ -7,8 +7,9 @@ from functools import lru_cache
 from importlib.metadata import version
 from itertools import chain
 
-from shm_daemon.plugin import SECOND
+from shm_daemon.plugin import SECOND, parse_time
 from shm_daemon.service import condition
+from shm_daemon.service.advice import shown
 from shm_daemon.service.daemon import Daemon
 from shm_daemon.service.member import Member
 from shm_daemon.views.doubts import with_doubts
@@ -24,6 +25,11 @@ METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
     "shm_failure_probability_cov": ("Monte Carlo coefficient of variation of the probability.", _HORIZON),
     "shm_result_in_doubt": ("1 if the probability cannot be relied on, else 0.", _HORIZON),
     "shm_alert_reliability_index": ("The index under which a limit's alert fires.", _LIMIT),
+    "shm_next_inspection_timestamp_seconds": (
+        "When the plan's next inspection or repair is due.",
+        ("structure", "step"),
+    ),
+    "shm_plan_in_doubt": ("1 if the plan cannot be relied on, else 0.", ("structure",)),
     "shm_effective_sample_size": ("Effective number of particles.", ("structure", "model")),
     "shm_parameter_mean": ("Posterior mean of a parameter.", _PARAMETER),
     "shm_parameter_sd": ("Posterior standard deviation of a parameter.", _PARAMETER),
@@ -126,6 +132,11 @@ class DaemonMetrics:
                 for statistic in "mean", "sd", "q05", "q50", "q95":
                     if row[statistic] is not None:
                         yield "shm_prediction", (*about, statistic), row[statistic]
+            if (plan := shown(member)) and plan["is_current"] and "next" in plan:
+                yield "shm_plan_in_doubt", (name,), bool(plan["doubt"])
+                if step := plan["next"]:
+                    due = parse_time(step["time"]) / SECOND
+                    yield "shm_next_inspection_timestamp_seconds", (name, step["channel"] or "repair"), due
             for row in status["filter"][:1]:
                 yield "shm_last_assessment_timestamp_seconds", (name,), row["time"] / SECOND
             for row in status["filter"]:

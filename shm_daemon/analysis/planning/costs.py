@@ -7,6 +7,7 @@ cost.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from shm_daemon.arrays import Array
 
 REPAIR = "/repair"
 """In place of a technique: a repair with no inspection before it."""
+
+_SITES = 6
 
 Visits = tuple[tuple[int, str], ...]
 """Years, in order, each with its technique."""
@@ -98,42 +101,52 @@ class Pricing:
             flows.repairs[:, year] += groups @ repaired[number]
         return flows, repaired
 
-    def _onward(self, flows: Flows, group: int, later: Array | None) -> Array:
-        """(3, years + 1): by the years that are left, the three costs from the start of such a life.
-
-        `later` is the same for the life after it. Without that, the lives after it are like this one.
-        """
-        worth, years = self.discount ** np.arange(self.years + 1), self.years
-        inspections, repairs, losses = (each[group] * worth for each in flows)
+    def _own(self, flows: Flows) -> Array:
+        """(groups, 3, years + 1): by the years that are left at its start, the three costs of a life
+        itself."""
+        inspections, repairs, losses = (
+            np.cumsum(each * self.discount ** np.arange(self.years + 1), axis=1) for each in flows
+        )
         # Nothing is inspected or repaired at the horizon itself.
-        spent = [np.append(0, np.cumsum(each)[:-1]) for each in (inspections, self.repair * repairs)]
-        costs = np.array([*spent, np.cumsum(losses)])
-        for year in np.flatnonzero(repairs).tolist() if later is not None else ():
-            assert later is not None
-            costs[:, year + 1 :] += repairs[year] * later[:, 1 : years + 1 - year]
-        for left in range(2, years + 1) if later is None else ():
-            costs[:, left] += costs[:, left - 1 : 0 : -1] @ repairs[1:left]
+        spent = (np.pad(each[:, :-1], ((0, 0), (1, 0))) for each in (inspections, self.repair * repairs))
+        return np.stack([*spent, losses], axis=1)
+
+    def _recurring(self, flows: Flows) -> Array:
+        """As `_own`, with all the lives after it, if they are like it."""
+        costs, repairs = self._own(flows), flows.repairs * self.discount ** np.arange(self.years + 1)
+        for left in range(2, self.years + 1):
+            costs[:, :, left] += (costs[:, :, left - 1 : 0 : -1] @ repairs[:, 1:left, None])[:, :, 0]
         return costs
+
+    @cached_property
+    def _sites(self) -> Array:
+        """(classes, lives): 1 for a life's class. They go by how the second life fares, which tells of the
+        site."""
+        second = self.tables[1]
+        hardship = sum(each.sum(axis=0) for each in second.repaired.values()) - second.standing.sum(axis=0)
+        ranks = np.argsort(np.argsort(hardship, kind="stable")) * _SITES // len(hardship)
+        return np.asarray(ranks == np.arange(_SITES)[:, None], dtype=float)
 
     def costs(self, schedule: Schedule) -> Array:
         """Of inspections, of repairs and of failure, given that it stands today."""
         today, years = self.tables[0], self.years
         everyone = np.ones((1, len(today.weights))) / (today.weights @ today.standing[0])
         flows, repaired = self._flows(today, schedule.first, everyone)
-        total = self._onward(flows, 0, np.zeros((3, years + 1)))[:, years]
+        total = self._own(flows)[0, :, years]
         if not (repaired := repaired * everyone).any() or len(self.tables) == 1:
-            return total
+            return np.asarray(total)
         second, again = self._flows(self.tables[1], schedule.renewed, repaired)
-        # The lives after that are pooled, among the sites that have needed two repairs.
-        sites = repaired.sum(axis=0) * again.sum(axis=0)
-        later: Array = np.zeros((3, years + 1))
-        if (mass := sites @ self.tables[2].weights) > 0:
-            later = self._onward(
-                self._flows(self.tables[2], schedule.renewed, sites[None] / mass)[0], 0, None
-            )
-        for number, (year, _) in enumerate(schedule.first):
-            total = total + self.discount**year * self._onward(second, number, later)[:, years - year]
-        return np.asarray(total)
+        firsts = np.array([year for year, _ in schedule.first])
+        total = total + self.discount**firsts @ self._own(second)[range(len(firsts)), :, years - firsts]
+        if not again.any():
+            return np.asarray(total)
+        # The lives after two repairs are pooled, within each class of site.
+        sites = self._sites * (repaired.sum(axis=0) * again.sum(axis=0))
+        sites /= np.maximum(sites @ self.tables[2].weights, 1e-300)[:, None]
+        later = self._recurring(self._flows(self.tables[2], schedule.renewed, sites)[0])
+        starts = np.minimum(firsts[:, None] + [year for year, _ in schedule.renewed], years)
+        chances = np.array([(repaired * each) @ again.T for each in self._sites]) * self.discount**starts
+        return np.asarray(total + np.einsum("sij,scij->c", chances, later[:, :, years - starts]))
 
     def cost(self, schedule: Schedule) -> float:
         return float(self.costs(schedule).sum())

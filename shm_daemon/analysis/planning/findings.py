@@ -1,5 +1,6 @@
 """What an inspection may report, and the chance for each life that its report leads to a repair."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,9 @@ from shm_daemon.errors import InputError
 from shm_daemon.inference.densities.weights import quantiles
 from shm_daemon.plugin import Comparison, ErrorKind
 
-RULE_BINS, FINE_BINS = 16, 150
+FINE_BINS, _RULE_BINS = 150, 48
+_LIVES_FOR_A_RULE = 3000
+"""Of the lives. The rule that they give is then priced on all."""
 
 
 def chance_of(error: ErrorKind[Any], seen: Comparison, reading: str | float) -> Array:
@@ -31,17 +34,15 @@ def in_year(seen: Comparison, year: int, lives: slice = slice(None)) -> Comparis
 def outcomes(error: ErrorKind[Any], technique: Technique, seen: Comparison, bins: int) -> Array:
     """(outcomes, lives), for one year. A measurement is cut into bins, which are close where the lives
     are."""
-    if (words := error.outcomes()) is not None:
-        chances = np.vstack([chance_of(error, seen, each) for each in words or technique.repair_if or ()])
-        chances = chances if words else np.vstack([chances, 1 - chances.sum(axis=0)])
-    else:
-        chances = np.diff(
-            [chance_of(error, seen, f"<{edge!r}")[0] for edge in _edges(error, seen, bins)],
-            axis=0,
-            prepend=0,
-            append=1,
-        )
-    return np.maximum(np.nan_to_num(chances), 0)
+    if (words := error.outcomes()) is None:
+        return _binned(error, seen, _edges(error, seen, bins))
+    chances = np.vstack([chance_of(error, seen, each) for each in words or technique.repair_if or ()])
+    return np.nan_to_num(chances if words else np.vstack([chances, 1 - chances.sum(axis=0)]))
+
+
+def _binned(error: ErrorKind[Any], seen: Comparison, edges: Sequence[float]) -> Array:
+    below = [np.zeros(seen.predicted.shape[1]), *(chance_of(error, seen, f"<{edge!r}")[0] for edge in edges)]
+    return np.maximum(np.nan_to_num(np.diff(below, axis=0, append=1)), 0)
 
 
 def _edges(error: ErrorKind[Any], seen: Comparison, bins: int) -> list[float]:
@@ -71,11 +72,21 @@ def repair_chances(
     if findings := technique.repair_if or (None if technique.repair_above_probability else error.findings()):
         found = np.sum([chance_of(error, seen, each) for each in findings], axis=0)
         return [np.minimum(np.nan_to_num(found, nan=1), 1)] * len(levels)
-    tables = np.zeros((len(levels), *standing.shape))
+    tables, few = (
+        np.zeros((len(levels), *standing.shape)),
+        slice(None, None, len(weights) // _LIVES_FOR_A_RULE or 1),
+    )
     for year in range(len(standing) - 1):
-        chances = outcomes(error, technique, in_year(seen, year), RULE_BINS)
+        some, whole = in_year(seen, year, few), in_year(seen, year)
+        edges = _edges(error, some, _RULE_BINS) if error.outcomes() is None else None
+        chances = outcomes(error, technique, some, 0) if edges is None else _binned(error, some, edges)
         failing = standing[year] - standing[min(year + technique.within_years, len(standing) - 1)]
-        risks = chances @ (weights * failing) / (chances @ (weights * standing[year]))
+        risks = chances @ (weights * failing)[few] / (chances @ (weights * standing[year])[few])
         for table, level in zip(tables, levels, strict=True):
-            table[year] = (risks > (technique.repair_above_probability or level)) @ chances
+            repaired = risks > (technique.repair_above_probability or level)
+            if edges is None:
+                table[year] = repaired @ outcomes(error, technique, whole, 0)
+            else:  # neighbouring bins that are treated alike become one
+                turns = np.flatnonzero(np.diff(repaired))
+                table[year] = repaired[[*turns, -1]] @ _binned(error, whole, [edges[turn] for turn in turns])
     return list(np.minimum(tables, 1))

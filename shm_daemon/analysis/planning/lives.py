@@ -212,10 +212,8 @@ class Sampler:
         scored, noise = weighed.sample.scored, weighed.sample.noise
         found = [self.today.lives(scored, noise, weighed.weights, {})]
         for future in self._later:
-            own, weights = (
-                self._generator.standard_normal((future.noise_size, len(scored))),
-                np.ones(len(scored)),
-            )
+            own: Array = self._generator.standard_normal((future.noise_size, len(scored)))
+            weights: Array = np.ones(len(scored))
             if (aim := self._later_aim) and aim.dimension == future.noise_size:
                 own = aim.sample(len(scored), self._generator)
                 weights = np.exp(

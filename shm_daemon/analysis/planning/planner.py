@@ -10,6 +10,7 @@ from shm_daemon.analysis.planning.findings import FINE_BINS, in_year, outcomes, 
 from shm_daemon.analysis.planning.information import risks, sensitivities, value_of
 from shm_daemon.analysis.planning.lives import Lives, Sampler
 from shm_daemon.analysis.planning.schedules import Watch, chances_along, latest_dates, optimised, periodic
+from shm_daemon.analysis.planning.wording import reason
 from shm_daemon.arrays import Array
 from shm_daemon.config.brief import Brief
 from shm_daemon.errors import InputError
@@ -37,7 +38,8 @@ _ROUGH = 0.1
 def plan(monitor: Monitor, brief: Brief, advance: Callable[[float], None] = lambda _: None) -> Row:
     """What `plan --json` prints. `advance` is told the share that is done."""
     try:
-        return _Planner(monitor, brief, advance).advice()
+        advice = _Planner(monitor, brief, advance).advice()
+        return advice | {"reason": reason(advice)}
     except MissingInputError as error:
         raise InputError(
             f"the plan needs a future value: {error}. Set channels.{error.channel}.future."
@@ -49,8 +51,8 @@ class _Planner:
         assert monitor.now is not None
         self._monitor, self._brief, self._advance, self._done = monitor, brief, advance, 0.0
         self._model, self._years = monitor.pipeline.models[brief.model], brief.settings.years
-        if reason := self._model.plugin.waiting():
-            raise InputError(f"{brief.model} cannot be planned for yet: {reason}")
+        if lack := self._model.plugin.waiting():
+            raise InputError(f"{brief.model} cannot be planned for yet: {lack}")
         self._spec, self._context = self._model.spec, monitor.structure.context
         self._age = self._context.age(monitor.now)
         case, generator = (
