@@ -102,7 +102,8 @@ class Publishing:
 
 
 class Mosquitto(Process, Publishing):
-    def __init__(self, folder, settings="allow_anonymous true"):
+    def __init__(self, folder, settings="allow_anonymous true", queue=1_000_000):
+        self.queue = queue
         self.folder, self.port, self.settings = Path(folder), free_port(), settings
         self.folder.mkdir(parents=True, exist_ok=True)
 
@@ -110,7 +111,7 @@ class Mosquitto(Process, Publishing):
         (self.folder / "mosquitto.conf").write_text(
             f"listener {self.port} 127.0.0.1\n{self.settings}\n"
             f"persistence true\npersistence_location {self.folder}/\n"
-            "max_queued_messages 1000000\nmax_inflight_messages 1000\nset_tcp_nodelay true\n"
+            f"max_queued_messages {self.queue}\nmax_inflight_messages 1000\nset_tcp_nodelay true\n"
             + ("user root\n" if os.geteuid() == 0 else "")
         )
         self.launch([program("mosquitto"), "-c", self.folder / "mosquitto.conf"], self.folder / "log")

@@ -11,6 +11,7 @@ from shm_daemon.cli.analyze import analyze
 from shm_daemon.cli.backup import backup, restore
 from shm_daemon.cli.check import check
 from shm_daemon.cli.demo import demo
+from shm_daemon.cli.export import export
 from shm_daemon.cli.init import init
 from shm_daemon.cli.models import models
 from shm_daemon.cli.move import move
@@ -29,8 +30,8 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for command in (
-    *(demo, init, check, replay, run, submit, acknowledge, status, report, plan, analyze, simulate, models),
-    *(notify_test, backup, restore, move),
+    *(demo, init, check, replay, run, submit, acknowledge, status, report, export, plan, analyze),
+    *(simulate, models, notify_test, backup, restore, move),
 ):
     app.command()(command)
 

@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 def run(
     structures: Annotated[list[Path], typer.Argument(help="Structure files, or folders of them.")],
     broker: shared.BrokerUrl = None,
+    watch: Annotated[
+        list[Path] | None, option("WATCH", "Take readings from the files in this folder.", metavar="FOLDER")
+    ] = None,
+    source: Annotated[
+        list[str] | None, option("SOURCE", "Take readings from a plugin.", metavar="KIND:ADDRESS")
+    ] = None,
     data: Annotated[Path, option("DATA", "The folder for the journal and results.")] = Path("shm-data"),
     http: Http = DEFAULT_HTTP,
     token_file: TokenFile = None,
@@ -65,7 +71,7 @@ def run(
         bool, typer.Option("--dry-run", help="Only say what the files would do to the data folder.")
     ] = False,
 ) -> None:
-    """Run the daemon: readings in over MQTT and HTTP, reliability out."""
+    """Run the daemon: readings in over MQTT, HTTP and folders, reliability out."""
     import logging
 
     from shm_daemon.service.clock import running_time
@@ -102,6 +108,8 @@ def run(
             running_clock=running_time,
             embedded=is_embedded(broker),
             filters=without_overlap(subscribe or ()),
+            watched=watch or (),
+            sources=source or (),
             take_over=take_over,
             mqtt_actions=mqtt_actions,
             tokens_file=tokens_file,

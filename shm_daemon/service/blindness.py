@@ -22,7 +22,7 @@ _SEVERITIES = {
 }
 _OVER = {
     "structure_stopped": "It is being assessed again.",
-    "broker_unreachable": "The broker is reached again.",
+    "broker_unreachable": "Readings can reach it again.",
     "messages_unrouted": "A message has given a reading again.",
 }
 
@@ -80,7 +80,14 @@ class Blindness:
         return found if found or member.status else None
 
     def _broker(self) -> Finding:
-        problem = self._daemon.subscriber and self._daemon.subscriber.problem
+        problem = next(
+            (
+                each.problem
+                for each in (self._daemon.subscriber, *self._daemon.feeds)
+                if each and each.problem
+            ),
+            None,
+        )
         words = f"Readings cannot reach it, so its numbers are not current. {problem}." if problem else None
         return self._lasting(("", "broker"), words, _UNREACHABLE_SECONDS)
 

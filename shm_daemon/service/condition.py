@@ -39,6 +39,7 @@ def unhealthy(daemon: Daemon) -> list[str]:
 def troubles(daemon: Daemon) -> list[str]:
     """What keeps all structures from being up to date."""
     shared = [daemon.intake.problem, daemon.subscriber.problem if daemon.subscriber else None]
+    shared += [feed.problem for feed in daemon.feeds]
     return _stuck(daemon) + [problem for problem in shared if problem]
 
 

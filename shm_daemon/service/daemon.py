@@ -9,18 +9,22 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
+from hashlib import sha256
 from itertools import count
+from typing import Any
 
 from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.monitor import SETTLE
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import Record, format_time
+from shm_daemon.plugin.sources import Source
 from shm_daemon.service import provenance
 from shm_daemon.service.access import Access
 from shm_daemon.service.advice import Adviser
 from shm_daemon.service.clock import LEAP, SteadyClock
 from shm_daemon.service.edits import consequences
+from shm_daemon.service.feeds import Feed, source_class
 from shm_daemon.service.folder import Memo, exclusive
 from shm_daemon.service.intake import Intake, JournalUnavailableError
 from shm_daemon.service.loading import Earlier, Loaded, last_run, load_all
@@ -30,6 +34,7 @@ from shm_daemon.service.pool import Pool
 from shm_daemon.service.schedule import Schedule
 from shm_daemon.service.session import Session
 from shm_daemon.service.settings import DaemonSettings
+from shm_daemon.service.watching.folder import WatchedFolder
 from shm_daemon.service.workers import Message, WorkerHandle
 from shm_daemon.sources.mqtt import Subscriber
 from shm_daemon.sources.routing import Router
@@ -55,6 +60,7 @@ class Daemon:
         self.members: dict[str, Member] = {}
         """Replaced, never changed, so other threads may read it."""
         self.session: Session | None = None
+        self.feeds: list[Feed] = []
         self.file_errors: dict[str, str] = {}
         self.elsewhere: set[str] = set()
         """The structures of other shards."""
@@ -93,8 +99,28 @@ class Daemon:
             if broker := self.settings.broker:
                 on_gap = partial(self._notices.add, "data_gap")
                 self.session = Session(broker, self.settings, self.memo, self.intake, on_gap)
+            self.feeds = self._feeds()
             self._adopt(loaded)
+            for feed in self.feeds:
+                feed.thread.start()
+                stack.callback(feed.stop)
             yield
+
+    def _feeds(self) -> list[Feed]:
+        def memory(address: str) -> dict[str, Any]:
+            return self.memo.sources.setdefault(sha256(address.encode()).hexdigest()[:16], {})
+
+        def fleet() -> dict[str, Structure | None]:
+            own = {name: each.structure for each in self.members.values() for name in each.structure.names}
+            return {**dict.fromkeys(self.elsewhere), **own}
+
+        sources: dict[str, Source] = {}
+        for folder in map(str, self.settings.watched):
+            sources[folder] = WatchedFolder(folder, memory(folder), self.settings.data, fleet)
+        for number, text in enumerate(self.settings.sources, 1):
+            kind, _, address = text.partition(":")
+            sources[f"{kind}-{number}"] = source_class(kind)(address, memory(text))
+        return [Feed(name, source, self.intake) for name, source in sources.items()]
 
     def _take_stock(self, journal: Journal) -> None:
         folder, (_, last) = self.settings.data, journal.last()
@@ -107,6 +133,7 @@ class Daemon:
                 )  # the original may have told them more since, so they hear anew what is firing
         self.memo.save(folder)
         if self.memo.gap:
+            self.memo.sources = {}  # so that they fetch again what the journal may lack
             self._notices.add("data_gap", self.memo.gap)
         if last is not None and last - self.clock() > LEAP:
             self._notices.add(

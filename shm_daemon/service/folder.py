@@ -68,6 +68,8 @@ class Memo:
     """By structure, its file before its topics were edited, while messages may be queued for those."""
     streaks: dict[str, list[int]] = field(default_factory=dict)
     """By structure, the messages in a row that gave it nothing: now, and at most before a good one."""
+    sources: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """What each source remembers of its progress."""
     gap: str | None = None
     """Why data may be missing, until that has been announced."""
     home: list[str] | None = None

@@ -18,6 +18,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from shm_daemon.errors import InputError
 from shm_daemon.service import condition
 from shm_daemon.service.daemon import Daemon
+from shm_daemon.service.export_route import export_route
 from shm_daemon.service.metrics import DaemonMetrics
 from shm_daemon.service.notifications import Notifier
 from shm_daemon.service.page import page_routes
@@ -96,6 +97,7 @@ def application(daemon: Daemon, notifier: Notifier) -> ASGIApp:
         Route("/api/structures", structures),
         Route("/api/structures/{structure}", structure),
         Route("/api/structures/{structure}/records", records, methods=["POST"]),
+        export_route(daemon),
         *page_routes(daemon),
     ]
     return guarded(Starlette(routes=routes, exception_handlers={HTTPException: refuse}))

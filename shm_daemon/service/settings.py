@@ -36,6 +36,9 @@ class DaemonSettings:
     """The broker is the daemon's own."""
     filters: Sequence[str] = ()
     """To subscribe to, in place of those that the structures call for."""
+    watched: Sequence[Path] = ()
+    sources: Sequence[str] = field(default=(), repr=False)
+    """Each as KIND:ADDRESS."""
     take_over: bool = False
     mqtt_actions: bool = True
     tokens_file: Path | None = None

@@ -14,6 +14,7 @@ from shm_daemon.storage.entries import Configuration, Entry, decode, encode, fin
 VERSION = 1
 FILE_NAME = "journal.sqlite"
 _EXPIRED_AT_ONCE = 200
+_BLOCKS_BEFORE = 200
 _READ_BYTES = 2_000_000
 
 _SCHEMA = f"""
@@ -122,6 +123,13 @@ class Journal(Database):
         ).fetchone()
         return int(row[0]) if row else 0
 
+    def expired_before(self, structure: str) -> int | None:
+        """The time of the first entry that has been spared, if any have expired."""
+        query = "SELECT time FROM entries WHERE structure = ? AND position > ? ORDER BY position LIMIT 1"
+        through = self.expired_through(structure)
+        row = self._database.execute(query, (structure, through)).fetchone() if through else None
+        return int(row[0]) if row else None
+
     def require_whole(self, structure: str) -> None:
         if self.expired_through(structure):
             raise InputError(
@@ -157,6 +165,18 @@ class Journal(Database):
         while entries := self.read(structure, position):
             yield from entries
             position = entries[-1][0]
+
+    def timed_records(self, structure: str, start: int, end: int, and_before: bool) -> Iterator[Record]:
+        """Those that brought a time from `start` to `end`. With `and_before`, also the blocks just before."""
+        query = (
+            "SELECT time, received, body FROM entries INDEXED BY repeats "
+            "WHERE structure = ? AND identity IS NOT NULL AND "
+        )
+        rows = self._database.execute(query + "time BETWEEN ? AND ?", (structure, start, end)).fetchall()
+        if and_before:
+            before = query + "time < ? ORDER BY time DESC LIMIT ?"
+            rows += self._database.execute(before, (structure, start, _BLOCKS_BEFORE))
+        return (entry for row in rows if isinstance(entry := decode(*row), Record))
 
     def end(self, structure: str) -> int:
         """The position of the structure's last entry."""

@@ -1,0 +1,1 @@
+"""Takes readings from the files that loggers deliver to a folder, each once."""
