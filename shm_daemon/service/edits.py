@@ -60,6 +60,11 @@ def _of_edit(structure: Structure, text: str, firing: Sequence[AlertRow]) -> Ite
             heirs,
         )
     for row in firing:
+        if row.model is None and (trigger := old.get("triggers", {}).get(row.name)):
+            if (edited := new.get("triggers", {}).get(row.name)) != trigger:
+                fate = "is judged anew, which may end it" if edited else "its trigger is no longer watched"
+                yield Consequence(f"{structure.name}: {row.name} is firing, and {fate}.")
+            continue
         before, after = (table.get("models", {}).get(row.model, {}) for table in (old, new))
         if row.name not in before.get("limits", {}):
             continue

@@ -34,6 +34,7 @@ METRICS: dict[str, tuple[str, tuple[str, ...]]] = {
     "shm_parameter_mean": ("Posterior mean of a parameter.", _PARAMETER),
     "shm_parameter_sd": ("Posterior standard deviation of a parameter.", _PARAMETER),
     "shm_alert_firing": ("1 while an alert fires.", ("structure", "name", "model", "channel", "severity")),
+    "shm_trigger_value": ("The latest value of a trigger's quantity.", ("structure", "name")),
     "shm_prediction": ("A predicted quantity: its mean, sd, q05, q50 or q95.", (*_PREDICTION, "statistic")),
     "shm_prediction_in_doubt": ("1 if the prediction cannot be relied on, else 0.", _PREDICTION),
     "shm_last_reading_timestamp_seconds": ("Time of a channel's latest reading.", ("structure", "channel")),
@@ -137,6 +138,9 @@ class DaemonMetrics:
                 if step := plan["next"]:
                     due = parse_time(step["time"]) / SECOND
                     yield "shm_next_inspection_timestamp_seconds", (name, step["channel"] or "repair"), due
+            for trigger, state in () if member.failure else status.get("trigger_states", {}).items():
+                if state["value"] is not None:
+                    yield "shm_trigger_value", (name, trigger), state["value"]
             for row in status["filter"][:1]:
                 yield "shm_last_assessment_timestamp_seconds", (name,), row["time"] / SECOND
             for row in status["filter"]:
@@ -170,13 +174,15 @@ class DaemonMetrics:
 
 
 def _alerts(name: str, member: Member) -> Iterator[Sample]:
-    """A limit's alert is there, as 0, before it fires."""
+    """A limit's or a trigger's alert is there, as 0, before it fires."""
     alerts: dict[tuple[str, ...], tuple[str, int]] = {}
     for model, about in member.status.get("models", {}).items():
         for limit, settings in about["limits"].items():
             if settings["alert_beta"] is not None:
                 alerts[name, limit, model, ""] = (settings.get("severity", "critical"), 0)
                 yield "shm_alert_reliability_index", (name, model, limit), settings["alert_beta"]
+    for trigger, settings in member.status.get("triggers", {}).items():
+        alerts[name, trigger, "", ""] = (settings["severity"], 0)
     for row in member.alerts:
         key = (name, row["name"], row["model"] or "", row["channel"] or "")
         alerts[key] = (row.get("severity") or alerts.get(key, ("warning",))[0], 1)

@@ -118,7 +118,8 @@ class Runner:
             if fresh := playback.monitor.results.rows["alerts"][alerts:]:
                 self._unposted.append((position, fresh))
                 self._store(lambda: self._post(outbox))
-            if fresh or playback.monitor.counts["inspections"] > inspections:
+            awaited = playback.monitor.results.rows["waveforms"]
+            if fresh or awaited or playback.monitor.counts["inspections"] > inspections:
                 self._save_at = min(self._save_at, self._saved_at + _SOONEST_SAVE)
         return True
 

@@ -10,6 +10,7 @@ DAEMON_ALERTS = ("structure_stopped", "broker_unreachable", "messages_unrouted")
 """Those that the daemon raises about a structure, and that its monitor knows nothing of."""
 UNWATCHED = "unwatched"
 """The state of an alert that has ended without having been found clear."""
+_EVENTS = ("data_gap", "clock_leap", "history_orphaned", "results_lost", "record_set_aside")
 _NOT_SAFE = "This does not mean that it is safe."
 
 
@@ -34,8 +35,8 @@ class Standing(NamedTuple):
     firing: Sequence[AlertRow]
     doubted: Collection[tuple[str, str]] = ()
     """The model and name of each limit that has a number in doubt, which cannot end its alert."""
-    limits: Collection[tuple[str, str]] | None = None
-    """The model and name of each limit that has an alert level."""
+    limits: Collection[tuple[str | None, str]] | None = None
+    """The model and name of each limit that has an alert level, and of each trigger, which has no model."""
 
 
 class Acknowledgement(NamedTuple):
@@ -65,7 +66,8 @@ def ending(row: AlertRow, standing: Standing, rewound: bool) -> AlertRow:
     if rewound:
         return unwatched(row, standing.now, "The readings behind this alert were lost in a restore.")
     gone = standing.limits is not None and (row.model, row.name) not in standing.limits
-    if row.model and row.severity != "warning" and gone:
-        return unwatched(row, standing.now, "This limit is no longer watched.")
+    may_be_trigger = not (row.model or row.channel or row.name in _EVENTS)
+    if gone and (may_be_trigger or (row.severity or ("critical" if row.model else "warning")) == "critical"):
+        return unwatched(row, standing.now, "This is no longer watched.")
     summary = "It no longer holds, now that the results have been worked out again."
     return row._replace(time=Time(standing.now), state="resolved", summary=summary)

@@ -31,7 +31,7 @@ from shm_daemon.storage.playback import Playback
 from shm_daemon.storage.tables import schema, to_table
 
 _STAGING = ".mending"
-_ROWS_AT_ONCE = 5000
+_ROWS_AT_ONCE = 200
 
 
 @dataclass
@@ -112,7 +112,7 @@ class Mender:
         if len(gap.rows) >= min(_ROWS_AT_ONCE, parquet.SEGMENT_ROWS) or not isinstance(rows[-1], tuple):
             gap.tables.append(to_table(gap.dataset, self._structure, gap.rows))
             gap.rows = []
-            if sum(map(len, gap.tables)) >= parquet.SEGMENT_ROWS and gap.written < len(gap.numbers) - 1:
+            if parquet.is_full(*gap.tables) and gap.written < len(gap.numbers) - 1:
                 self._stage(gap, position)
 
     def _stage(self, gap: Gap, through: int) -> None:

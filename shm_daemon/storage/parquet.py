@@ -23,6 +23,8 @@ from shm_daemon.storage.formats import COLUMNS_FILE, in_present_format, version_
 from shm_daemon.storage.tables import schema, to_table
 
 SEGMENT_ROWS = 50_000
+_SEGMENT_BYTES = 8_000_000
+"""For large rows, such as waveforms, since the open segment is written again at every save."""
 STATUS_FOLDER = "structures"
 DAMAGED_FOLDER = "damaged"
 _SPAN = b"shm_daemon.span"
@@ -33,6 +35,10 @@ class Span(NamedTuple):
 
     after: int | None = None
     through: int | None = None
+
+
+def is_full(*parts: pa.Table) -> bool:
+    return sum(map(len, parts)) >= SEGMENT_ROWS or sum(part.nbytes for part in parts) >= _SEGMENT_BYTES
 
 
 def span_of(table: pa.Table) -> Span:
@@ -91,13 +97,13 @@ class ParquetWriter:
     def _append(self, dataset: str, rows: Sequence[Any], position: int | None) -> None:
         number, held = self._ends[dataset]
         table, after = to_table(dataset, self._structure, rows), self._reached[dataset]
-        if held and len(table) < SEGMENT_ROWS and (earlier := self._open_segment(dataset)) is not None:
+        if held and not is_full(table) and (earlier := self._open_segment(dataset)) is not None:
             table = pa.concat_tables([in_present_format(dataset, earlier.slice(0, held)), table])
             after = span_of(earlier).after
         elif held:
             number += 1
         write_segment(self._path(dataset, number), with_span(table, Span(after, position)))
-        self._ends[dataset] = (number + 1, 0) if len(table) >= SEGMENT_ROWS else (number, len(table))
+        self._ends[dataset] = (number + 1, 0) if is_full(table) else (number, len(table))
 
     def _open_segment(self, dataset: str) -> pa.Table | None:
         """None if it is damaged or short. It is then left to be mended, and writing goes on in the next."""

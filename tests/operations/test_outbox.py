@@ -90,3 +90,14 @@ def test_a_damaged_outbox_says_what_to_do(tmp_path):
     (tmp_path / "outbox.sqlite").write_text("not a database" * 100)
     with pytest.raises(InputError, match="Remove it"):
         Outbox(tmp_path)
+
+
+def test_a_rebuild_or_a_restore_never_resolves_what_it_cannot_see(outbox):
+    trigger = AlertRow(1, "amber", None, None, "firing", "why", "warning")
+    outbox.add("pier", 5, [row("kept"), row("removed"), trigger])
+    outbox.reconcile({"pier": Standing(5, 1, [], limits=[("model", "kept")])})
+    assert queue(outbox)[3:] == [("kept", "resolved"), ("removed", "unwatched"), ("amber", "unwatched")]
+    outbox.add("pier", 9, [row("kept")])
+    outbox.rewind({"pier": 6})
+    outbox.reconcile({"pier": Standing(6, 1, [], limits=[("model", "kept")])})
+    assert queue(outbox)[-1] == ("kept", "unwatched")

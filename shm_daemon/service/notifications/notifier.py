@@ -178,7 +178,8 @@ class Notifier:
                 firing = [AlertRow(**row) for row in status["alerts"]]
                 rows = with_doubts(status)["reliability"]
                 doubted = {(row["model"], row["limit_state"]) for row in rows if row["doubt"]}
-                limits = {
+                limits: set[tuple[str | None, str]] = {(None, each) for each in status.get("triggers", ())}
+                limits |= {
                     (model, limit)
                     for model, about in status["models"].items()
                     for limit, settings in about["limits"].items()

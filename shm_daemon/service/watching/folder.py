@@ -67,19 +67,18 @@ class WatchedFolder(Source):
         self._changes: Iterator[object] | None = None
 
     def wait(self, stopping: threading.Event) -> None:
-        import watchfiles
-
-        timeout = round(1000 * _POLL_SECONDS)
-        self._changes = self._changes or watchfiles.watch(
-            self._folder,
-            stop_event=stopping,
-            rust_timeout=timeout,
-            yield_on_timeout=True,
-            raise_interrupt=False,
-        )
         try:
+            import watchfiles
+
+            self._changes = self._changes or watchfiles.watch(
+                self._folder,
+                stop_event=stopping,
+                rust_timeout=round(1000 * _POLL_SECONDS),
+                yield_on_timeout=True,
+                raise_interrupt=False,
+            )
             next(self._changes)
-        except (StopIteration, OSError, RuntimeError):  # polling goes on without notices
+        except (StopIteration, ImportError, OSError, RuntimeError):  # polling goes on without notices
             self._changes = None
             stopping.wait(_POLL_SECONDS)
 
