@@ -1,6 +1,6 @@
 """Plugins that say how a structure behaves, given its parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol, TypeAlias
 
@@ -61,6 +61,21 @@ class Estimate:
     q95: float
 
 
+@dataclass(frozen=True)
+class Draws:
+    """The scopes in which the expression behind a number was evaluated, at equally weighted draws.
+
+    The draws may be spread over several scopes.
+    """
+
+    usual: Sequence[Scope]
+    """From the posterior."""
+    failing: Sequence[Scope] = ()
+    """Those that fail, or survive if that is rarer. Under the floor, those nearest to failing."""
+    probability: float | None = None
+    """None if the number is no probability."""
+
+
 class Model(Processor[SettingsT]):
     """Entry point group `shm_daemon.models`. A simple model defines only `parameters` and `outputs`."""
 
@@ -69,6 +84,9 @@ class Model(Processor[SettingsT]):
     """The kinds of action that `process` wants to see, such as "repair" or "accept"."""
     foresees: ClassVar[bool] = True
     """False if `recall` knows only the present. A limit on that alone then has no horizons and no life."""
+
+    has_range: ClassVar[bool] = False
+    """True if it holds only for some values of what it reads, and so wants `out_of_range` to be asked."""
 
     def default_particles(self) -> int:
         """The work spent on small probabilities scales with this too."""
@@ -117,6 +135,10 @@ class Model(Processor[SettingsT]):
 
     def caveat(self) -> str | None:
         """Why its numbers say little for now. The page and `status` then show them as in doubt."""
+        return None
+
+    def out_of_range(self, draws: Draws) -> str | None:
+        """Why a number that rests on these draws is in doubt."""
         return None
 
     def conditions(self) -> frozenset[str]:

@@ -9,14 +9,16 @@
 The particles check the later methods. An estimate that they contradict is made again, and then doubted.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from shm_daemon.arrays import Array, Indices
-from shm_daemon.inference.densities.weights import effective_size
-from shm_daemon.inference.posterior import Posterior
+from shm_daemon.inference.densities.weights import effective_size, resample
+from shm_daemon.inference.posterior import Posterior, Scored
 from shm_daemon.reliability.correction import Witnesses, corrected
+from shm_daemon.reliability.exploration import descend
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import FLOOR, Probability, survival_margin
 from shm_daemon.reliability.search import GOOD_COV, Found, Kept, Search
@@ -27,6 +29,13 @@ _FEWEST_FAILING = 10
 _MANY, _MOST_REPEATS = 20, 200
 """Dimensions of noise; and about how many passes over the particles a search among that many costs."""
 _CONTRADICTED = "Two ways of working out this probability disagree."
+_SHOWN = 600
+"""Draws. A share of them is then good to 0.02."""
+
+Points = tuple[Scored, Array]
+"""Equally weighted, with their noise."""
+Vet = Callable[[Points, Points, float], str | None]
+"""From draws of the posterior, draws of the rarer outcome and the probability, to a doubt."""
 
 
 def estimate(
@@ -36,6 +45,7 @@ def estimate(
     kept: Kept | None = None,
     rough: bool = False,
     aiming: float = 0.0,
+    vet: Vet | None = None,
 ) -> tuple[Probability, Kept | None]:
     """`age` is the time that the event concerns; `kept` is what the last call for this event returned.
 
@@ -44,9 +54,10 @@ def estimate(
     """
     posterior, generator = shape.posterior, shape.generator
     if not shape.size and not failure.noise_size:
-        return evaluated(failure, posterior), None
+        return evaluated(failure, posterior, vet), None
     scored, weights, families = posterior.cloud
-    margins = failure.function(scored, generator.standard_normal((failure.noise_size, len(weights))))
+    first_noise = generator.standard_normal((failure.noise_size, len(weights)))
+    margins = failure.function(scored, first_noise)
     undefined, chances = float(weights @ np.isnan(margins)), failure.chances(margins)
     if opposite := bool(weights @ chances > 0.5):
         failure, margins = failure.opposite(), survival_margin(margins)
@@ -63,6 +74,7 @@ def estimate(
         direct = _average(chances, weights, families)
     found = Found(direct, Witnesses(scored.points, weights, weights * chances))
     counted = direct.value * effective_size(weights) * repeats >= _FEWEST_FAILING
+    behind: tuple[Scored, Array, Array] | None = (scored, first_noise, weights * failure.chances(margins))
     if direct.value < aiming or not (counted and direct.cov <= enough):
         sought = search.reuse(kept, margins, weights)
         if sought is None or _contradicts(direct, sought.probability, weights):
@@ -74,15 +86,34 @@ def estimate(
             found = replace(found, kept=sought.kept).doubted(None if counted else sought.probability.doubt)
         else:
             found = sought
+        sample = sought.kept and sought.kept.sample
+        behind = (sample.scored, sample.noise, sought.witnesses.failing) if sample else None
     result = corrected(found.probability, found.witnesses, posterior, generator)
     result = result.complement() if opposite else result
+    if vet:
+        rare = _some(*behind, generator) if behind and behind[2].any() else _descended(search.space)
+        reason = vet(_some(scored, first_noise, weights, generator), rare, result.value)
+        result = replace(result, doubt=reason or result.doubt)
     return replace(result, undefined=max(result.undefined, undefined)), found.kept
 
 
-def evaluated(failure: Failure, posterior: Posterior) -> Probability:
+def _some(scored: Scored, noise: Array, weights: Array, generator: np.random.Generator) -> Points:
+    chosen = resample(weights / weights.sum(), _SHOWN, generator)
+    return scored.take(chosen), noise[:, chosen]
+
+
+def _descended(space: Space) -> Points:
+    """As near to failure as subset simulation gets, for an estimate that kept no sample."""
+    white = descend(space, _SHOWN).chains.points
+    return space.shape.score(white[: space.shape.size]), white[space.shape.size : space.size]
+
+
+def evaluated(failure: Failure, posterior: Posterior, vet: Vet | None = None) -> Probability:
     """For an event that depends on nothing that is sampled."""
-    margin = failure.function(posterior.particles.take(np.zeros(1, dtype=int)), np.empty((0, 1)))
-    return Probability(failure.chances(margin).item(), 0.0, float(np.isnan(margin).item()))
+    point = posterior.particles.take(np.zeros(1, dtype=int)), np.empty((0, 1))
+    margin = failure.function(*point)
+    found = Probability(failure.chances(margin).item(), 0.0, float(np.isnan(margin).item()))
+    return found.doubted(vet(point, point, found.value) if vet else None)
 
 
 def _average(chances: Array, weights: Array, families: Indices) -> Probability:

@@ -1,7 +1,7 @@
 """One model's probabilities at one time, from a snapshot of its posterior."""
 
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from shm_daemon.inference.sampling.second_opinion import from_scratch
 from shm_daemon.monitor.judging.case import Case
 from shm_daemon.monitor.judging.hazards import events_of
 from shm_daemon.monitor.judging.limits import LimitEvents
-from shm_daemon.reliability.estimator import estimate, evaluated
+from shm_daemon.monitor.judging.quantity import Quantity
+from shm_daemon.plugin.models import Draws
+from shm_daemon.reliability.estimator import Points, estimate, evaluated
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.probability import FLOOR, Probability
 from shm_daemon.reliability.search import Kept
@@ -66,6 +68,8 @@ class Assessor:
         self._since: dict[str, tuple[Probability, int, dict[str, float]] | None] = {}
         self._peaks: dict[str, float] = {}
         self._shapes: dict[bool, Shape] = {}
+        self.shown: list[Draws] = []
+        """All that a model with a range has been asked about."""
 
     @cached_property
     def generator(self) -> np.random.Generator:
@@ -157,17 +161,40 @@ class Assessor:
     def _integrate(
         self, limit: LimitEvents, failure: Failure, horizon: float, key: str, rough: bool = False
     ) -> Probability:
+        vets = self.case.binding.plugin.has_range and not rough
         if limit.is_known and not failure.noise_size:
-            return evaluated(failure, limit.posterior)
+            return evaluated(failure, limit.posterior, partial(self._vet, limit, failure) if vets else None)
         shape = self._shapes.setdefault(limit.looks_back, Shape(limit.posterior, self.generator))
         parts = []
         for number, (chance, case) in enumerate(failure.cases()):
             kept = self._memory.samples.pop(name := f"{key}/{number}", None)
-            part, kept = estimate(case, shape, limit.age + horizon, kept, rough)
+            vet = partial(self._vet, limit, case) if vets else None
+            part, kept = estimate(case, shape, limit.age + horizon, kept, rough, vet=vet)
             parts.append((chance, part))
             if kept:
                 self._memory.samples[name] = kept
         return Probability.total(parts)
+
+    def _vet(
+        self, limit: LimitEvents, failure: Failure, usual: Points, failing: Points, probability: float
+    ) -> str | None:
+        scopes = (limit.scopes_of(partial(failure.function, *points)) for points in (usual, failing))
+        return self.out_of_range(Draws(next(scopes), next(scopes), probability))
+
+    def out_of_range(self, draws: Draws) -> str | None:
+        """What the model says against a number that rests on these draws, or against its readings."""
+        self.shown.append(draws)
+        return self._readings_out_of_range or self.case.binding.plugin.out_of_range(draws)
+
+    @cached_property
+    def _readings_out_of_range(self) -> str | None:
+        doubts = []
+        for channel, observation in self.case.binding.spec.observations.items():
+            quantity = Quantity(channel, observation.of, self.case)
+            if moments := quantity.extremes():
+                self.shown.append(Draws(quantity.usual(moments, self.generator)))
+                doubts.append(self.case.binding.plugin.out_of_range(self.shown[-1]))
+        return next(filter(None, doubts), None)
 
     def worst_since(self, limit: LimitEvents) -> tuple[Probability, int, dict[str, float]] | None:
         """With the worst inputs since the last assessment, and their time, if those are worse than the

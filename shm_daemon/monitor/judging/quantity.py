@@ -1,6 +1,7 @@
 """Any expression of a model, along the parameters' path through a list of ages."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, islice
 from typing import Any
@@ -18,10 +19,14 @@ from shm_daemon.monitor.learning.binding import per_point
 from shm_daemon.monitor.learning.layout import Layout
 from shm_daemon.monitor.learning.paths import Cells, Path
 from shm_daemon.monitor.learning.timeline import Timeline
+from shm_daemon.monitor.records.inputs import MissingInputError
 from shm_daemon.plugin import Scope
 from shm_daemon.reliability.course import Course
 
 _CHUNK = 60_000
+_USUAL_DRAWS = 300
+_LOOKED_BACK = 10_000
+"""Values of a known input: more than are kept of one that is not summed."""
 _CELLS_AHEAD = 3
 """At the least, where a path is averaged with weights or through a curve."""
 
@@ -86,6 +91,7 @@ class Quantity:
         self.posterior = case.snapshot(self.looks_back)
         self.supposed: dict[str, float] = {}
         """Inputs to take in place of the present ones."""
+        self._watched: list[Scope] | None = None
 
     @property
     def paths(self) -> list[Path]:
@@ -105,6 +111,18 @@ class Quantity:
         else:
             known = {channel: self._inputs.future(channel, age, self._now) for channel in self.reads.inputs}
         return age, known
+
+    def extremes(self) -> list[Moment]:
+        """The present, and each known input's lowest and highest value of late, as if those were now."""
+        ages, moments = [self.age], []
+        for channel in filter(self._inputs.has, self.reads.inputs):
+            own = np.array([*self._inputs.changes([channel], -1.0, _LOOKED_BACK), self.age])
+            values = self._inputs.through(channel, own, self.age)[0]
+            ages += own[[values.argmin(), values.argmax()]].tolist()
+        for age in sorted(set(ages)):
+            with suppress(MissingInputError):
+                moments.append((self.age, self.moment(age)[1]))
+        return moments
 
     def _known(self, moments: Sequence[Moment]) -> dict[str, Array]:
         ages = np.array([[age] for age, _ in moments])
@@ -128,7 +146,23 @@ class Quantity:
         return (timeline or self._binding.vocabulary).scope(known, self._parameters(states))
 
     def _evaluate(self, known: dict[str, Any], states: States, timeline: Timeline | None = None) -> Any:
-        return self._expression.evaluate(self._scope(known, states, timeline))
+        scope = self._scope(known, states, timeline)
+        if self._watched is not None:
+            self._watched.append(scope)
+        return self._expression.evaluate(scope)
+
+    def scopes_of(self, work: Callable[[], object]) -> list[Scope]:
+        """Those in which the expression is evaluated in the course of some work."""
+        scopes = self._watched = []
+        try:
+            work()
+        finally:
+            self._watched = None
+        return scopes
+
+    def usual(self, moments: Sequence[Moment], generator: np.random.Generator) -> list[Scope]:
+        """The scopes of some draws from the posterior."""
+        return self.scopes_of(lambda: self.sample(self.values(moments), _USUAL_DRAWS, generator))
 
     def cells(self, stops: Sequence[float]) -> Cells:
         """The evidence's, and further ones that end at the `stops` beyond them."""
