@@ -9,6 +9,10 @@ _DISTRUST = 8
 _MEMORY = 500
 
 
+def is_on_grid(step: float) -> bool:
+    return abs(step - round(step)) <= _ON_GRID
+
+
 @dataclass
 class Cadence:
     """Positions and lengths are in samples."""
@@ -35,7 +39,7 @@ class Cadence:
         step, self.stamp = stamp - self.stamp, stamp
         start = round(stamp - (self.lag if leading_lag is None else leading_lag))
         if self.next is not None:
-            self.doubt = _DISTRUST if abs(step - round(step)) > _ON_GRID else max(self.doubt - 1, 0)
+            self.doubt = _DISTRUST if not is_on_grid(step) else max(self.doubt - 1, 0)
             # Lost, late and repeated blocks are whole blocks away from the run.
             joined = self.next + length * round((stamp - self.lag - self.next) / length)
             if abs(stamp - self.lag - joined) <= (max(jitter, 0.5) if self.doubt else 0.5):
