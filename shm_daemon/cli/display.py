@@ -16,6 +16,7 @@ from shm_daemon.views.titles import lapse
 
 STYLES = {
     "alert": "bold red",
+    "warning": "bold yellow",
     "missing": "magenta",
     "stale": "magenta",
     "distrusted": "yellow",
@@ -117,17 +118,19 @@ def _print_predictions(outlooks: Sequence[Mapping[str, Any]]) -> None:
 def print_status(status: dict[str, Any]) -> None:
     """One structure's latest assessment, life and alerts, and how far they can be believed."""
     from shm_daemon.views.doubts import with_doubts
-    from shm_daemon.views.verdict import outlooks, verdict
+    from shm_daemon.views.verdict import judged, outlooks, verdict
 
     found = status.get("verdict") or verdict(status, None)
     predictions = outlooks(status)
     if "counts" in status:
         _print_numbers(with_doubts(status), predictions, found["as_of"])
+        _print_channels(status, found.get("triggers", []))
+        _print_alerts(judged(status, None)["alerts"])
     # The numbers end by saying that no alert is firing, which these labels would repeat.
     label = "" if found["level"] in ("ok", "unjudged") else f"{found['label']}: "
     console.print(plain(label + found["reason"]), style=STYLES.get(found["level"]))
     doubted: dict[str, list[str]] = {}
-    numbers = [*found["limits"], *predictions]
+    numbers = [*found["limits"], *predictions, *found.get("triggers", [])]
     for each in numbers:
         for doubt in each["doubts"]:
             doubted.setdefault(doubt, []).append(each["name"])
@@ -189,8 +192,45 @@ def _print_numbers(
             if row["alert_time"] is not None or row["q05_years"] is not None
         ),
     )
-    for alert in status["alerts"]:
-        heading = Text(f"ALERT {plain(alert['name'])}", "bold red")
+
+
+def _print_channels(status: Mapping[str, Any], triggers: Sequence[Mapping[str, Any]]) -> None:
+    """The triggers; and the latest readings, where there is no model to speak for them."""
+    from shm_daemon.views.triggers import amount
+    from shm_daemon.views.verdict import LEVELS
+
+    def latest(row: Mapping[str, Any], unit: str | None, doubt: object) -> list[str]:
+        value = row.get("text") or (None if row.get("value") is None else amount(row["value"], unit))
+        return [marked(value, doubt), moment(row["time"])] if value else ["no value", ""]
+
+    readings = {row["channel"]: row for row in status["readings"]}
+    print_table(
+        ["channel", "latest", "at", "not used"],
+        (
+            [name, *latest(row, channel["unit"], row.get("flag")), row.get("flag") or ""]
+            for name, channel in ({} if status["models"] else status["channels"]).items()
+            for row in [readings.get(name, {})]
+        ),
+    )
+    print_table(
+        ["trigger", "state", "of", "level", "latest", "at"],
+        (
+            [
+                each["name"],
+                Text(LEVELS[each["state"]][1], STYLES.get(each["state"], "")),
+                each["of"],
+                f"{each['side']} {amount(each['level'], each['unit'])}",
+                *latest(each, each["unit"], each["doubts"]),
+            ]
+            for each in triggers
+        ),
+    )
+
+
+def _print_alerts(alerts: Sequence[Mapping[str, Any]]) -> None:
+    for alert in alerts:
+        level = "warning" if alert["level"] == "warning" else "alert"
+        heading = Text(f"{level.upper()} {plain(alert['name'])}", STYLES[level])
         console.print(heading, f"since {moment(alert['time'])}. When it fired: {plain(alert['summary'])}")
-    if not status["alerts"]:
+    if not alerts:
         console.print("No alert is firing.")

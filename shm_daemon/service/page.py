@@ -1,6 +1,7 @@
 """The routes of the status page. Those under /page/ are the page's own, and may change with it."""
 
 import gzip
+import zlib
 
 from anyio import CapacityLimiter, to_thread
 from starlette.exceptions import HTTPException
@@ -78,7 +79,13 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
             "fleet_size": len(daemon.members),
             "share": share,
         }
-        return _json(request, judged(status_of(member), clock) | extras)
+        status = judged(status_of(member), clock) | extras
+        if image := (status.get("drawing") or {}).get("image"):
+            # The page asks every second or two, and says which picture it has already.
+            stamp = str(zlib.crc32(image.encode()))
+            known = request.query_params.get("drawing") == stamp
+            status["drawing"] = status["drawing"] | {"stamp": stamp, "image": None if known else image}
+        return _json(request, status)
 
     def read_history(request: Request) -> Response:
         from shm_daemon.views.history import SPANS, History

@@ -10,6 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from shm_daemon.plugin import DAY
+from shm_daemon.views.events import events
+from shm_daemon.views.pairing import at_shared_moments
 from shm_daemon.views.summaries import Summary
 from shm_daemon.views.thinning import SHAPES, Shape, series_numbers, thin_by_age, thin_evenly, times_of
 
@@ -36,6 +38,12 @@ class History:
             else:
                 self._tables[dataset] = table
                 self._unread += unread
+        self._events: list[dict[str, Any]] = []
+        try:
+            if "readings" in self._tables:
+                self._events = events(folder, structure, self._tables["readings"], BUCKETS)
+        except (OSError, ValueError, KeyError) as error:
+            self._problems.append(f"The history in waveforms/ cannot be read: {error}")
         charted = [times_of(self._tables[name]) for name in _CHARTED if name in self._tables]
         times = np.unique(np.concatenate([np.zeros(0, np.int64), *charted]))
         self._end = int(times[-1]) if len(times) else 0
@@ -49,7 +57,7 @@ class History:
     def view(self, days: int | None = None, buckets: int = BUCKETS) -> dict[str, Any]:
         """Each charted data set as a list of series with their columns, and the others as rows."""
         since = None if days is None else self._end - days * DAY
-        view: dict[str, Any] = {dataset: [] for dataset in (*SHAPES, "thinned")}
+        view: dict[str, Any] = {dataset: [] for dataset in (*SHAPES, "thinned", "samples")}
         for dataset, table in self._tables.items():
             shape, times = SHAPES[dataset], times_of(table)
             table = table.set_column(0, "time", pa.array(times))
@@ -57,11 +65,13 @@ class History:
                 recent = table if since is None else table.filter(pa.array(times >= since))
                 drawn = thin_evenly(recent, shape, buckets)
                 view[dataset] = _series(drawn, shape)
+                if dataset == "readings":
+                    view["samples"] = at_shared_moments(recent, 2 * buckets)
                 view["thinned"] += [dataset] * (len(drawn) < len(recent))
             else:
                 view[dataset] = _events(table, shape, _MOST_EVENTS[dataset])
         span = {"days": days, "since": since, "spans": self.spans}
-        return view | span | {"unread": self._unread, "problems": self._problems}
+        return view | span | {"events": self._events, "unread": self._unread, "problems": self._problems}
 
 
 def _events(table: pa.Table, shape: Shape, most: int) -> list[dict[str, Any]]:

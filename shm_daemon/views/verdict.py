@@ -10,20 +10,23 @@ from shm_daemon.plugin import DAY, SECOND, YEAR
 from shm_daemon.views.doubts import reasons, with_doubts
 from shm_daemon.views.predictions import predicted
 from shm_daemon.views.titles import Row, lapse, sentences, title
+from shm_daemon.views.triggers import firing_level, is_trigger_alert, triggers
 
 LEVELS = {
     "alert": (0, "Alert"),
+    "warning": (1, "Warning"),
     "missing": (1, "No number"),
     "stale": (1, "Out of date"),
     "distrusted": (2, "In doubt"),
     "check": (3, "Needs a look"),
     "unjudged": (4, "No alert level"),
+    "waiting": (4, "No event yet"),
     "ok": (4, "No alert"),
     "unrated": (5, "No limits"),
 }
 """Each level's place in the fleet, and its label."""
 
-_BLINDING = ("sensor_silent", "sensor_stuck", "feature_error")
+_BLINDING = ("sensor_silent", "sensor_stuck")
 _USUAL_LEVEL = 3.8
 """Places a limit that has no alert level among those that have one."""
 _LIVES = ("q05_years", "q50_years", "q95_years")
@@ -39,19 +42,29 @@ def verdict(status: Status, clock: int | None) -> Row:
         for name in about["limits"]
     ]
     limits.sort(key=lambda limit: (not limit["firing"], _room(limit)))
+    watching = sorted(triggers(status), key=lambda trigger: list(LEVELS).index(trigger["state"]))
+    judges = " and ".join(["limit"] * bool(limits) + ["trigger"] * bool(watching))
     stale = _staleness(status, clock)
     concerns = {
-        "alert": [_breach(limit) for limit in limits if limit["firing"]],
+        **{
+            level: [_breach(limit) for limit in limits if limit["firing"] and firing_level(limit) == level]
+            for level in ("alert", "warning")
+        },
         "missing": [
             f"The limit '{limit['name']}' has no result." for limit in limits if limit["beta"] is None
         ],
         "stale": [stale] if stale else [],
         "distrusted": [doubt for limit in limits for doubt in limit["doubts"]],
-        "check": sentences(alert for alert in alerts if not _is_limit_alert(status, alert)),
+        "check": sentences(alert for alert in alerts if _level_of(status, alert) == "check"),
         "unjudged": _unjudged(limits),
-        "ok": ["Every limit is clear of its alert level."] if limits else [],
+        "waiting": [],
+        "ok": [f"Every {judges} is clear of its alert level."] if judges else [],
         "unrated": ["It is recorded, but has no limit to assess."],
     }
+    for trigger in watching:
+        concerns[trigger["state"]] += filter(None, [trigger["reason"]])
+    if concerns["warning"]:  # what is not known may be worse
+        concerns["warning"] += concerns["missing"]
     if status.get("now") is None:
         concerns["missing"] = [
             stale or ("No record has arrived yet." if "counts" in status else "It is loading.")
@@ -64,6 +77,7 @@ def verdict(status: Status, clock: int | None) -> Row:
         "stale": stale,
         "as_of": _as_of(status),
         "limits": limits,
+        "triggers": watching,
     }
 
 
@@ -77,15 +91,21 @@ def judged(status: Status, clock: int | None) -> Status:
         if (row["model"], row["limit_state"]) in holding
     ]
     alerts = [
-        alert | {"title": title([alert]), "of_limit": _is_limit_alert(status, alert)}
+        alert
+        | {
+            "title": title([alert]),
+            "of_limit": _is_limit_alert(status, alert),
+            "level": _level_of(status, alert),
+        }
         for alert in status.get("alerts", [])
     ]
-    alerts.sort(key=lambda alert: not alert["of_limit"])
+    alerts.sort(key=lambda alert: list(LEVELS).index(alert["level"]))
     return with_doubts(status) | {
         "alerts": alerts,
         "life": life,
         "predicted": outlooks(status),
         "verdict": found,
+        "labels": {level: label for level, (_, label) in LEVELS.items()},
     }
 
 
@@ -105,6 +125,7 @@ def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
     for status in statuses:
         line = verdict(status, clock)
         line["worst"] = next(iter(line.pop("limits")), None)
+        line["trigger"] = next(iter(line.pop("triggers")), None)
         about = {key: status.get(key) for key in ("name", "description", "now")}
         lines.append(about | line | {"alerts": len(status.get("alerts", []))})
     return sorted(lines, key=lambda line: (LEVELS[line["level"]][0], _room(line["worst"]), line["name"]))
@@ -118,6 +139,14 @@ def _counted_from(time: int, life: Row) -> Row:
 
 def _is_limit_alert(status: Status, alert: Row) -> bool:
     return alert["name"] in status["models"].get(alert["model"], {}).get("limits", ())
+
+
+def _level_of(status: Status, alert: Row) -> str:
+    if is_trigger_alert(status, alert):
+        return firing_level(status["triggers"][alert["name"]])
+    if _is_limit_alert(status, alert):
+        return firing_level(status["models"][alert["model"]]["limits"][alert["name"]])
+    return "check"
 
 
 def _room(limit: Row | None) -> float:
@@ -145,6 +174,7 @@ def _limit(status: Status, model: str, name: str) -> Row:
         "by_formula": settings["margin"] is None,
         "by_hazard": settings.get("hazard") is not None,
         "level": settings["alert_beta"],
+        "severity": settings.get("severity", "critical"),
         "level_probability": settings["alert_above_probability"],
         "ahead_years": settings["alert_ahead_years"],
         "firing": any((alert["model"], alert["name"]) == (model, name) for alert in status["alerts"]),
@@ -191,12 +221,14 @@ def _unfounded(status: Status, model: str, assessed: bool = True) -> list[str]:
 
 def _blind_spots(status: Status, feeding: set[str]) -> list[str]:
     """The sensors that no longer tell a model anything. Its rows cannot know of those."""
-    # A status does not tell which sensors lie behind a derived channel, so any of them may.
-    derived = any(status["channels"][name]["topic"] is None for name in feeding)
+    made = [status["channels"][name] for name in feeding if status["channels"][name]["topic"] is None]
+    # A stored status may not tell which sensors lie behind a derived channel, and then any of them may.
+    behind = feeding.union(*(channel.get("sources", status["channels"]) for channel in made))
     return sentences(
         alert
         for alert in status["alerts"]
-        if alert["name"] in _BLINDING and (alert["channel"] in feeding or derived)
+        if (alert["name"] in _BLINDING and alert["channel"] in behind)
+        or (alert["name"] == "feature_error" and made)
     )
 
 

@@ -22,10 +22,10 @@ _STRUCTURE = f"""\
 description = "A house beside a quarry (simulated)"
 built = 2024-01-01
 
-[channels]   # a geophone on the foundation
-radial = {{ unit = "mm/s", rate = {_RATE} }}
-transverse = {{ unit = "mm/s", rate = {_RATE} }}
-vertical = {{ unit = "mm/s", rate = {_RATE} }}
+[channels]   # a geophone on the foundation, which is quiet between blasts
+radial = {{ unit = "mm/s", rate = {_RATE}, silent_after = "7 d" }}
+transverse = {{ unit = "mm/s", rate = {_RATE}, silent_after = "7 d" }}
+vertical = {{ unit = "mm/s", rate = {_RATE}, silent_after = "7 d" }}
 
 [features.blast]   # gives blast_peak, blast_frequency and blast_duration, and keeps each waveform
 type = "events"
@@ -53,7 +53,7 @@ def _shaking(generator: np.random.Generator, peak: float, frequency: float) -> A
     phases = generator.uniform(0, 2 * np.pi, 2)
     wave = np.sin(2 * np.pi * cycles + phases[0]) + 0.3 * np.sin(2 * np.pi * 1.9 * cycles + phases[1])
     wave *= cycles * np.exp(-cycles / 2.5)
-    return np.round(generator.normal(peak * wave / np.abs(wave).max(), _NOISE), 3)
+    return np.asarray(generator.normal(peak * wave / np.abs(wave).max(), _NOISE)).round(3)
 
 
 class BlastSite(Scenario):

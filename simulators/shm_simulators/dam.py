@@ -37,7 +37,7 @@ image = "dam.svg"
 reservoir = [14, 30]
 settlement = [50, 17]
 pore_pressure = [62, 62]
-seepage = [88, 82]
+excess_seepage = [88, 82]
 """
 
 _SECTION = """\

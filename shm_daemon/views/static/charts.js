@@ -2,7 +2,7 @@
 "use strict";
 
 const REACH_PIXELS = 30;
-const NARROWEST_PIXELS = 180;
+const NARROWEST_PIXELS = 130;
 const SHORTEST_DRAG_PIXELS = 8;
 
 const GESTURES = {
@@ -15,16 +15,17 @@ const GESTURES = {
 
 const figures = new Map(); // the latest of each chart, by key
 
-/** An empty box, which `drawCharts` fills once its size is known. */
+/** An empty box, which `drawCharts` fills once its size is known, and its download. */
 function chart(key, description, figure, className = "small") {
   figures.set(key, figure);
-  return h(
+  const box = h(
     `.chart.${className}`,
     { "data-key": key, "data-own": true, role: "img", "aria-label": description },
     h(".drawing"),
     h(".selection", { hidden: true }),
     h(".label", { hidden: true }),
   );
+  return [box, download(key, description, figure)];
 }
 
 function drawCharts(charts = [...document.querySelectorAll(".chart")]) {
@@ -33,7 +34,8 @@ function drawCharts(charts = [...document.querySelectorAll(".chart")]) {
   charts.forEach((element, place) => {
     if (sizes[place][0] < NARROWEST_PIXELS) return; // as while a window is being resized
     const whole = figures.get(element.dataset.key);
-    element.figure = element.magnified ? { ...whole, times: element.magnified } : whole;
+    const times = element.magnified;
+    element.figure = times ? { ...whole, times, across: whole.across && numberTicks(times, 6) } : whole;
     Object.assign(element, GESTURES);
     element.frame = frameOf(element.figure, ...sizes[place]);
     fill(element.firstChild, drawing(element.figure, element.frame, ...sizes[place]));
@@ -68,8 +70,8 @@ function release(event) {
   const element = event.currentTarget;
   const ends = [element.dragFrom, placeOf(event).inPast].sort((one, other) => one - other);
   const times = ends.map(element.frame.timeAt);
-  if (element.dragFrom != null && ends[1] - ends[0] >= SHORTEST_DRAG_PIXELS && times[1] - times[0] > 5e3)
-    magnify(element, times);
+  const tellable = times[1] - times[0] > (element.figure.across ? 1e-8 * Math.abs(times[1]) : 5e3);
+  if (element.dragFrom != null && ends[1] - ends[0] >= SHORTEST_DRAG_PIXELS && tellable) magnify(element, times);
   element.dragFrom = null;
   show(element.querySelector(".selection"), null);
 }

@@ -5,7 +5,8 @@
 //   across [{at, label}] for a horizontal axis that holds numbers, in the place of times
 //   years  the length of a forecast, which gets a time axis of its own
 //   now    the time from which the one time axis is shaded as the future
-//   title  the words over the vertical axis
+//   title  the words over the vertical axis, and `foot` those under the horizontal one
+//   notes  [{y, words, look}], written over a point if it has a `time`, and else at the left edge
 // A layer is {shape, look, points}. A point has `time`, or `years` ahead; `y`, or `low` and `high`;
 // and perhaps `says()`, which gives the lines of its label.
 "use strict";
@@ -21,7 +22,7 @@ function frameOf(figure, width, height) {
   const twinned = width > 520 && ticks.some((tick) => tick.twin);
   const left = room(ticks.map((tick) => tick.label));
   const right = width - (twinned ? room(ticks.map((tick) => tick.twin)) : 22);
-  const [top, bottom] = [figure.title ? 24 : 8, height - 36];
+  const [top, bottom] = [figure.title ? 24 : 8, height - (figure.across && !figure.foot ? 22 : 36)];
   const split = years ? left + PAST_SHARE * (right - left) : right;
   const scale =
     ([from, to], start, end) =>
@@ -65,6 +66,21 @@ const SHAPES = {
   triangles: stamps("m-7-5h14l-7 11z"),
   crosses: stamps("m-4-4l8 8m0-8l-8 8"),
 };
+
+/** Those at the edge stand side by side where they would overlap. */
+function notes(all, { left, x, y, shows }) {
+  let before = { down: -Infinity };
+  return [...all]
+    .sort((one, other) => other.y - one.y)
+    .map((note) => {
+      const words = (place) => h(`text.note.${note.look}`, place, note.words);
+      if (note.time != null) return shows(note) && words({ x: x(note), y: y(note.y) - 11, "text-anchor": "middle" });
+      const down = y(note.y) - 4;
+      const across = down - before.down < 13 ? before.end : left + 6;
+      before = { down, end: across + LETTER_WIDTH * note.words.length + 8 };
+      return words({ x: across, y: down });
+    });
+}
 
 function drawing(figure, frame, width, height) {
   const { left, split, right, top, bottom, ticks, x, y } = frame;
@@ -112,6 +128,8 @@ function drawing(figure, frame, width, height) {
       return [centred(17, label), context !== dates[place - 1]?.context && centred(32, context)];
     }),
     ahead.map((years) => text("middle", x({ years }), bottom + 17, briefLapse(years))),
+    figure.foot && text("middle", (left + right) / 2, bottom + 33, figure.foot),
     figure.layers.filter(({ points }) => points.length).map(layer),
+    notes(figure.notes ?? [], frame),
   );
 }

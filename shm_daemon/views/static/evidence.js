@@ -1,7 +1,26 @@
 // What the numbers rest on: readings, parameters, sensors, events and assumptions.
 "use strict";
 
-const EVENTS_SHOWN = 12;
+const ROWS_SHOWN = 12;
+
+function channelFigure(status, name, rows, predictions = []) {
+  const figure = readingFigure(rows, status.channels[name], status.now, predictions);
+  const channel = [...status.channels[name].formerly ?? [], name].filter((each) => each === name || !Object.hasOwn(status.channels, each));
+  return { ...withLevels(figure, triggersOn(status, name)), source: { dataset: "readings", channel } };
+}
+
+/** The channels that a feature's own section shows, and that nothing else has to say more of. */
+function shownElsewhere(status) {
+  const observed = Object.values(status.models).flatMap(({ observes }) => Object.keys(observes));
+  const hasMore = (name) =>
+    observed.includes(name) ||
+    triggersOn(status, name).length > 0 ||
+    status.readings.some((row) => row.channel === name && row.predicted != null);
+  const made = [...featuresOf(status, "events"), ...featuresOf(status, "modes")].flatMap(([feature, { makes }]) =>
+    makes.filter((name) => name !== `${feature}_peak`),
+  );
+  return new Set(made.filter((name) => !hasMore(name)));
+}
 
 /** Every channel, with the predictions that continue it; then the predictions that continue none. */
 function readingsSection(status, past) {
@@ -22,21 +41,29 @@ function readingsSection(status, past) {
       own.map(predictionTable),
     );
   };
-  const measured = Object.entries(status.channels).flatMap(([name, channel]) => {
+  const elsewhere = shownElsewhere(status);
+  const urgency = (name) =>
+    Math.min(2, ...triggersOn(status, name).map(({ firing, state }) => (!firing ? 2 : state === "alert" ? 0 : 1)));
+  const channels = Object.entries(status.channels)
+    .filter(([name]) => !elsewhere.has(name))
+    .sort(([one], [other]) => urgency(one) - urgency(other));
+  const measured = channels.flatMap(([name, channel]) => {
     const rows = past.rows("readings", name);
     if (!rows.length) return [];
     const continuing = predictions.filter(({ channels }) => channels.includes(name));
-    const figure = readingFigure(rows, channel, status.now, continuing);
+    const figure = channelFigure(status, name, rows, continuing);
     const own = figure.ticks ? [] : continuing; // words have no scale to draw a fan on
     for (const each of own) alone.delete(each);
     const about = h("span.aside", channel.unit && ` · ${channel.unit}`, channel.inspection && " · inspection");
-    return card(["channel", name], [name, about], `Readings of ${name} over time`, figure, own);
+    const heading = [name, about, channel.derived && h("small", channel.derived)];
+    return card(["channel", name], heading, `Readings of ${name} over time`, figure, own);
   });
   const unmeasured = [...alone].map((each) => {
     const { model, name } = each;
     const rows = past.rows("predictions", model, name).filter((row) => row.q50 != null);
     const heading = [name, h("span.aside", ` · worked out by model ${model}`)];
-    const figure = rows.length > 0 && parameterFigure(rows, null, each);
+    const source = { dataset: "predictions", model, name };
+    const figure = rows.length > 0 && { ...parameterFigure(rows, null, each), source };
     return card(["prediction", model, name], heading, `${name} over time, and ahead`, figure, [each]);
   });
   const cards = [...measured, ...unmeasured];
@@ -93,7 +120,8 @@ function parametersSection(status, past) {
       continue;
     }
     const key = JSON.stringify([status.name, "parameter", row.model, row.name]);
-    if (rows.length) shown.push(parameterFigure(rows, prior));
+    const source = { dataset: "parameters", model: row.model, name: row.name };
+    if (rows.length) shown.push({ ...parameterFigure(rows, prior), source });
     cards.push(
       h(
         ".card",
@@ -129,7 +157,9 @@ function parametersSection(status, past) {
 }
 
 function sensorsSection(status) {
-  const rows = Object.entries(status.channels).map(([name, channel]) => {
+  const elsewhere = shownElsewhere(status);
+  const listed = ([name]) => !elsewhere.has(name) || status.alerts.some(({ channel }) => channel === name);
+  const rows = Object.entries(status.channels).filter(listed).map(([name, channel]) => {
     const last = status.readings.find((row) => row.channel === name);
     const faults = status.alerts.filter((alert) => alert.channel === name);
     const states = faults.map((alert) =>
@@ -163,13 +193,9 @@ function sensorsSection(status) {
 }
 
 /** A withdrawal names a record by its time, to the microsecond. */
-function exactly(time) {
-  const fraction = String(((time % 1e6) + 1e6) % 1e6).padStart(6, "0");
-  const whole = iso(time - fraction).slice(0, 19);
-  return time % 60e6 !== 0 && h("small", `At ${whole.replace(" ", "T")}.${fraction}Z`);
-}
+const exactly = (time) => time % 60e6 !== 0 && h("small", `At ${exact(time)}`);
 
-function eventsSection(status, past) {
+function logSection(status, past) {
   const row = (time, what, ...details) => ({
     time,
     cells: [moment(time), what, details.filter(Boolean).map((words) => h("div", words))],
@@ -204,7 +230,7 @@ function eventsSection(status, past) {
     .sort((one, other) => other.time - one.time)
     .map(({ cells }) => cells);
   const list = (part) => table("events.stacks", ["When", "What", "Details"], part);
-  const older = rows.slice(EVENTS_SHOWN);
+  const older = rows.slice(ROWS_SHOWN);
   return (
     rows.length > 0 &&
     section(
@@ -213,7 +239,7 @@ function eventsSection(status, past) {
       null,
       h(
         ".card",
-        list(rows.slice(0, EVENTS_SHOWN)),
+        list(rows.slice(0, ROWS_SHOWN)),
         older.length > 0 && h("details", h("summary", `${older.length} earlier`), list(older)),
       ),
     )

@@ -3,16 +3,21 @@
 
 const addressOf = (name) => `#/${encodeURIComponent(name)}`;
 
+/** Those in the chosen state, if one is chosen, that have the words sought. */
 const matching = (structures, search) =>
-  structures.filter((line) =>
-    `${line.name} ${line.description ?? ""} ${line.label}`
-      .toLowerCase()
-      .includes(search.trim().toLowerCase()),
+  structures.filter(
+    (line) =>
+      line.level === (choices.get("state") ?? line.level) &&
+      `${line.name} ${line.description ?? ""} ${line.label} ${line.level === "ok" ? "" : line.reason}`
+        .toLowerCase()
+        .includes(search.trim().toLowerCase()),
   );
 
 function fleetView({ structures, clock }, search, onSearch) {
   const counts = new Map();
   for (const { level, label } of structures) counts.set(level, [label, (counts.get(level)?.[1] ?? 0) + 1]);
+  if (!counts.has(choices.get("state"))) choices.delete("state"); // its button is gone
+  const only = choices.get("state");
   const shown = matching(structures, search);
   const box = {
     type: "search",
@@ -24,8 +29,14 @@ function fleetView({ structures, clock }, search, onSearch) {
     h("h1", `${plural(structures.length, "structure")}, worst first`),
     h(
       ".tally",
-      [...counts].map(([level, [label, count]]) => badge(level, `${label}: ${count}`)),
-      structures.length > 10 &&
+      [...counts].map(([level, [label, count]]) =>
+        h(
+          "button.filter",
+          { type: "button", "aria-pressed": String(level === only), onclick: () => choose("state", level === only ? null : level) },
+          badge(level, `${label}: ${count}`),
+        ),
+      ),
+      structures.length > 1 &&
         h("input", {
           ...box,
           "data-key": "search",
@@ -37,11 +48,11 @@ function fleetView({ structures, clock }, search, onSearch) {
       ".card",
       table(
         "fleet.stacks",
-        ["Structure", "State", "Worst limit", "Chance", "Index β", "As of"],
+        ["Structure", "State", "Worst limit or trigger", "Chance", "Index β", "As of"],
         shown.map((line) => fleetRow(line, clock)),
       ),
       shown.length < structures.length &&
-        h("p.aside", `${shown.length} of ${structures.length} match “${search.trim()}”.`),
+        h("p.aside", `${shown.length} of ${structures.length} are shown.`),
     ),
     h(
       "p.aside",
@@ -50,16 +61,19 @@ function fleetView({ structures, clock }, search, onSearch) {
   ];
 }
 
+const triggerWords = ({ value, level, unit }) =>
+  `${value == null ? "no value" : withUnit(value, unit)}, level ${number(level, 7)}`;
+
 function fleetRow(line, clock) {
-  const { worst } = line;
+  const { worst, trigger } = line;
   const known = worst?.beta != null;
   const caveat = line.stale ? "out of date" : worst?.doubts.length ? "in doubt" : null;
   const figure = (text) => h(caveat ? "span.figure.doubted" : "span.figure", text);
-  const unsaid = (worst?.doubts ?? []).filter((doubt) => !line.reason.includes(doubt));
+  const unsaid = [...new Set([worst, trigger].flatMap((each) => each?.doubts ?? []))].filter((doubt) => !line.reason.includes(doubt));
   return [
     [h("a", { href: addressOf(line.name) }, line.name), line.description && h("small", line.description)],
     [badge(line.level, line.label), line.level !== "ok" && h("small", [line.reason, ...unsaid].join(" "))],
-    worst?.name,
+    [worst?.name, trigger && h("div", trigger.name, h("small", triggerWords(trigger)))],
     known && [
       figure(chance(worst)),
       h("small", periodWords(worst).short, caveat && [", ", h("b", caveat)]),

@@ -25,7 +25,10 @@ function limitCard(status, past, limit) {
     actions: past.events("actions").filter(({ target }) => bearsOn(status, limit.model, target)),
   };
   const key = JSON.stringify([status.name, "limit", limit.model, limit.name]);
-  const figure = rows.length > 0 && indexFigure(content);
+  const figure = rows.length > 0 && {
+    ...indexFigure(content),
+    source: { dataset: "reliability", model: limit.model, limit_state: limit.name },
+  };
   return h(
     caveats.length ? ".card.limit.uncertain" : ".card.limit",
     { "data-key": key },
@@ -139,15 +142,15 @@ function lifeWords(status, life, limit) {
 }
 
 function alertCard(status, past, alert) {
-  const about = alert.of_limit ? alert.name : alert.title;
+  const about = alert.level === "check" ? alert.title : alert.name;
   return h(
-    `.card.firing.${alert.of_limit ? "alert" : "check"}`,
+    `.card.firing.${alert.level}`,
     h(
       "h3",
       about,
       h("span.aside", ` · ${alert.model ? `model ${alert.model}, ` : ""}since ${moment(alert.time)}`),
     ),
-    h("p", alert.of_limit && "When it fired: ", alert.summary),
+    h("p", alert.level !== "check" && "When it fired: ", alert.summary),
     alert.of_limit &&
       h(
         "ul",

@@ -8,6 +8,7 @@ const MOST_PRINTED = 30;
 
 const report = JSON.parse(document.getElementById("report")?.textContent ?? "null");
 const contact = { at: null, failure: null };
+const choices = new Map(); // what the reader has picked in lists and menus, by key
 let view;
 
 const reportOn = (name) => report.structures.find(({ status }) => status.name === name);
@@ -23,6 +24,7 @@ function chosenName() {
 function navigate() {
   view = { name: chosenName(), search: "", span: "all", past: new Past(), asked: { at: -Infinity } };
   figures.clear();
+  choices.clear();
   scrollTo(0, 0);
   if (report) {
     view.fleet = report.fleet;
@@ -50,10 +52,10 @@ async function refresh(current) {
       if (current.fleet.structures.length === 1) current.name = current.fleet.structures[0].name;
     }
     if (current.name) {
-      current.status = whileLoading(
-        current.status,
-        await ask(`structures/${encodeURIComponent(current.name)}`),
-      );
+      const { stamp, image } = current.status?.drawing ?? {};
+      const fresh = await ask(`structures/${encodeURIComponent(current.name)}${stamp ? `?drawing=${stamp}` : ""}`);
+      if (stamp && fresh.drawing?.stamp === stamp) fresh.drawing.image = image;
+      current.status = whileLoading(current.status, fresh);
       current.past.note(current.status);
       refreshHistory(current);
     }
@@ -71,8 +73,8 @@ async function refresh(current) {
 /** A restarted daemon knows nothing at first. The last numbers stay, marked as old, and so does a half-filled form. */
 function whileLoading(old, fresh) {
   if (fresh.counts || !old?.counts) return fresh;
-  const { limits, as_of } = old.verdict;
-  return { ...old, problems: fresh.problems, verdict: { ...fresh.verdict, limits, as_of } };
+  const { limits, triggers, as_of } = old.verdict;
+  return { ...old, problems: fresh.problems, verdict: { ...fresh.verdict, limits, triggers, as_of } };
 }
 
 async function refreshHistory(current) {
@@ -91,6 +93,11 @@ async function refreshHistory(current) {
   current.asked.busy = false;
   render();
   if (current === view && !current.historyFailed) refreshHistory(current);
+}
+
+function choose(key, value) {
+  choices.set(key, value);
+  render();
 }
 
 function chooseSpan(span) {
@@ -180,6 +187,7 @@ function render() {
   document.body.classList.toggle("unreachable", Boolean(contact.failure));
   fill(document.getElementById("view"), content());
   fill(document.getElementById("top"), topBar());
+  placePins();
   redraw();
 }
 

@@ -13,6 +13,7 @@ class Past {
   saved = null;
   #series = new Map();
   #tails = new Map();
+  #channels = {};
 
   /** Takes the daemon's history, whose series come as columns. */
   load(history) {
@@ -40,7 +41,31 @@ class Past {
     }
   }
 
+  /** From now on a channel's readings include those under its former names. */
+  follow(channels) {
+    this.#channels = channels;
+  }
+
+  names(channel) {
+    const former = this.#channels[channel]?.formerly ?? [];
+    return [...new Set([...former.filter((name) => !Object.hasOwn(this.#channels, name)), channel])];
+  }
+
   rows(dataset, ...keys) {
+    if (dataset !== "readings") return this.#rows(dataset, ...keys);
+    return this.names(keys[0])
+      .flatMap((name) => this.#rows(dataset, name))
+      .sort((one, other) => one.time - other.time);
+  }
+
+  /** A channel's readings at the moments that all channels share, and its usual interval. */
+  sample(channel) {
+    const parts = this.names(channel).flatMap((name) => this.events("samples").filter((each) => each.channel === name));
+    const rows = parts.flatMap(({ time, value }) => time.map((at, place) => ({ time: at, value: value[place] })));
+    return { rows: rows.sort((one, other) => one.time - other.time), step: parts.at(-1)?.step };
+  }
+
+  #rows(dataset, ...keys) {
     const name = JSON.stringify([dataset, ...keys]);
     const rows = this.#series.get(name) ?? [];
     const last = rows.at(-1);

@@ -266,6 +266,8 @@ const KEY_WORDS = {
   unsure: "Prediction in doubt",
   doubt: "In doubt",
   level: "Alert level",
+  red: "Alert level",
+  amber: "Warning level",
   action: "Repair or other action",
   fired: "Alert fired",
   prior: "Assumed before any measurement",

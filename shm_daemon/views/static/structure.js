@@ -4,7 +4,7 @@
 const SPAN_NAMES = { all: "All", 365: "Last year", 30: "Last 30 days", 1: "Last day" };
 
 /** `form` is the inspection form, which a report lacks. */
-function structureView(status, past, { span, onSpan, form, isReport, acknowledging }) {
+function structureView(status, past, { span, onSpan, form, isReport }) {
   const { verdict } = status;
   const facts = [
     status.description,
@@ -36,16 +36,20 @@ function structureView(status, past, { span, onSpan, form, isReport, acknowledgi
       { type: "button", "aria-pressed": String(each === span), onclick: () => onSpan(each) },
       SPAN_NAMES[each],
     );
+  past.follow(status.channels);
+  const overview = [triggersSection(status), drawingSection(status)].filter(Boolean);
   return [
     heading,
     spans.length > 1 &&
       h(".spans", { "data-key": "spans", role: "group", "aria-label": "Time shown" }, spans.map(button)),
+    overview.length > 0 && h(".pair", { "data-key": "overview" }, overview),
     verdict.limits.length > 0 &&
       h(
         ".limits",
         { "data-key": "limits" },
         steady(verdict.limits).map((limit) => limitCard(status, past, limit)),
       ),
+    eventSections(status, past),
     status.alerts.length > 0 &&
       section(
         "alerts",
@@ -53,13 +57,14 @@ function structureView(status, past, { span, onSpan, form, isReport, acknowledgi
         null,
         status.alerts.map((alert) => alertCard(status, past, alert)),
       ),
-    acknowledging,
+    vibrationSections(status, past),
     readingsSection(status, past),
+    comparingSection(status, past),
     learnedSections(status),
     parametersSection(status, past),
     form,
     sensorsSection(status),
-    eventsSection(status, past),
+    logSection(status, past),
     assumptionsSection(status, isReport),
   ];
 }

@@ -7,6 +7,7 @@ const YEAR = 365.25 * DAY;
 const iso = (time) => new Date(time / 1000).toISOString().replace("T", " ").replace("Z", "");
 const date = (time) => iso(time).slice(0, 10);
 const moment = (time) => `${iso(time).slice(0, 16)} UTC`;
+const second = (time) => `${iso(time).slice(0, 19)} UTC`;
 const plural = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const index = (beta) =>
   beta == null
@@ -16,6 +17,13 @@ const index = (beta) =>
         .replace(/^-(0\.00)$/, "$1")
         .replace("-", "−");
 const horizon = (years) => (years ? `In ${lapse(years)}` : "Now");
+
+/** To the microsecond, as the daemon reads it. */
+function exact(time) {
+  const fraction = String(((time % 1e6) + 1e6) % 1e6).padStart(6, "0");
+  const whole = iso(time - fraction).slice(0, 19);
+  return `${whole.replace(" ", "T")}.${fraction}Z`;
+}
 
 /** In days under three months, and in months under a year. */
 function lapse(years, digits = 3) {

@@ -45,7 +45,7 @@ class EventsSettings(Settings):
     channels: list[str] = Field(min_length=1)
     """The axes of one sensor, sampled at one rate."""
     above: Positive
-    """An event starts when the axes' vector sum passes this, in the first one's unit or that of `velocity`."""
+    """An event starts when their vector sum passes this, in the first one's unit or that of `velocity`."""
     before: Duration = Field("2 s")  # type: ignore[assignment]
     """The signal that is kept from before that."""
     after: Duration = Field("10 s")  # type: ignore[assignment]
@@ -104,8 +104,8 @@ class Events(Feature[EventsSettings]):
         return f"{self.context.name}_{part}"
 
     def learned(self) -> Mapping[str, Any]:
-        settings = self.settings
-        return {"kind": "events", "channels": settings.channels, "above": settings.above, "unit": self._unit}
+        watched = {"channels": self.settings.channels, "above": self.settings.above, "unit": self._unit}
+        return {"kind": "events", "makes": list(self.produces()), **watched}
 
     def process(self, record: Record) -> Findings:
         findings, fed, longest = Findings(), [], 0

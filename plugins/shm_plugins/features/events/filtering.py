@@ -11,8 +11,8 @@ import numpy as np
 from shm_daemon.plugin import Array
 
 _STEP_AREA = np.array([11, -93, 802, 802, -93, 11]) / 1440
-"""The area under one step of the quintic through six samples. At a quarter of the sampling rate it is 4 % low,
-where the trapezium rule would be 21 % low."""
+"""The area under one step of the quintic through six samples. At a quarter of the sampling rate it is
+4 % low, where the trapezium rule would be 21 % low."""
 _STEP_DELAY = 2
 _BATCHES = 8
 """With so many, one deviation of their means is about three standard errors of the whole mean."""

@@ -132,8 +132,8 @@ class Recorder:
         rules, stretch = self.rules, self.stretch
         overdue = round(self._position(time)) - rules.wait - stretch.settled
         overdue = min(max(overdue, 0), stretch.pending.shape[1])
-        holes = np.isnan(stretch.pending[:, overdue:]).any(axis=0)
-        count = overdue + (int(holes.argmax()) if holes.any() else len(holes))
+        holes = np.flatnonzero(np.isnan(stretch.pending[:, overdue:].sum(axis=0)))
+        count = overdue + int(holes[0]) if len(holes) else stretch.pending.shape[1]
         if stretch.begun or rules.filter is None or count >= self._resting:
             self._settle(count)
 

@@ -1,7 +1,7 @@
 """The `modes` feature: raw vibration in, and channels of frequency, damping and shape out."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,6 +20,7 @@ from shm_daemon.plugin import (
     Value,
 )
 from shm_plugins.features.modes.identification import Mode, Search, identify
+from shm_plugins.features.modes.spectrum import spectrum
 from shm_plugins.features.modes.tracking import Tracker
 from shm_plugins.signals.scales import common_scale
 from shm_plugins.signals.trace import PASSBAND
@@ -79,6 +80,7 @@ class ModesFeature(Windowed[ModesSettings], Feature[ModesSettings]):
         spare = [] if settings.track else [f"{settings.prefix}{i + 1}" for i in range(settings.count)]
         self._names = [*settings.track, *spare]
         self._tracker = Tracker(settings.track, spare, len(settings.channels), settings.tolerance)
+        self._spectrum: dict[str, Any] | None = None
 
     def produces(self) -> Mapping[str, ChannelInfo]:
         parts = ["damping", *(self.settings.channels if self.settings.shapes else ())]
@@ -86,11 +88,26 @@ class ModesFeature(Windowed[ModesSettings], Feature[ModesSettings]):
             f"{name}_{part}": ChannelInfo() for name in self._names for part in parts
         }
 
+    def learned(self) -> Mapping[str, Any]:
+        modes = [
+            {
+                "name": track.name,
+                "missed": track.missed,
+                "shape": [part if np.isfinite(part) else None for part in track.shape.round(3).tolist()],
+            }
+            for track in self._tracker.tracks
+            if track.name
+        ]
+        about = {"kind": "modes", "makes": list(self.produces()), "channels": self.settings.channels}
+        return about | {"modes": modes, "spectrum": self._spectrum}
+
     def examine(self, window: Window, findings: Findings) -> None:
         coverage = np.isfinite(window.samples).mean(axis=1)
         used = np.flatnonzero(coverage >= max(_LEAST_COVERAGE, coverage.max() / 2))
         findings.notices += self.windows.notices(window, used)
         if len(used):
+            scaled = window.samples[used] * self._scales[used, None]
+            self._spectrum = {"time": window.time, **spectrum(scaled, window.rate, self._search.band)}
             if values := self._values(self._identify(window, used.tolist())):
                 findings.records.append(Record(window.time, values))
             findings.notices += self._absences()
@@ -123,11 +140,12 @@ class ModesFeature(Windowed[ModesSettings], Feature[ModesSettings]):
         return notices
 
     def state(self) -> State:
-        return {"windows": self.windows.state(), "tracker": self._tracker.state()}
+        return {"windows": self.windows.state(), "tracker": self._tracker.state(), "spectrum": self._spectrum}
 
     def restore(self, state: State) -> None:
         self.windows.restore(state["windows"])
         self._tracker.restore(state["tracker"])
+        self._spectrum = state.get("spectrum")
 
 
 def _band(settings: ModesSettings, rate: float) -> tuple[float, float]:

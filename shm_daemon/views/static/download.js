@@ -1,0 +1,39 @@
+// The download beside each chart: all of its rows from the daemon, or else the points that are drawn.
+"use strict";
+
+/** A figure's `source` holds the filters of the daemon's export. */
+function download(key, description, { source }) {
+  const label = { "aria-label": `Download: ${description}` };
+  if (!source || report)
+    return h("p.download", h("button.quiet", { type: "button", ...label, onclick: () => saveDrawn(key, description) }, "CSV of the points drawn"));
+  const since = view.past.saved?.since;
+  const filters = Object.entries({ ...(since != null && { from: exact(since) }), ...source });
+  const query = new URLSearchParams(filters.flatMap(([name, values]) => [values].flat().map((value) => [name, value])));
+  const link = (kind, words) =>
+    h("a", { href: `api/structures/${encodeURIComponent(view.name)}/export.${kind}?${query}`, download: true, title: `Download: ${description}` }, words);
+  return h("p.download", link("csv", "CSV"), " ", link("xlsx", "Excel"));
+}
+
+/** A spreadsheet runs text that starts like a formula, unless an apostrophe comes first. */
+function csvCell(value) {
+  if (typeof value !== "string") return value ?? "";
+  return `"${value.replace(/^(?=\s*[=+\-@]|[\t\r\n])/, "'").replaceAll('"', '""')}"`;
+}
+
+function saveDrawn(key, description) {
+  const figure = figures.get(key);
+  const rows = figure.layers.flatMap(({ look, points }) =>
+    points.map(({ time, years, y, low, high, says }) => [
+      look.split(".")[0],
+      figure.across || time == null ? time : exact(Math.round(time)),
+      ...[years, y, low, high],
+      says?.().filter(Boolean).join(" · "),
+    ]),
+  );
+  const header = ["series", figure.across ? "x" : "time", "years_ahead", "value", "low", "high", "label"];
+  // A short series is drawn twice, as a line and as its dots.
+  const lines = new Set([header, ...rows].map((row) => `${row.map(csvCell).join(",")}\r\n`));
+  const href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));
+  h("a", { href, download: `${description}.csv` }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60000);
+}

@@ -1,0 +1,75 @@
+"""Each trigger with its latest value, and whether its silence can be believed."""
+
+from shm_daemon.monitor.status import Status
+from shm_daemon.views.titles import Row, sentences
+
+_LONGEST_QUOTED = 40
+"""Letters of a formula. A longer one would bury the sentence that it is in."""
+
+
+def is_trigger_alert(status: Status, alert: Row) -> bool:
+    return alert["model"] is None and alert["channel"] is None and alert["name"] in status.get("triggers", ())
+
+
+def firing_level(settings: Row) -> str:
+    """Of a trigger or a limit whose alert is firing."""
+    return "warning" if settings.get("severity") == "warning" else "alert"
+
+
+def triggers(status: Status) -> list[Row]:
+    """`state` is one of the verdict's levels, and `reason` says why."""
+    found = []
+    for name, settings in status.get("triggers", {}).items():
+        latest = {"time": None, "value": None, "worst": None, "firing": False}
+        trigger = {"name": name} | settings | latest | status.get("trigger_states", {}).get(name, {})
+        side = "above" if trigger["above"] is not None else "below"
+        trigger |= {"side": side, "level": trigger[side], "doubts": _doubts(status, trigger)}
+        trigger["of_events"] = any(status["channels"][each].get("momentary") for each in trigger["channels"])
+        state, reason = _state(status, trigger)
+        found.append(trigger | {"state": state, "reason": reason})
+    return found
+
+
+def amount(value: float, unit: str | None) -> str:
+    return f"{value:.5g} {unit or ''}".strip()
+
+
+def _state(status: Status, trigger: Row) -> tuple[str, str]:
+    name, value, level, side, unit = (trigger[key] for key in ("name", "value", "level", "side", "unit"))
+    subject = trigger["of"] if len(trigger["of"]) <= _LONGEST_QUOTED else "its formula"
+    passed = f"{side} {amount(level, unit)}"
+    is_past = value is not None and (value > level if side == "above" else value < level)
+    if is_past:
+        verb = "was" if trigger["of_events"] else "is"
+        when = " in the latest event" if trigger["of_events"] else ""
+        passed = f"{subject} {verb} {amount(value, unit)}{when}, {passed}"
+    elif trigger["firing"]:
+        passed = f"{subject} reached {amount(trigger['worst'], unit)}, {passed}"
+    if trigger["firing"]:
+        return firing_level(trigger), f"'{name}' has fired: {passed}."
+    if value is None:
+        heard = {row["channel"] for row in status["readings"] if not row["flag"]}
+        if not trigger["of_events"] or not heard.issuperset(trigger["sources"]):
+            return "missing", f"The trigger '{name}' has no value."
+    if trigger["doubts"]:
+        return "distrusted", " ".join(trigger["doubts"])
+    if value is None:
+        return "waiting", "The signal arrives, and no event has been recorded yet."
+    if is_past:
+        return "check", f"'{name}' is not firing, but {passed}."
+    return "ok", ""
+
+
+def _doubts(status: Status, trigger: Row) -> list[str]:
+    """The faults of its sensors, and of whatever is made from those alone."""
+    channels, sources = status["channels"], set(trigger["sources"])
+    through_feature = any(set(channels[name]["sources"]) != {name} for name in trigger["channels"])
+
+    def bears_on_it(alert: Row) -> bool:
+        if alert["name"] == "feature_error":
+            return through_feature
+        if alert["name"] == "missing_input" and alert["channel"] == trigger["name"]:
+            return True
+        return alert["channel"] in channels and sources.issuperset(channels[alert["channel"]]["sources"])
+
+    return sentences(alert for alert in status["alerts"] if alert["model"] is None and bears_on_it(alert))
