@@ -34,19 +34,34 @@ def amount(value: float, unit: str | None) -> str:
     return f"{value:.5g} {unit or ''}".strip()
 
 
+def _is_past(trigger: Row) -> bool:
+    value, level = trigger["value"], trigger["level"]
+    return value is not None and bool(value > level if trigger["side"] == "above" else value < level)
+
+
+def _excess(status: Status, trigger: Row) -> str:
+    """How far it is past its level, or has been."""
+    unit, level = trigger["unit"], f"{trigger['side']} {amount(trigger['level'], trigger['unit'])}"
+    quoted = len(trigger["of"]) <= _LONGEST_QUOTED
+    subject = trigger["of"] if quoted else "it"
+    if not _is_past(trigger):
+        return f"{subject} reached {amount(trigger['worst'], unit)}, {level}"
+    value = amount(trigger["value"], unit)
+    state = f"was {value} in the latest event" if trigger["of_events"] else f"is {value}"
+    inputs = [
+        f"{row['channel']} at {amount(row['value'], status['channels'][row['channel']]['unit'])}"
+        for row in status["readings"]
+        if row["channel"] in trigger["channels"]
+        and row["time"] == trigger["time"]
+        and row["value"] is not None
+    ]
+    return f"{subject} {state}, {level}" + (f", with {' and '.join(inputs)}" if inputs and not quoted else "")
+
+
 def _state(status: Status, trigger: Row) -> tuple[str, str]:
-    name, value, level, side, unit = (trigger[key] for key in ("name", "value", "level", "side", "unit"))
-    subject = trigger["of"] if len(trigger["of"]) <= _LONGEST_QUOTED else "its formula"
-    passed = f"{side} {amount(level, unit)}"
-    is_past = value is not None and (value > level if side == "above" else value < level)
-    if is_past:
-        verb = "was" if trigger["of_events"] else "is"
-        when = " in the latest event" if trigger["of_events"] else ""
-        passed = f"{subject} {verb} {amount(value, unit)}{when}, {passed}"
-    elif trigger["firing"]:
-        passed = f"{subject} reached {amount(trigger['worst'], unit)}, {passed}"
+    name, value = trigger["name"], trigger["value"]
     if trigger["firing"]:
-        return firing_level(trigger), f"'{name}' has fired: {passed}."
+        return firing_level(trigger), f"'{name}' has fired: {_excess(status, trigger)}."
     if value is None:
         heard = {row["channel"] for row in status["readings"] if not row["flag"]}
         if not trigger["of_events"] or not heard.issuperset(trigger["sources"]):
@@ -55,8 +70,8 @@ def _state(status: Status, trigger: Row) -> tuple[str, str]:
         return "distrusted", " ".join(trigger["doubts"])
     if value is None:
         return "waiting", "The signal arrives, and no event has been recorded yet."
-    if is_past:
-        return "check", f"'{name}' is not firing, but {passed}."
+    if _is_past(trigger):
+        return "check", f"'{name}' is not firing, but {_excess(status, trigger)}."
     return "ok", ""
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from shm_daemon.monitor.status import Status
 from shm_daemon.plugin import DAY, SECOND, YEAR
+from shm_daemon.views.causes import causes
 from shm_daemon.views.doubts import reasons, with_doubts
 from shm_daemon.views.predictions import predicted
 from shm_daemon.views.titles import Row, lapse, sentences, title
@@ -47,7 +48,12 @@ def verdict(status: Status, clock: int | None) -> Row:
     stale = _staleness(status, clock)
     concerns = {
         **{
-            level: [_breach(limit) for limit in limits if limit["firing"] and firing_level(limit) == level]
+            level: [
+                sentence
+                for limit in limits
+                if limit["firing"] and firing_level(limit) == level
+                for sentence in (_breach(limit), *([] if limit["doubts"] else causes(status, limit["model"])))
+            ]
             for level in ("alert", "warning")
         },
         "missing": [

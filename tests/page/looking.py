@@ -17,7 +17,9 @@ def pixels(chart, selector):
 
 def read_off(chart, heights):
     labels = chart.evaluate(LABELS, "end")
-    scale = np.polyfit([y - BASELINE for *_, y in labels], [float(text) for text, *_ in labels], 1)
+    scale = np.polyfit(
+        [y - BASELINE for *_, y in labels], [float(text.replace("−", "-")) for text, *_ in labels], 1
+    )
     return np.polyval(scale, heights)
 
 

@@ -30,6 +30,12 @@ class BeamBridge(DynamicModel[BeamBridgeSettings]):
 
     settings_type = BeamBridgeSettings
 
+    def part_in_words(self, parameter: str) -> str:
+        kind, _, side = parameter.partition("_")
+        if not side:
+            return f"Element {kind.removeprefix('ei')} of the beam"
+        return f"The {side} {'support' if kind == 'k' else 'restraint against turning'}"
+
     def assemble(self) -> Assembly:
         settings, nodes = self.settings, len(self.settings.masses)
         if isinstance(settings.rigidity, list) and len(settings.rigidity) != nodes - 1:

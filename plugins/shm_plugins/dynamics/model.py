@@ -126,6 +126,14 @@ class DynamicModel(Whole[DynamicT]):
     def stiffness_terms(self) -> tuple[Array, Mapping[str, Array]]:
         return self.assembly.stiffness.fixed, self.assembly.stiffness.terms
 
+    def part_in_words(self, parameter: str) -> str:
+        """The start of a sentence, for the part whose stiffness this parameter multiplies."""
+        return f"The part {parameter}"
+
+    def learned(self) -> Mapping[str, Any]:
+        parts = {name: self.part_in_words(name) for name in self.assembly.stiffness.terms}
+        return {"kind": "stiffness", "parts": parts}
+
     def _own_parameters(self) -> dict[str, Parameter]:
         settings, own = self.settings, self.assembly.parameters()
         usual = USUAL_DAMPING if self.assembly.dashpots is None else 0.0

@@ -22,6 +22,9 @@ class ShearBuilding(DynamicModel[ShearBuildingSettings]):
 
     settings_type = ShearBuildingSettings
 
+    def part_in_words(self, parameter: str) -> str:
+        return f"Storey {parameter.removeprefix('k')}"
+
     def assemble(self) -> Assembly:
         settings, count = self.settings, len(self.settings.masses)
         for key, values in ("stiffnesses", settings.stiffnesses), ("dashpots", settings.dashpots):

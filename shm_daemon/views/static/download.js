@@ -3,14 +3,14 @@
 
 /** A figure's `source` holds the filters of the daemon's export. */
 function download(key, description, { source }) {
-  const label = { "aria-label": `Download: ${description}` };
+  const title = `Download: ${description}`;
   if (!source || report)
-    return h("p.download", h("button.quiet", { type: "button", ...label, onclick: () => saveDrawn(key, description) }, "CSV of the points drawn"));
+    return h("p.download", h("button.quiet", { type: "button", title: `${title}, as drawn`, onclick: () => saveDrawn(key, description) }, "CSV, as drawn"));
   const since = view.past.saved?.since;
   const filters = Object.entries({ ...(since != null && { from: exact(since) }), ...source });
   const query = new URLSearchParams(filters.flatMap(([name, values]) => [values].flat().map((value) => [name, value])));
   const link = (kind, words) =>
-    h("a", { href: `api/structures/${encodeURIComponent(view.name)}/export.${kind}?${query}`, download: true, title: `Download: ${description}` }, words);
+    h("a", { href: `api/structures/${encodeURIComponent(view.name)}/export.${kind}?${query}`, download: true, title }, words);
   return h("p.download", link("csv", "CSV"), " ", link("xlsx", "Excel"));
 }
 

@@ -15,7 +15,7 @@ function eventSections(status, past) {
       h(
         "button.quiet",
         { type: "button", "aria-current": event === chosen && "true", onclick: () => choose(key, event.time) },
-        second(event.time),
+        second(event.time).slice(0, -4),
       ),
       [h("b", value(event, "peak", learned.unit)), event.note && h("b.query", { title: event.note }, "\u00a0?")],
       value(event, "frequency", "Hz"),
@@ -36,7 +36,7 @@ function eventSections(status, past) {
             distrust([chosen.note].filter(Boolean)),
             waveforms(key, chosen, (channel) => learned.channels.length > 1 && ` · peak ${value(chosen, `peak_${channel}`, learned.unit)}`),
           ),
-          h(".card", table("happenings.stacks", ["When", "Peak", "Frequency", "Duration", "Firing then"], list.map(row))),
+          h(".card", table("happenings.stacks", ["When, UTC", "Peak", "Frequency", "Duration", "Firing then"], list.map(row))),
         ),
     );
   });

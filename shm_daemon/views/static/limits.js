@@ -179,7 +179,10 @@ function whatMoved(status, past, alert) {
     .map(({ row, prior }) => ({ row, prior, by: Math.abs(row.q50 - prior.q50) / prior.sd }))
     .filter(({ by }) => by > 0.5)
     .sort((one, other) => other.by - one.by);
-  for (const { row, prior } of moved.slice(0, 3)) {
+  // Where the limit names some of them, the others are seldom the cause.
+  const { margin, probability, hazard } = model.limits[alert.name];
+  const named = moved.filter(({ row }) => (margin ?? probability ?? hazard).split(/\W+/).includes(row.name));
+  for (const { row, prior } of (named.length ? named : moved).slice(0, 3)) {
     words.push([
       "The evidence has moved ",
       h("b", row.name),
