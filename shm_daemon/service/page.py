@@ -79,7 +79,7 @@ def page_routes(daemon: Daemon) -> list[BaseRoute]:
             "fleet_size": len(daemon.members),
             "share": share,
         }
-        status = judged(status_of(member), clock) | extras
+        status: Status = {**judged(status_of(member), clock), **extras}
         if image := (status.get("drawing") or {}).get("image"):
             # The page asks every second or two, and says which picture it has already.
             stamp = str(zlib.crc32(image.encode()))

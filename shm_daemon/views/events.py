@@ -27,7 +27,7 @@ def events(folder: Path, structure: str, readings: pa.Table, buckets: int) -> li
         index = _read(path, ["time", "feature"])
         for time, feature in set(zip(times_of(index).tolist(), index["feature"].to_pylist(), strict=True)):
             places[feature][time].append(path)
-    found, wanted = {}, set()
+    found, wanted = {}, set[Path]()
     for feature, paths in places.items():
         own = readings.filter(pc.starts_with(readings["channel"], f"{feature}_"))
         for time in _chosen(own.filter(pc.equal(own["channel"], f"{feature}_peak"))):
