@@ -43,7 +43,7 @@ def test_a_busy_daemon_is_backed_up_and_a_drill_on_the_copy_takes_none_of_its_me
         drill = Daemon(tmp_path / "drill", beam, "--client-id", "site", broker=mosquitto)
         assert "is a copy" in command("restore", tmp_path / "backup.zip", "--data", drill.data).stdout
         with drill:
-            wait_for(lambda: drill.metric("shm_alert_firing", name="data_gap"))
+            wait_for(lambda: drill.metric("shm_alert_firing", name="data_gap", channel=""))
             mosquitto.publish("shm/beam", *map(reading, range(10**5, 10**5 + 20)))
             real.wait_for_records("beam", len(sent) + 20)
             assert real.metric("shm_mqtt_connections_total") == 1
@@ -57,7 +57,7 @@ def test_a_busy_daemon_is_backed_up_and_a_drill_on_the_copy_takes_none_of_its_me
         mosquitto.publish("shm/beam", reading(10**6))
         shutil.copytree(real.data, tmp_path / "copy/data")
         with Daemon(tmp_path / "copy", beam, "--client-id", "site", broker=mosquitto) as copy:
-            wait_for(lambda: copy.metric("shm_alert_firing", name="data_gap"))
+            wait_for(lambda: copy.metric("shm_alert_firing", name="data_gap", channel=""))
             assert copy.metric("shm_mqtt_messages_total") == 0
             copy.stop()
             copy.arguments.append("--take-over")
@@ -79,7 +79,7 @@ def test_a_journal_put_back_by_hand_is_refused_beside_an_old_log_and_otherwise_d
         for ending in "wal", "shm":
             (daemon.data / f"journal.sqlite-{ending}").unlink()
         daemon.start()
-        wait_for(lambda: daemon.metric("shm_alert_firing", name="data_gap"))
+        wait_for(lambda: daemon.metric("shm_alert_firing", name="data_gap", channel=""))
         assert daemon.wait_for_records("beam", 1)["counts"]["records"] == 1
     (alone := tmp_path / "alone").mkdir()
     shutil.copy(tmp_path / "copy.sqlite", alone / "journal.sqlite")
