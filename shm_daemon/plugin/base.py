@@ -9,6 +9,7 @@ from typing import Annotated, ClassVar, Generic, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
 from shm_daemon.errors import InputError, suggest
+from shm_daemon.plugin.files import Files
 from shm_daemon.plugin.times import YEAR, parse_duration, parse_time
 
 
@@ -67,6 +68,15 @@ class Context:
     """For a model, the names that the file gives under `parameters`, `define` and `processes`."""
     conversion: Callable[[str, str], tuple[float, float]] | None = None
     """From a stated unit and a wanted one to a factor and an offset. `convert` is the way to use it."""
+    files: Files = field(default_factory=Files, compare=False)
+
+    def read(self, name: str) -> bytes:
+        """A file that the structure file names. Read this way, and in the constructor, it is journaled."""
+        return self.files.read(self.folder, name, self.name)
+
+    def find(self, pattern: str) -> list[str]:
+        """The names of the files that match a pattern with `*`, in order."""
+        return self.files.find(self.folder, pattern, self.name)
 
     def convert(self, stated: str, wanted: str) -> float:
         """The factor from one unit to another. Raises `InputError` if there is none."""

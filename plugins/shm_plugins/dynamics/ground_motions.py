@@ -1,9 +1,9 @@
 """Recorded ground accelerations, from PEER files or tables of time and acceleration."""
 
+import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from glob import escape, glob
 from itertools import takewhile
 from pathlib import Path
 from typing import BinaryIO
@@ -38,29 +38,28 @@ class Motion:
 
 def read_motions(patterns: Sequence[str], unit: str | None, context: Context) -> list[Motion]:
     """`unit` is for tables whose title states none."""
-    paths: dict[Path, None] = {}
+    names: dict[str, None] = {}
     for pattern in patterns:
-        found = sorted(map(Path, glob(str(Path(escape(str(context.folder))) / pattern))))  # noqa: PTH207
+        found = context.find(pattern)
         if not found:
             raise InputError(f"there is no file '{pattern}' in {context.folder.resolve()}.")
-        paths |= dict.fromkeys(found)
+        names |= dict.fromkeys(str(Path(name)) for name in found)
     motions = []
-    for path in paths:
+    for name in names:
+        path, data = context.folder / name, context.read(name)
         try:
-            motions.append(_read(path, unit, context))
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}.") from None
+            motions.append(_read(path, data, unit, context))
         except ValueError as error:
             raise InputError(f"{path.name}: {error}") from None
     return motions
 
 
 class _File(Source):
-    def __init__(self, path: Path) -> None:
-        self.name = self._path = path
+    def __init__(self, path: Path, data: bytes) -> None:
+        self.name, self._path, self._data = path, path, data
 
     def open(self) -> BinaryIO:
-        return self._path.open("rb")
+        return io.BytesIO(self._data)
 
     def path(self) -> Path:
         return self._path
@@ -72,10 +71,10 @@ class _File(Source):
         return False
 
 
-def _read(path: Path, unit: str | None, context: Context) -> Motion:
-    lines = [line.strip() for line in decode_head(path.read_bytes()).splitlines() if line.strip()]
+def _read(path: Path, data: bytes, unit: str | None, context: Context) -> Motion:
+    lines = [line.strip() for line in decode_head(data).splitlines() if line.strip()]
     if lines and lines[0].startswith("PEER"):
-        table = next(Peer().tables(_File(path)))
+        table = next(Peer().tables(_File(path, data)))
         cells = [cell for batch in table.read([0], ()) for cell in batch.cells[0].to_pylist()]
         unit, step, samples = table.columns[0].unit, 1 / (table.rate or 1), np.array(cells, float)
     else:
