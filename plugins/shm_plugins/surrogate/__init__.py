@@ -1,0 +1,1 @@
+"""A model fitted to a table of runs from any program."""

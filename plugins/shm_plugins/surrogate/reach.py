@@ -1,0 +1,91 @@
+"""Says where the runs do not bear a number out.
+
+With many inputs nearly every point is outside the runs' convex hull, so that is no test. A point is outside
+here if it is beyond them along any one input, or along the direction in which the output changes there.
+Within the runs, a probability may still rest on the surface's error: failing draws then have errors that
+lean one way.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shm_daemon.plugin import Array
+from shm_plugins.surrogate.surface import Surface
+
+_ALLOWANCE = 0.05
+"""Of the runs' span. Failing draws lie about this far beyond runs that are on the limit itself."""
+_INPUT_ALLOWANCE = 0.1
+"""The same along one input, which may have little effect."""
+_STEP = 1e-2
+"""For slopes, in deviations of the runs."""
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The places at which an output was worked out for equally weighted draws."""
+
+    inputs: Array
+    """(inputs, moments, draws)"""
+    errors: Array
+    """(draws,): the standard normal behind the surface's error."""
+
+    @property
+    def places(self) -> Array:
+        return self.inputs.reshape(len(self.inputs), -1)
+
+    def share(self, marked: NDArray[np.bool]) -> float:
+        """Of the draws that have a marked place."""
+        return float(marked.reshape(self.inputs.shape[1:]).any(axis=0).mean())
+
+    def thinned(self, most: int) -> "Visits":
+        """To at most this many moments, among them those at which each input is lowest and highest."""
+        if self.inputs.shape[1] <= most:
+            return self
+        means = self.inputs.mean(axis=2)
+        even = np.linspace(0, means.shape[1] - 1, most).round().astype(int)
+        return Visits(
+            self.inputs[:, np.unique([*even, *means.argmin(axis=1), *means.argmax(axis=1)])], self.errors
+        )
+
+
+def beyond_each(runs: Array, places: Array) -> NDArray[np.bool]:
+    """(inputs, places). What is not a number is beyond."""
+    low, high = runs.min(axis=1, keepdims=True), runs.max(axis=1, keepdims=True)
+    room = _INPUT_ALLOWANCE * (high - low) + 1e-6 * np.abs(high)
+    return np.asarray(~((low - room <= places) & (places <= high + room)))
+
+
+def beyond_along_slope(surface: Surface, places: Array) -> Array:
+    """For each place, how far it is beyond the last run and the allowance, as a share of the runs' span."""
+    points, kriging = surface.features(places), surface.kriging
+    steps = _STEP * np.eye(len(points))[:, :, None]
+    slopes = np.array([kriging.mean(points + step) for step in steps]) - kriging.mean(points)
+    runs, own = kriging.points.T @ slopes, (points * slopes).sum(axis=0)
+    low, high = runs.min(axis=0), runs.max(axis=0)
+    return np.asarray(np.maximum(own - high, low - own) / np.maximum(high - low, 1e-300) - _ALLOWANCE)
+
+
+def lean(surface: Surface, usual: Sequence[Visits], failing: Sequence[Visits]) -> float:
+    """How far failure shifts the mean error, in deviations. High and low outputs are taken apart, since a
+    limit on both sides would otherwise show none."""
+    middle = np.median(np.concatenate([_latest(surface, each) for each in usual]))
+    before = np.concatenate([each.errors for each in usual]).mean()
+    shifts = np.concatenate([each.errors for each in failing]) - before
+    high = np.concatenate([_latest(surface, each) for each in failing]) > middle
+    return float(abs(shifts[high].sum()) + abs(shifts[~high].sum())) / len(shifts)
+
+
+def error_over_distance(surface: Surface, usual: Sequence[Visits], failing: Sequence[Visits]) -> float:
+    """The surface's deviation at failure, over the way that the output has to go to get there."""
+    middle = np.median(np.concatenate([_latest(surface, each) for each in usual]))
+    means, sds = surface.kriging.predict(
+        surface.features(np.hstack([each.inputs[:, -1] for each in failing]))
+    )
+    return float(np.median(surface.widening * sds / np.maximum(np.abs(means - middle), 1e-300)))
+
+
+def _latest(surface: Surface, visits: Visits) -> Array:
+    return surface.kriging.mean(surface.features(visits.inputs[:, -1]))
