@@ -24,6 +24,7 @@ _SCRIPTS = (
     "events",
     "vibration",
     "comparing",
+    "plan",
     "learned",
     "structure",
     "form",

@@ -87,4 +87,11 @@ def _doubts(status: Status, trigger: Row) -> list[str]:
             return True
         return alert["channel"] in channels and sources.issuperset(channels[alert["channel"]]["sources"])
 
-    return sentences(alert for alert in status["alerts"] if alert["model"] is None and bears_on_it(alert))
+    # An event's own doubt lasts for as long as it is the latest, and its alert only for an hour.
+    notes = {
+        row["note"]
+        for row in status["readings"]
+        if row["channel"] in trigger["channels"] and channels[row["channel"]]["momentary"] and row["note"]
+    }
+    faults = sentences(alert for alert in status["alerts"] if alert["model"] is None and bears_on_it(alert))
+    return faults or sorted(notes)

@@ -132,6 +132,8 @@ def fleet(statuses: Iterable[Status], clock: int | None) -> list[Row]:
         line = verdict(status, clock)
         line["worst"] = next(iter(line.pop("limits")), None)
         line["trigger"] = next(iter(line.pop("triggers")), None)
+        plan = status.get("plan")
+        line["plan"] = plan and {key: plan.get(key) for key in ("next", "is_current", "problem", "doubt")}
         about = {key: status.get(key) for key in ("name", "description", "now")}
         lines.append(about | line | {"alerts": len(status.get("alerts", []))})
     return sorted(lines, key=lambda line: (LEVELS[line["level"]][0], _room(line["worst"]), line["name"]))

@@ -79,6 +79,13 @@ table = [
     {_TABLE[3]},      # up to 20 %
     {_TABLE[4]},        # more
 ]
+
+[plan]                      # when to look again: `shm-daemon plan`. The costs are in thousands.
+years = 40
+discount_rate = 0.03
+failures.section_loss = 3000
+repairs.pier = 300
+inspections.rank = {{ cost = 3, repair_if = ["III", "IV"] }}
 """
 
 

@@ -72,6 +72,13 @@ size_90 = 2                 # found nine times in ten
 false_calls = 0.02
 sd = 0.15                   # the error of a size, in its logarithm
 sizing = "lognormal"
+
+[plan]                      # when to look again: `shm-daemon plan`. The costs are in thousands.
+years = 25
+discount_rate = 0.03
+failures.fracture = 2000
+repairs.crack = 30
+inspections.ultrasound = {{ cost = 2, repair_if = ">{_REPAIR_SIZE:g}" }}
 """
 
 

@@ -10,6 +10,7 @@ import pytest
 from page.looking import LABELS, fits_the_screen, pixels, read_off
 from page.models import WEAR
 from playwright.sync_api import expect
+from services import Daemon
 
 from shm_daemon import api
 from shm_daemon.cli import display
@@ -93,6 +94,14 @@ def test_a_blast_site_is_not_clear_before_any_event_nor_after_its_alert_has_laps
     ]
     assert [each["level"] for each in found] == ["waiting", "ok", "alert", "check"]
     assert "blast_peak at 8.1" in found[-1]["reason"]
+
+
+def test_an_event_with_a_hole_stays_in_doubt_after_its_alert_has_lapsed():
+    blast = next(BlastSite().records(0))
+    blast.values["radial"][520:560] = np.nan
+    ticks = [Record(blast.time + seconds * SECOND, action=TICK) for seconds in (60, 7200)]
+    found = status_of(fed(BlastSite().structure(), [blast, *ticks]))
+    assert not found["alerts"] and verdict(found, None)["level"] == "distrusted"
 
 
 def test_the_terminal_gives_each_trigger_and_reading(capsys):
@@ -231,3 +240,54 @@ def test_an_alert_names_the_storey():
     limits.damage = { margin = "min(k1, k2) - 0.9", alert_above_probability = 0.95 }"""
     reason = verdict(status_of(fed(text, [Record(START, {"core": 0.8})])), None)["reason"]
     assert reason.endswith("alert level. Storey 2 has 20 % less stiffness than was assumed.")
+
+
+def test_the_plan_and_the_fleet_by_what_is_due(visit, tmp_path):
+    def planned(name, year, **more):
+        step = {"years": year - 2024, "time": f"{year}-01-01T00:00:00Z", "channel": "wire", "repair": False}
+        curve = {
+            "limit": "thin",
+            "period": "annual",
+            "target": 3,
+            "planned": [4, 3.2, 5],
+            "unplanned": [4, 3.2, 2],
+        }
+        plan = {"time": "2024-01-01T00:00:00Z", "years": 3, "next": step, "best": {"inspections": [step]}}
+        plan |= {"reason": "It pays.", "curves": [curve], "is_current": True, "problem": None, "doubt": None}
+        write_status(tmp_path, with_wire(1.0) | {"name": name, "plan": plan | more})
+
+    planned("a", 2026)
+    planned("b", 2025, doubt="The costs are rough.")
+    planned("c", 2026, is_current=False)
+    (tmp_path / "report.html").write_text(report_page(ResultsFolder(tmp_path).report()).html)
+    page = visit((tmp_path / "report.html").as_uri())
+    page.get_by_role("button", name="Sort by what is due").click()
+    expect(page.locator(".due")).to_have_text(
+        [
+            "Its plan is being renewed",
+            "Inspect (wire) by 2025-01-01, in doubt",
+            "Inspect (wire) by 2026-01-01",
+        ]
+    )
+    page.get_by_role("link", name="c", exact=True).click()
+    expect(page.locator("#plan .uncertain .notice")).to_contain_text("being renewed")
+    chart = page.locator("#plan .chart")
+    for look, indices in ("series", [4, 3.2, 5]), ("unplanned", [4, 3.2, 2]), ("inspection", [3.2]):
+        assert read_off(chart, pixels(chart, f"path.{look}")[:, 1]) == pytest.approx(indices, abs=0.02)
+
+
+def test_a_live_blast_reaches_the_page_its_drawing_and_its_download(visit, tmp_path):
+    (tmp_path / "plan.svg").write_text(HOSTILE)
+    drawing = '[drawing]\nimage = "plan.svg"\nplaces.radial = [10, 10]'
+    (path := tmp_path / "quarry.toml").write_text(BlastSite().structure() + drawing)
+    *_, blast = BlastSite().records(0)
+    with Daemon(tmp_path, path) as daemon:
+        page = visit(f"http://127.0.0.1:{daemon.port}/")
+        expect(page.locator(".plan .pin.missing")).to_be_visible()
+        daemon.post("quarry", [{name: block.tolist() for name, block in blast.values.items()}])
+        expect(page.locator(".plan .pin.alert")).to_be_visible()
+        with page.expect_download() as download:
+            page.get_by_title("Download: The waveform of radial").first.click()
+        text = download.value.path().read_text("utf-8-sig")
+        assert str(blast.values["radial"].max()) in text and "vertical" not in text
+        page.close()

@@ -18,7 +18,9 @@ function fleetView({ structures, clock }, search, onSearch) {
   for (const { level, label } of structures) counts.set(level, [label, (counts.get(level)?.[1] ?? 0) + 1]);
   if (!counts.has(choices.get("state"))) choices.delete("state"); // its button is gone
   const only = choices.get("state");
-  const shown = matching(structures, search);
+  const planned = structures.some(({ plan }) => plan);
+  const byDue = planned && Boolean(choices.get("by due"));
+  const shown = matching(byDue ? soonestFirst(structures) : structures, search);
   const box = {
     type: "search",
     placeholder: "Find a structure",
@@ -26,7 +28,7 @@ function fleetView({ structures, clock }, search, onSearch) {
     value: search,
   };
   return [
-    h("h1", `${plural(structures.length, "structure")}, worst first`),
+    h("h1", `${plural(structures.length, "structure")}, ${byDue ? "soonest due" : "worst"} first`),
     h(
       ".tally",
       [...counts].map(([level, [label, count]]) =>
@@ -36,6 +38,8 @@ function fleetView({ structures, clock }, search, onSearch) {
           badge(level, `${label}: ${count}`),
         ),
       ),
+      planned &&
+        h("button", { type: "button", "aria-pressed": String(byDue), onclick: () => choose("by due", !byDue) }, "Sort by what is due"),
       structures.length > 1 &&
         h("input", {
           ...box,
@@ -72,7 +76,11 @@ function fleetRow(line, clock) {
   const unsaid = [...new Set([worst, trigger].flatMap((each) => each?.doubts ?? []))].filter((doubt) => !line.reason.includes(doubt));
   return [
     [h("a", { href: addressOf(line.name) }, line.name), line.description && h("small", line.description)],
-    [badge(line.level, line.label), line.level !== "ok" && h("small", [line.reason, ...unsaid].join(" "))],
+    [
+      badge(line.level, line.label),
+      line.level !== "ok" && h("small", [line.reason, ...unsaid].join(" ")),
+      line.plan && h("small.due", h("b", dueWords(line.plan))),
+    ],
     [worst?.name, trigger && h("div", trigger.name, h("small", triggerWords(trigger)))],
     known && [
       figure(chance(worst)),

@@ -57,6 +57,7 @@ function structureView(status, past, { span, onSpan, form, isReport }) {
         null,
         status.alerts.map((alert) => alertCard(status, past, alert)),
       ),
+    planSection(status),
     vibrationSections(status, past),
     readingsSection(status, past),
     comparingSection(status, past),
