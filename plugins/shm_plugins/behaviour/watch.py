@@ -159,6 +159,7 @@ class Watch:
         return [Notice(_QUESTION, bool(surprise), surprise or "The question is settled.", channel.name)]
 
     def judge(self, time: int) -> None:
+        time = max(time, self.last_likely, self.held_since)  # a late moment must not turn the clock back
         probability = min(max(1 - math.prod(1 - each for each in self.beyond), 0.0), 1.0)
         likely = probability >= (_LET_GO if self.confirmed else _LAPSES)
         if likely:
