@@ -12,6 +12,7 @@ from shm_daemon.cli.backup import backup, restore
 from shm_daemon.cli.check import check
 from shm_daemon.cli.demo import demo
 from shm_daemon.cli.export import export
+from shm_daemon.cli.fit import fit
 from shm_daemon.cli.init import init
 from shm_daemon.cli.models import models
 from shm_daemon.cli.move import move
@@ -31,7 +32,7 @@ app = typer.Typer(
 )
 for command in (
     *(demo, init, check, replay, run, submit, acknowledge, status, report, export, plan, analyze),
-    *(simulate, models, notify_test, backup, restore, move),
+    *(simulate, models, fit, notify_test, backup, restore, move),
 ):
     app.command()(command)
 

@@ -17,6 +17,7 @@ from shm_daemon.config.priors import Prior
 from shm_daemon.config.processes import Compile, ProcessSpec, build_process
 from shm_daemon.config.schema import LimitSettings, ModelSettings
 from shm_daemon.config.unit_checks import check_units
+from shm_daemon.config.units import is_unit
 from shm_daemon.config.validation import KeyedError, at_key, validate
 from shm_daemon.config.walks import as_processes
 from shm_daemon.errors import InputError, suggest
@@ -67,6 +68,7 @@ class ModelSpec:
     """Those of sensors' errors included."""
     predictions: Mapping[str, Expression] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    fitted_to: frozenset[str] = frozenset()
 
 
 def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
@@ -100,6 +102,9 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
             predictions[text] = reading_of(observations[text]) if is_reading else compile_text(text)
     expressions = _by_key(defines, processes, observations, limits, predictions)
     units = {name: each.unit for name, each in (priors | processes).items() if each.unit}
+    for name, process in processes.items():
+        if (own := units.get(name) or plugin.units().get(name)) and is_unit(own):
+            units |= {f"processes.{name}.{key}": each for key, each in process.plugin.units(own).items()}
     warnings = check_units(plugin, expressions, units, context)
     if declared:
         # A misspelt name would otherwise leave the default in force, unseen.
@@ -129,6 +134,7 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
         processes=processes | walks,
         predictions=predictions,
         warnings=(*warnings, *plugin.warnings()),
+        fitted_to=frozenset(settings.fitted_to),
     )
 
 

@@ -164,6 +164,8 @@ class ModelSettings(Settings):
     """Quantities to give ahead, with their bands. An observed channel stands for its next readings."""
     observe: dict[str, dict[str, Any]] = Field(default_factory=dict)
     limits: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    fitted_to: list[str] = Field(default_factory=list)
+    """Fingerprints of readings that made the priors, as `fit` writes them."""
 
 
 class StructureSettings(StructureInput):

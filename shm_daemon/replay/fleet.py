@@ -1,19 +1,17 @@
 """Replays a folder of structures over processes or a Dask cluster."""
 
 import math
-import multiprocessing
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
-from shm_daemon.errors import InputError
 from shm_daemon.monitor.status import Status
-from shm_daemon.process import usable_cores
 from shm_daemon.replay.advice import leave_advice, take_advice
 from shm_daemon.replay.run import Job, Progress, replay
 from shm_daemon.replay.stopwatch import Stopwatch
+from shm_daemon.replay.workers import start_workers
 
 _LOOK_SECONDS = 0.5
 
@@ -27,11 +25,7 @@ def replay_all(
 ) -> list[Status]:
     """Dask's workers must see the same files at the same paths. `warn` is called at most once."""
     with ExitStack() as stack:
-        if scheduler:
-            executor, count = _cluster(scheduler, stack)
-        else:
-            count = min(workers or usable_cores(), len(jobs))
-            executor = stack.enter_context(ProcessPoolExecutor(count, multiprocessing.get_context("spawn")))
+        executor, count = start_workers(stack, len(jobs), workers, scheduler)
         futures = [executor.submit(_timed, _absolute(job), math.ceil(len(jobs) / count)) for job in jobs]
         waiting, warned = set(futures), False
         try:
@@ -56,17 +50,3 @@ def _timed(job: Job, rounds: int) -> Status:
 def _absolute(job: Job) -> Job:
     inputs = [path.absolute() for path in job.inputs]
     return replace(job, structure=job.structure.absolute(), inputs=inputs, out=job.out.absolute())
-
-
-def _cluster(address: str, stack: ExitStack) -> tuple[Executor, int]:
-    """With the number of jobs that it runs at once."""
-    try:
-        from distributed import Client
-
-        client = stack.enter_context(Client(address, timeout=10))
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install shm-daemon with its `cluster` extra.") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-    executor: Executor = client.get_executor(pure=False)
-    return executor, max(sum(client.nthreads().values()), 1)

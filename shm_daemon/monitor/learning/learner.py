@@ -19,6 +19,7 @@ from shm_daemon.inference.folded.filter import FoldedFilter
 from shm_daemon.monitor.learning.backlog import Backlog
 from shm_daemon.monitor.learning.binding import EVIDENCE, SURVIVAL, Binding, per_point
 from shm_daemon.monitor.learning.layout import Columns, Layout
+from shm_daemon.monitor.learning.marks import mark
 from shm_daemon.monitor.learning.screening import MEMORY, Score, Watch, score_reading
 from shm_daemon.monitor.learning.whiteness import correlation_advice
 from shm_daemon.plugin import Evidence, Notice, Scatter
@@ -189,6 +190,12 @@ class Learner:
         self._backlog = backlog.then(filter)
         if self.recorder is not None:
             self.recorder.append(term)
+        if channel and self._spec.fitted_to and mark(term) in self._spec.fitted_to:
+            summary = (
+                "This reading was among those that the priors were fitted to, so it counts twice. "
+                "Use this member's own file from `fit --members`."
+            )
+            self._hooks.notify(Notice("counted_twice", True, summary, channel))
         if misplaced:
             summary = "A reading came too late to be put in its place, and was used as if made more recently."
             self._hooks.notify(Notice("late_record", True, summary, channel, once=True))

@@ -1,0 +1,1 @@
+"""Priors learned from a population of specimens, cores or sister structures: the `fit` command."""
