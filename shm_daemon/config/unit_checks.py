@@ -45,6 +45,8 @@ def check_units(
             checker.same([found, checker.channel(name.removesuffix(".formula"))])
         elif table == "define":
             checker.same([found, checker.declared(name)])
+        elif table == "processes":
+            checker.same([found, checker.declared(key)])
     return list(dict.fromkeys(checker.warnings))
 
 

@@ -77,6 +77,10 @@ class Process(Plugin[SettingsT], ABC):
     def outputs(self) -> Mapping[str, Output]:
         """By what follows the process's name in an expression: "" for its value, or such as "_rate"."""
 
+    def units(self, own: str) -> Mapping[str, str]:
+        """Those of its expressions, if its value is in the unit `own`."""
+        return {}
+
     def positive(self) -> Sequence[str]:
         """The expressions that make no sense below zero. A file that gives such a number is refused."""
         return ()

@@ -264,3 +264,43 @@ def test_a_drifting_parameter_that_is_multiplied_by_age_is_pointed_out(of, warne
     assert ["models.m.parameters.r: it drifts" in each for each in warnings_of(run.monitor)] == [
         True
     ] * warned
+
+
+@pytest.mark.parametrize(
+    ("rate", "exact"),
+    [
+        ("sin(2 * pi * age) > 0.9", 30 * np.arccos(0.9) / np.pi),
+        ("age % 1 < 0.1", 3),
+        ("0.2 * age ** -0.8", 30**0.2),
+        ("max(sin(2 * pi * age * 365.25), 0)", 30 / np.pi),
+    ],
+)
+def test_a_rate_that_jumps_or_starts_steeply_is_summed(rate, exact):
+    body = (
+        f'parameters.k = {normal(1, 0.01)}\nprocesses.x = {{ type = "accumulated", rate = "k * ({rate})" }}'
+    )
+    assert predicted(at_age(f'{body}\npredict = ["x"]', 30), "x").mean == pytest.approx(exact, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("rate", "doubted"), [("(3 + w) ** 3", True), ("max(w - 1, 0)", True), ("3 + w", False)]
+)
+def test_a_short_memory_summed_through_a_curve_is_in_doubt(rate, doubted, seed):
+    body = f"""
+        processes.w = {{ type = "mean-reverting", sd = 1, time = "1 d" }}
+        processes.x = {{ type = "accumulated", rate = "{rate}" }}
+        predict = ["x"]
+    """
+    assert ("too quickly" in (predicted(at_age(body, 30, seed=seed), "x").doubt or "")) == doubted
+
+
+def test_a_rate_in_another_unit_than_its_process_is_refused():
+    body = """
+        parameters.r = { dist = "normal", mean = 0.1, sd = 0.1, unit = "cm/year" }
+        processes.x = { type = "trend", rate = "r", rate_drift = 0.01, unit = "mm" }
+        predict = ["x"]
+    """
+    with pytest.raises(InputError, match="Multiply it by 10"):
+        session(body)
+    assert predicted(at_age(body.replace("cm/", "mm/"), 10), "x").mean == pytest.approx(1, abs=0.05)

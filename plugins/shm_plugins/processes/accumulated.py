@@ -27,6 +27,9 @@ class Accumulated(Process[AccumulatedSettings]):
     def averages(self) -> Mapping[str, Average]:
         return {"mean": Average(itemgetter("rate"))}
 
+    def units(self, own: str) -> Mapping[str, str]:
+        return {"start": own, "rate": f"({own})/year"}
+
     def outputs(self) -> Mapping[str, Output]:
         return {
             "": lambda scope: scope["start"] + scope["mean"] * scope["elapsed"],

@@ -5,6 +5,7 @@ shape of an increment rate² / variance times the growth of t^exponent.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,7 @@ from shm_daemon.plugin import Array, Formula, Increments, Output, Process, Scope
 _UPPER_TAIL = 3.0
 """Deviations. Beyond this the quantile is found from the chance above, which is slower and keeps its
 digits."""
+_NORMALS = np.concatenate([np.arange(-37.0, -8), np.linspace(-8, 8, 1601), np.arange(9.0, 38)])
 
 
 class GammaSettings(Settings):
@@ -30,10 +32,24 @@ class GammaSettings(Settings):
 def _increment(scope: Scope, start: Array, end: Array, normal: Array) -> Array:
     rate, exponent = scope["rate"], scope["exponent"]
     scale = np.where((rate > 0) & (scope["variance"] > 0), scope["variance"] / rate, np.nan)
-    shape, normal = np.broadcast_arrays(rate / scale * (end**exponent - start**exponent), normal)
+    shape = rate / scale * (end**exponent - start**exponent)
+    if shape.shape != (len(normal), 1):
+        return np.asarray(scale * _quantile(shape, normal))
+    # All points share each step's shape, and a table is fifty times as fast.
+    rows = zip(shape[:, 0].tolist(), normal, strict=True)
+    return np.asarray(scale * np.exp([np.interp(row, _NORMALS, _log_quantiles(own)) for own, row in rows]))
+
+
+def _quantile(shape: Array, normal: Array) -> Array:
+    shape, normal = np.broadcast_arrays(shape, normal)
     quantile, far = special.gammaincinv(shape, special.ndtr(normal)), normal > _UPPER_TAIL
     quantile[far] = special.gammainccinv(shape[far], special.ndtr(-normal[far]))
-    return np.asarray(scale * np.where(shape == 0, 0.0, quantile))
+    return np.where(shape == 0, 0.0, quantile)
+
+
+@lru_cache(256)
+def _log_quantiles(shape: float) -> Array:
+    return np.asarray(np.log(np.maximum(_quantile(np.array(shape), _NORMALS), 1e-300)))
 
 
 class Gamma(Process[GammaSettings]):
@@ -49,6 +65,9 @@ class Gamma(Process[GammaSettings]):
 
     def parts(self) -> Sequence[Increments]:
         return [Increments("growth", _increment)]
+
+    def units(self, own: str) -> Mapping[str, str]:
+        return {"start": own, "rate": f"({own})/year"}
 
     def outputs(self) -> Mapping[str, Output]:
         return {"": lambda scope: scope["start"] + scope["growth"]}

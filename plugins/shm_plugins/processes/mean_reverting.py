@@ -35,5 +35,8 @@ class MeanReverting(Process[MeanRevertingSettings]):
     def parts(self) -> Sequence[Diffusion]:
         return [Diffusion(("deviation",), _transition, stationary=True)]
 
+    def units(self, own: str) -> Mapping[str, str]:
+        return {"mean": own, "sd": own}
+
     def outputs(self) -> Mapping[str, Output]:
         return {"": lambda scope: scope["mean"] + scope["sd"] * scope["deviation"]}

@@ -72,6 +72,9 @@ class Trend(Process[TrendSettings]):
         """`start` or `rate`, with all that chance has added to it."""
         return sum((scope[size] * scope[f"{size}:{key}"] for size in sizes), scope[key])
 
+    def units(self, own: str) -> Mapping[str, str]:
+        return {"start": own, "rate": f"({own})/year"}
+
     def outputs(self) -> Mapping[str, Output]:
         moved = partial(self._moved, self.positive())
         return {

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from itertools import pairwise
 
 import numpy as np
 
 from shm_daemon.arrays import Array
 from shm_daemon.monitor.judging.case import Case
 from shm_daemon.monitor.judging.quantity import Quantity
-from shm_daemon.monitor.learning.binding import SURVIVAL
+from shm_daemon.monitor.learning.binding import QUANTITY, SURVIVAL
 from shm_daemon.monitor.learning.scope import states_of
 from shm_daemon.monitor.records.inputs import MissingInputError
 from shm_daemon.plugin import Diffusion, Scatter
@@ -17,6 +16,8 @@ from shm_daemon.plugin import Diffusion, Scatter
 _FAR_OUT = 2.8
 """Prior deviations. A sound prior puts the truth further out once in 200 times."""
 _PROBES, _FINER = 200, 8
+_BY_CHANCE = 4.5
+"""Standard errors."""
 _OF_ERROR, _OF_SPREAD = 0.5, 0.1
 """What cells may leave out: a share of a reading's own error, or of a margin's deviation."""
 
@@ -57,10 +58,11 @@ def coarse_paths(case: Case, horizon: float, generator: np.random.Generator) -> 
         edges = layout.cells.edges
         age = max(float(edges[-2:].mean() if dense else edges[-1]), layout.last_repair(np.inf))
         with suppress(MissingInputError):
-            fine, coarse = _both_ways(Quantity(channel, observation.of, case, spans=True), [age], generator)
+            quantity = Quantity(channel, observation.of, case, spans=True)
+            fine, coarse, _ = _three_ways(quantity, [age], generator)
             allowed = _OF_SPREAD * np.nanstd(fine)
             if isinstance(error := observation.error, Scatter):
-                sds = _both_ways(
+                sds = _three_ways(
                     Quantity(channel, observation.terms["sd"], case, spans=True), [age], generator
                 )[0]
                 fine, coarse, allowed = (
@@ -74,20 +76,23 @@ def coarse_paths(case: Case, horizon: float, generator: np.random.Generator) -> 
                     "the readings "
                     f"of {channel}. For a sensor, use a trend."
                 )
-    for name, limit in binding.spec.limits.items():
-        reads = binding.reads[SURVIVAL + name]
-        if reads.averaged:
+    limits = binding.spec.limits.items()
+    judged = [(SURVIVAL, name, each.expression, each.settings.period != "instant") for name, each in limits]
+    judged += [(QUANTITY, name, binding.quantities[name], False) for name in binding.spec.predictions]
+    for kind, name, expression, spans in judged:
+        if (reads := binding.reads[kind + name]).averaged:
             with suppress(MissingInputError):
-                quantity = Quantity(SURVIVAL + name, limit.expression, case)
+                quantity = Quantity(kind + name, expression, case)
                 end = quantity.age + horizon
-                last = [*pairwise(quantity.cells([end]).edges.tolist())][-1]
-                within = [sum(last) / 2] * (
-                    limit.settings.period != "instant" and sum(last) / 2 > quantity.age
-                )
-                fine, coarse = _both_ways(quantity, [*within, end], generator)
-                spread = np.subtract(*np.nanquantile(fine, [0.84, 0.16], axis=1)) / 2
-                if (_apart(fine, coarse) > _OF_SPREAD * spread).any():
-                    yield f"{_names(reads.paths)} changes too quickly to be summed over time for {name}."
+                middle = float(quantity.cells([end]).edges[-2:].mean())
+                ages = [middle, end] if spans and middle > quantity.age else [end]
+                fine, coarse, stepped = _three_ways(quantity, ages, generator)
+                allowed = _OF_SPREAD * np.subtract(*np.nanquantile(fine, [0.84, 0.16], axis=1)) / 2
+                if (np.maximum(_apart(fine, coarse), _bias(stepped, coarse)) > allowed).any():
+                    yield (
+                        f"{_names(reads.paths)} changes too quickly to be summed over time for {name}. "
+                        "Let the process be the rate itself, or give the rate's long-run mean a prior."
+                    )
 
 
 def _names(paths: tuple[str, ...]) -> str:
@@ -99,8 +104,17 @@ def _apart(first: Array, second: Array) -> Array:
     return np.asarray(np.quantile(np.nan_to_num(np.abs(first - second)), 2 / 3, axis=1))
 
 
-def _both_ways(quantity: Quantity, ages: list[float], generator: np.random.Generator) -> tuple[Array, Array]:
-    """(ages, probes), on fine cells, and on the usual ones for the same paths."""
+def _bias(first: Array, second: Array) -> Array:
+    """For each age, as much of the mean difference as chance cannot explain."""
+    differences = np.nan_to_num(first - second)
+    return np.asarray(np.abs(differences.mean(axis=1)) - _BY_CHANCE * differences.std(axis=1) / _PROBES**0.5)
+
+
+def _three_ways(quantity: Quantity, ages: list[float], generator: np.random.Generator) -> list[Array]:
+    """(ages, probes) for the same paths: on fine cells, on the usual ones, and in steps.
+
+    Even fine cells smooth a short memory away. Steps keep its scatter, so their mean is right.
+    """
     along = quantity.along([(age, quantity.moment(max(age, quantity.age))[1]) for age in ages], ages[-1:])
     noise = generator.standard_normal((along.noise_size, _PROBES))
     states, cells = along.draws.states(quantity.draw(_PROBES, generator), noise), along.cells.split(_FINER)
@@ -113,4 +127,6 @@ def _both_ways(quantity: Quantity, ages: list[float], generator: np.random.Gener
                 coarse.tracks[state] = fine.tracks[state].merged(
                     along.cells, not isinstance(path.part, Diffusion)
                 )
-    return values, along.evaluate(states, noise, coarse)
+                if isinstance(path.part, Diffusion) and path.part.stationary:
+                    fine.tracks[state] = fine.tracks[state].stepped()
+    return [values, *(along.evaluate(states, noise, each) for each in (coarse, fine))]

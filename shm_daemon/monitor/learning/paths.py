@@ -87,6 +87,10 @@ class Track:
             lambda table: np.sum([s * table[3 * cell + i] for i, s in enumerate(shares)], axis=0), self.table
         )
 
+    def stepped(self) -> "Track":
+        """At each cell's last value throughout, so with all of the process's scatter."""
+        return Track(self.cells, self.table[1::3].repeat(3, axis=0))
+
     def merged(self, cells: Cells, straight: bool) -> "Track":
         """As it would be known on fewer cells, of which its own are a split."""
         first, last, mean = np.moveaxis(self.table.reshape(len(cells), -1, 3, self.table.shape[1]), 2, 0)

@@ -18,9 +18,16 @@ from shm_daemon.monitor.records.inputs import KnownInputs
 
 _PROBES, _CHECKS, _WIDER = 64, 16, 1.7
 _STEPS_A_BLOCK = 64
-_LONGEST_STEP = 1 / 32
-"""Years. With two nodes in each, a yearly cycle is summed to six digits."""
+_LONGEST_STEP = 1 / 32.618
+"""Years. With two nodes in each, a yearly cycle is summed to six digits. The steps fall elsewhere in each
+year, so that their errors at a threshold cancel."""
 _GAUSS = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
+_TRIAL = np.array([*_GAUSS, 1e-3, 0.5, 1 - 1e-3])
+_GAUSS_LESS_SIMPSON = np.array([3, 3, -1, -4, -1]) / 6
+"""Simpson's ends lie just within a step, because inputs change at its edges."""
+_STEP_ERROR = 1e-3
+"""Of what a usual step adds. One that may be further out is halved."""
+_MOST_HALVINGS, _MOST_HALVED = 32, 512
 _NEGLIGIBLE = 1e-9
 _MOST_ERROR = 0.01
 _MOST_GUESSED = 0.05
@@ -118,17 +125,35 @@ class Tally:
         found = [inputs.through(channel, ages, now) for channel in self.inputs]
         return [values for values, _ in found], np.any([np.zeros(len(ages)), *(g for _, g in found)], axis=0)
 
-    def _evaluated(self, nodes: Array, start: float) -> Array:
+    def _evaluated(self, nodes: Array, start: float, probes: int = _PROBES + _CHECKS) -> Array:
         """(moments, 2 × probes): the weighted value, and the weight."""
         ages, average = nodes[:, 1:2], self.piece.own
         known: Mapping[str, Array] = dict(zip(self.inputs, nodes.T[2:, :, None], strict=True))
         scope = self._vocabulary.scope(
-            {**known, "age": ages, "service_age": ages - start}, self._probes.__getitem__
+            {**known, "age": ages, "service_age": ages - start}, lambda name: self._probes[name][:probes]
         )
-        weight = np.ones((len(nodes), _PROBES + _CHECKS)) * (average.weight(scope) if average.weight else 1)
+        weight = np.ones((len(nodes), probes)) * (average.weight(scope) if average.weight else 1)
         return np.hstack([weight * average.value(scope), weight])
 
+    def _refined(self, edges: Array, inputs: KnownInputs, start: float, now: float) -> Array:
+        """With more of them where the rate jumps, or is steep."""
+        starts, widths, found, allowed = edges[:-1], np.diff(edges), [edges], None
+        for _ in range(_MOST_HALVINGS):
+            ages = (starts[:, None] + widths[:, None] * _TRIAL).ravel()
+            nodes = np.column_stack([ages, ages, *self._at(inputs, ages, now)[0]])
+            rates = self._evaluated(nodes, start, 1)[:, 0].reshape(len(starts), -1)
+            if allowed is None:
+                allowed = _STEP_ERROR * _LONGEST_STEP * np.abs(rates[:, :2]).mean()
+            rough = np.abs(rates @ _GAUSS_LESS_SIMPSON) * widths > allowed
+            if not 0 < rough.sum() <= _MOST_HALVED:
+                break
+            starts, widths = starts[rough], widths[rough] / 2
+            found.append(starts + widths)
+            starts, widths = np.concatenate([starts, found[-1]]), np.tile(widths, 2)
+        return np.unique(np.concatenate(found))
+
     def _extended(self, rule: Rule, edges: Array, inputs: KnownInputs, start: float, now: float) -> Rule:
+        edges = self._refined(np.append(rule.end, edges), inputs, start, now)[1:]
         widths = np.diff(edges, prepend=rule.end)
         ages = ((edges - widths)[:, None] + widths[:, None] * _GAUSS).ravel()
         values, guessed = self._at(inputs, ages, now)
