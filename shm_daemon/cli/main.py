@@ -11,6 +11,7 @@ from shm_daemon.cli.analyze import analyze
 from shm_daemon.cli.backup import backup, restore
 from shm_daemon.cli.check import check
 from shm_daemon.cli.demo import demo
+from shm_daemon.cli.design import design
 from shm_daemon.cli.export import export
 from shm_daemon.cli.fit import fit
 from shm_daemon.cli.init import init
@@ -32,7 +33,7 @@ app = typer.Typer(
 )
 for command in (
     *(demo, init, check, replay, run, submit, acknowledge, status, report, export, plan, analyze),
-    *(simulate, models, fit, notify_test, backup, restore, move),
+    *(simulate, models, fit, design, notify_test, backup, restore, move),
 ):
     app.command()(command)
 
