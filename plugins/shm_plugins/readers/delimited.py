@@ -14,7 +14,7 @@ import pyarrow.csv
 from shm_daemon.plugin import InputError
 from shm_daemon.plugin.readers import Batch, Column, Fault, Reader, Source, Table
 from shm_daemon.plugin.records import RESERVED_KEYS
-from shm_plugins.readers.header import SEARCHED_ROWS, Header, find_header, is_data
+from shm_plugins.readers.header import SEARCHED_ROWS, Header, check_repeat, find_header, is_data, words
 from shm_plugins.readers.lines import chunks, lines
 
 _SPACES = " "
@@ -25,6 +25,7 @@ _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 _MAY_BE_LEFT_OFF = {"", "value", "notes", "comment", "comments", "remarks", *RESERVED_KEYS} - {"time", "age"}
 _MAX_LINES_IN_CELL = 50
 _BLOCK = 1 << 18
+_REMARK_BYTES = 1 << 14
 
 
 def split(line: str, separator: str) -> list[str] | None:
@@ -65,10 +66,13 @@ class DelimitedText:
     """A column holds a date and a time, with the separator between them."""
     last_line: int | None = None
     """Where it ends, if another table follows."""
+    header: Header | None = None
+    """What a repeat of the titles is compared with."""
 
     def read(self, wanted: Sequence[int], numeric: Collection[int]) -> Iterator[Batch]:
         line = 0
         held: list[str] = []
+        before = b""
         for chunk in self._chunks():
             if line < self.header_lines:
                 parts = chunk.splitlines(keepends=True)
@@ -76,6 +80,8 @@ class DelimitedText:
                 line = min(self.header_lines, line + len(parts))
             if not chunk:
                 continue
+            self._check_repeats(before, chunk, line + len(held))
+            before = chunk[-_REMARK_BYTES:]
             if not held and (table := self._regular(chunk, wanted, numeric)) is not None:
                 cells = [table[str(position)].combine_chunks() for position in wanted]
                 yield Batch(cells, np.arange(line + 1, line + 1 + len(table)))
@@ -87,6 +93,20 @@ class DelimitedText:
             yield batch
         if held:
             yield self._irregular(held, line, wanted, more=False)[0]
+
+    def _check_repeats(self, before: bytes, chunk: bytes, line: int) -> None:
+        titles = [column.title for column in self.columns]
+        if not self.header or (longest := max(titles, key=len)).encode() not in chunk:
+            return
+        texts = [text.decode(errors="replace") for text in (before + chunk).splitlines()]
+        first, last, wanted = len(before.splitlines()), 0, words(" ".join(titles))
+        for index, text in enumerate(texts):
+            if longest in text and words(text.lstrip("% ")) == wanted:
+                if index >= first:
+                    above = texts[max(last, index - SEARCHED_ROWS) : index]
+                    rows = [split(each, self.separator) or [each] for each in above]
+                    check_repeat(self.header, rows, line + index - first + 1)
+                last = index + 1
 
     def _chunks(self) -> Iterator[bytes]:
         left = self.last_line
@@ -189,7 +209,7 @@ class Delimited(Reader):
         header, ends = best.header, best.ends
         first = ends[header.first_row]
         last = _end_of_table(source, best.separator, header, first) if source.header_row else None
-        body = DelimitedText(source, best.separator, header.columns, first, best.spaced_times, last)
+        body = DelimitedText(source, best.separator, header.columns, first, best.spaced_times, last, header)
         row = 0 if header.row is None else ends[header.row] + 1
         yield Table(body.columns, body.read, remarks=header.remarks, header_row=row)
 

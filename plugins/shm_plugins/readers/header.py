@@ -37,6 +37,13 @@ _UNIT_REMARK = re.compile(
 )
 _ABOVE_TIMES = re.compile(r"\W*|ts|utc|.*(yy|hh:mm).*", re.IGNORECASE)
 _FIELD_FORMAT = re.compile(r"\d+[sdn]")  # the row below the titles in the USGS's RDB files
+_STATEMENT = re.compile(
+    r"(\S+ ){0,2}(units?|einheit|unité|(time)?zone|zeitzone|tz|(utc|gmt) offset) .+"
+    r"|(\S+ )?(times?|timestamps?|dates?|values|readings) (are|in|given) .+"
+    r"|(\S+ )?(sensor|instrument|serial|s/n|station|site|location|point|channel|gau?ge|device|logger|well"
+    r"|borehole|\w+ometer|id|name)( (id|name|no\.?|number|code) .+| \S+( \S{1,2})?)"
+)
+"""Of a line's `words`: it gives a unit, a zone or an instrument, unlike the date of an export."""
 
 
 class Merit(NamedTuple):
@@ -192,6 +199,9 @@ def find_header(rows: Sequence[Sequence[str]], source: Source, stated: int | Non
     if stated and (stated > len(rows) or not page.filled[stated - 1]):
         raise InputError(f"header_row = {source.header_row}, but there are no titles there.")
     best = stated - 1 if stated else page.best()
+    # Of blocks with the same titles, a longer one must not hide the first.
+    earlier = [index for index in range(best) if rows[index] == rows[best] and page.body(index)]
+    best = earlier[0] if earlier and not stated else best
     merit = page.merit(best)
     convincing = stated or merit.known or (merit.body and merit.width > 1)
     if not convincing and (untitled := page.untitled()) and (not merit.body or untitled.merit.width > 1):
@@ -212,8 +222,32 @@ def find_header(rows: Sequence[Sequence[str]], source: Source, stated: int | Non
     plain = [_unbracketed(cell) or None for cell in units[: len(titles)]]
     columns = [Column(title, unit) for title, unit in zip_longest(titles, plain)]
     remarks = _remarks(rows[:best])
+    if earlier and stated:  # what a block states holds in place of what an earlier one did
+        end = max((n for n in page.body(earlier[-1]) if n < best), default=earlier[-1])
+        own = _remarks(rows[end + 1 : best])
+        keys = {line.partition(":")[0] for line in own}
+        remarks = own + [line for line in _remarks(rows[: earlier[0]]) if line.partition(":")[0] not in keys]
     sample = next((rows[index] for index in page.body(best)), [])
     return Header(_with_remarked_units(columns, remarks, sample), best, first_row, merit, remarks)
+
+
+def words(line: str) -> str:
+    """The same however the line is split into cells, quoted or marked as a comment."""
+    return " ".join(re.findall(r'[^\s,;:=|"#_]+', line.lower()))
+
+
+def check_repeat(header: Header, above: Sequence[Sequence[str]], line: int) -> None:
+    """Refuses a repeated header if the rows just above it make its columns mean something else."""
+    first = set(map(words, header.remarks))
+    for row in reversed(above):
+        text, cells = " ".join(row).strip(), [cell.strip() for cell in row]
+        if not text.startswith("#") and sum(map(is_data, cells)) > (not text[:1].isdigit()):
+            return  # the readings of the block before
+        if _STATEMENT.fullmatch(words(text[:200])) and words(text) not in first:
+            raise InputError(
+                f"line {line} repeats the header below {text!r:.80}, which does not stand above the first. "
+                "The rows may be in another unit or zone, or another sensor's. Split the file there."
+            )
 
 
 def _remarks(rows: Sequence[Sequence[str]]) -> list[str]:

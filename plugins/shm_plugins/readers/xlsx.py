@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timedelta
@@ -13,10 +14,11 @@ import numpy as np
 
 from shm_daemon.plugin import InputError, suggest
 from shm_daemon.plugin.readers import Batch, Reader, Source, Table, as_array, as_text, require
-from shm_plugins.readers.header import SEARCHED_ROWS, find_header
+from shm_plugins.readers.header import SEARCHED_ROWS, Header, check_repeat, find_header
 
 _MAX_ROWS = 1 << 20  # the format's own limit
 _KEPT_BYTES = 4 << 20
+_REMARK_ROWS = 50
 
 
 @contextmanager
@@ -69,12 +71,18 @@ def _as_written(source: Source, title: str, first_row: int) -> Iterator[tuple[in
 
 
 def _read(
-    source: Source, title: str, first_row: int, wanted: Sequence[int], numeric: Collection[int]
+    source: Source, title: str, header: Header, wanted: Sequence[int], numeric: Collection[int]
 ) -> Iterator[Batch]:
+    first_row, titles = header.first_row, {column.title for column in header.columns} - {""}
     is_small = source.path().stat().st_size <= _KEPT_BYTES
     rows = iter(_kept(source, title, first_row)) if is_small else _rows(source, title, first_row)
     number, size = first_row + 1, 256
+    above: deque[list[object]] = deque(maxlen=_REMARK_ROWS)
     while part := list(islice(rows, size)):
+        for line, row in enumerate(part, number):
+            if titles <= {cell.strip() for cell in row if isinstance(cell, str)}:
+                check_repeat(header, [list(map(as_text, each)) for each in above], line)
+            above.append(row)
         cells = [as_array([row[place] if place < len(row) else None for row in part]) for place in wanted]
         yield Batch(cells, np.arange(number, number + len(part)))
         number, size = number + len(part), 2048
@@ -103,5 +111,5 @@ class Xlsx(Reader):
                 if len(rows) < (source.header_row or 0) and source.sheet is None:
                     continue
                 if header := find_header(rows, source, source.header_row):
-                    read = partial(_read, source, title, header.first_row)
+                    read = partial(_read, source, title, header)
                     yield Table(header.columns, read, title, remarks=header.remarks)
