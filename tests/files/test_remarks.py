@@ -1,9 +1,13 @@
 """What titles and the lines above them say is applied, refused or pointed out, and never dropped."""
 
+import re
+import tomllib
+
 import openpyxl
 import pytest
 
 from shm_daemon.errors import InputError
+from shm_daemon.sources.files import draft_structure
 
 KEYS = 'channels.gap = { unit = "mm" }'
 FIRST = "# Sensor: A1\n# Unit: mm\n# Time zone: UTC+01:00\ndate,gap\n2025-03-01,1\n2025-03-02,2\n\n"
@@ -46,3 +50,56 @@ def test_a_repeated_header_below_the_same_statements_is_passed_over(read, caplog
 def test_a_chosen_block_has_its_own_unit_and_zone(read):
     outcome = read(f"header_row = 10\n{KEYS}", f"{FIRST}# Unit: cm\n# Time zone: UTC+02:00\n{SECOND}")
     assert outcome.rows == [("2025-03-02T22:00:00Z", {"gap": 30})]
+
+
+def drafted(tmp_path, text):
+    (path := tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    return draft_structure(path)
+
+
+@pytest.mark.parametrize(
+    ("title", "unit", "scale"),
+    [
+        ("gap (m) x 10^-3", "m", 1e-3),
+        ("gap [m] ×10⁻³", "m", 1e-3),
+        ("gap (10-3 m)", "m", 1e-3),
+        ("gap (m x 1E-3)", "m", 1e-3),
+        ("gap (0.01 mm)", "mm", 0.01),
+        ("gap (1/100 mm)", "mm", 0.01),
+        ("gap [mm/100]", "mm", 0.01),
+        ("gap (x10^-6)", None, 1e-6),
+        ("gap (mm) x 100", "mm", None),
+    ],
+)
+def test_a_multiplier_is_refused_until_it_is_a_scale(read, tmp_path, title, unit, scale):
+    text = f"date,{title}\n2025-03-01,2\n"
+    keys = 'channels.gap = { column = 2, unit = "mm" }'
+    with pytest.raises(InputError, match="has a multiplier"):
+        read(keys, text)
+    assert read(keys.replace("}", ", scale = 3 }"), text).values("gap") == [6]
+    draft = drafted(tmp_path, text)
+    channel = tomllib.loads(draft)["channels"]["gap"]
+    assert (channel.get("unit"), channel.get("scale")) == (unit, scale)
+    assert re.search("CHECK.*multiplier", draft)
+    if scale:
+        assert read(draft, text).values("gap") == [2 * scale]
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "x10",
+        "Tilt_x_10",
+        "max 100",
+        "Temp(10)",
+        "SG 1E3",
+        "P10-3",
+        "beam 200 x 100",
+        "gap (100 Hz)",
+        "gap (10 cm)",
+    ],
+)
+def test_other_numbers_in_a_title_are_no_multiplier(read, caplog, title):
+    outcome = read('channels.gap = { column = 2, unit = "mm" }', f"date,{title}\n2025-03-01,2\n")
+    assert outcome.values("gap") == [2]
+    assert ("may have a multiplier" in caplog.text) == ("cm" in title)

@@ -1,10 +1,13 @@
 """Where a table states a column's unit or rate."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 from shm_daemon.config.schema import Channel
 from shm_daemon.config.units import conversion, is_unit
+from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import Column
 from shm_daemon.sources.calibration import UNIT_NAMES, measures_alike
 from shm_daemon.sources.documents import stated_rate
@@ -31,6 +34,51 @@ _DOUBTFUL_ENDINGS = {"m", "in", "c", "f", "k", "g"}
 """`gap_in` may be inside, and `tilt_m` in the middle."""
 _TIME_ENDING = re.compile(r".+[ _](s|sec|seconds|ms|us|min|minutes|h|hours|d|days|weeks|months|years)")
 _SYMBOL = re.compile(r"[/°%²³µμ^₂]|[a-z][A-Z]|H2O")
+_POWER, _PLAIN = r"10 ?(?:\^|\*\*) ?[-+]?\d\d?|1(?:\.0)?[eE][-+]?\d\d?|10-\d\d?", r"0[.,]\d*[1-9]|1/10+|10+"
+_MULTIPLIER = re.compile(
+    rf"(?:(?:(?<=\D[ ,])x|(?<=[][()])x|(?<=\D[ ,])[×*]|(?<![\d ])[×*]) ?(?P<times>{_POWER}|{_PLAIN})"
+    rf"|(?:[xX] ?|(?<=[\[(])|(?<!\d)(?=10 ?[\^*]|1[eE]-))(?P<power>{_POWER})"
+    r"|(?<=[^\W\d]) ?/ ?(?P<over>10+)(?=[])])"
+    rf"|(?<=[\[(])(?P<before>{_PLAIN}) ?(?=(?P<unit>[^][()\d][^][()]*|)[])]))(?![\d^]|[.,]\d)"
+)
+
+
+class Multiplier(NamedTuple):
+    factor: float
+    rest: str
+    """The title without it."""
+    doubtful_unit: str | None
+    """The unit after a number that may as well be a depth or a range, as in `(10 cm)`."""
+
+
+def multiplier_in(title: str) -> Multiplier | None:
+    """As in `gap (m) x 10^-3`, `gap (0.01 mm)` and `gap [mm/100]`."""
+    text = re.sub("[⁻⁰¹²³⁴-⁹]+(?<!m[²³])", lambda up: "^" + unicodedata.normalize("NFKC", up[0]), title[:200])
+    text = re.sub(r"\^[({](.{1,3})[)}]", r"^\1", text.replace("−", "-"))
+    if (found := _MULTIPLIER.search(text)) is None:
+        return None
+    number = found["times"] or found["power"] or found["before"] or f"1/{found['over']}"
+    number = re.sub(r"^10(\^|\*\*|(?=-))", "1e", number.replace(" ", "").replace(",", "."))
+    factor = 1 / float(number[2:]) if "/" in number else float(number)
+    doubtful = found["before"] and factor >= 0.1
+    if (doubtful or found["unit"]) and not is_unit(found["unit"]):
+        return None
+    rest = re.sub(r"\( *\)|\[ *\]", "", text[: found.start()] + text[found.end() :]).strip()
+    return Multiplier(factor, rest, found["unit"] if doubtful else None)
+
+
+def _question_multiplier(title: str, channel: Channel, warn: Callable[[str], None]) -> None:
+    """It is never applied unasked: `x 100` is written both for what to do and for what was done."""
+    if channel.column_unit or "scale" in channel.model_fields_set or not (found := multiplier_in(title)):
+        return
+    fix = (
+        f"Set the channel's scale to what turns the numbers into its unit, such as {found.factor:g} or "
+        f"{1 / found.factor:g}; or to 1 if it is no multiplier."
+    )
+    if not found.doubtful_unit:
+        raise InputError(f"'{title}' has a multiplier. {fix}")
+    if not channel.unit or measures_alike(found.doubtful_unit, channel.unit):
+        warn(f"'{title}' may have a multiplier, which is not applied. {fix}")
 
 
 def _is_unit_word(title: str) -> bool:
@@ -68,6 +116,7 @@ def looks_like_unit(title: str) -> bool:
 
 def unit_of(column: Column, name: str, channel: Channel, warn: Callable[[str], None]) -> str | None:
     """Brackets that are part of the name, as in `column = "Temp(3)"`, need not hold a unit."""
+    _question_multiplier(column.title, channel, warn)
     if channel.column_unit or column.unit:
         return channel.column_unit or column.unit
     unit = split_unit(column.title)[1]

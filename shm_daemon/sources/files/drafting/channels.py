@@ -8,7 +8,13 @@ from shm_daemon.config.units import is_unit
 from shm_daemon.errors import InputError
 from shm_daemon.plugin.readers import MAX_COLUMNS, Column
 from shm_daemon.sources.files.cells import distinct_rows, is_text, texts
-from shm_daemon.sources.files.descriptions import inner_parts, looks_like_unit, unit_at_end, unit_column
+from shm_daemon.sources.files.descriptions import (
+    inner_parts,
+    looks_like_unit,
+    multiplier_in,
+    unit_at_end,
+    unit_column,
+)
 from shm_daemon.sources.files.outline import Outline, unit_in_cell
 from shm_daemon.sources.files.series import splits, synonyms
 from shm_daemon.sources.files.tables import batches
@@ -35,6 +41,7 @@ class Offer:
     where: dict[str, str] = field(default_factory=dict)
     unit: str | None = None
     rate: float | None = None
+    scale: float | None = None
     named_in: str | None = None
     """The column that holds `column` as a label, in a table with a row a reading."""
     missing: list[float] = field(default_factory=list)
@@ -48,7 +55,9 @@ class Offer:
 
 def _name_and_unit(column: Column) -> tuple[str, str | None, bool]:
     """The title without its unit, the unit, and whether that is surely one."""
-    title, (bare, unit) = column.title, split_unit(column.title)
+    found = multiplier_in(column.title)
+    title = found.rest if found and not found.doubtful_unit else column.title
+    bare, unit = split_unit(title)
     if column.unit:
         return bare if unit and (unit == column.unit or is_unit(unit)) else title, column.unit, True
     if unit and is_unit(unit):
@@ -154,6 +163,10 @@ def offers(outline: Outline, titles: Mapping[tuple[Outline, int], str]) -> list[
                 offer.column, offer.named_in = labels[0], columns[next(iter(keys))].title
             else:
                 offer.where = {columns[key].title: label for key, label in zip(keys, labels, strict=True)}
+            # A large one is as often a divisor, so the replay's question stays open.
+            if (by := multiplier_in(column.title)) and by.factor < 1 and not by.doubtful_unit:
+                offer.scale = by.factor
+                offer.checks["scale"] = "the title's multiplier; for another unit, change this too"
             if offer.unit == unit and not sure:
                 offer.checks["unit"] = "taken from the end of the title"
             if not all(keys.values()):

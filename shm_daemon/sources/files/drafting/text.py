@@ -85,6 +85,8 @@ def _keys(name: str, offer: Offer) -> list[str]:
         )
     if offer.unit:
         keys["unit"] = as_toml(offer.unit)
+    if offer.scale:
+        keys["scale"] = f"{offer.scale:.12g}"
     if offer.rate:
         keys["rate"] = f"{offer.rate:.12g}"
     if offer.missing:
