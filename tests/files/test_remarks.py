@@ -103,3 +103,12 @@ def test_other_numbers_in_a_title_are_no_multiplier(read, caplog, title):
     outcome = read('channels.gap = { column = 2, unit = "mm" }', f"date,{title}\n2025-03-01,2\n")
     assert outcome.values("gap") == [2]
     assert ("may have a multiplier" in caplog.text) == ("cm" in title)
+
+
+@pytest.mark.parametrize("second", ["A1", "A2"])
+def test_joined_sheets_that_name_other_instruments_are_pointed_out(read, tmp_path, caplog, second):
+    one, two = "Instrument,A1\n\ndate,gap\n2025-03-01,1", f"Instrument,{second}\n\n{SECOND}"
+    path = workbook(tmp_path / "a.xlsx", one=one, two=two)
+    assert read(KEYS, path).values("gap") == [1, 3]
+    for text in (caplog.text, draft_structure(path)):
+        assert ("'Instrument: A1' and 'Instrument: A2'" in text) == (second == "A2")

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -157,6 +158,15 @@ def _check_tables(streams: Sequence[Stream], structure: Structure) -> None:
             ):
                 raise InputError(
                     f"{other.label} and {stream.label} both hold '{name}' at the same time. {_CHOOSE}"
+                )
+            if stream.table.name != other.table.name and stream.table.remarks != other.table.remarks:
+                pairs = zip_longest(other.table.remarks, stream.table.remarks, fillvalue="")
+                one, two = next((pair for pair in pairs if pair[0] != pair[1]), ("", ""))
+                stream.file.warn(
+                    f"{other.label} and {stream.label} are joined as '{name}', but differ above their "
+                    "headers: "
+                    f'{one!r:.60} and {two!r:.60}. If they are different sensors, give each a channel with column = "sheet/title".',
+                    once="sheets differ",
                 )
             latest[name] = max(other, stream, key=lambda each: each.span.last)
 
