@@ -112,3 +112,21 @@ def test_joined_sheets_that_name_other_instruments_are_pointed_out(read, tmp_pat
     assert read(KEYS, path).values("gap") == [1, 3]
     for text in (caplog.text, draft_structure(path)):
         assert ("'Instrument: A1' and 'Instrument: A2'" in text) == (second == "A2")
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+@pytest.mark.parametrize("line", ["All times are UTC+10", "Times are in GMT + 10.", "Time zone: UTC+10"])
+def test_a_sentence_gives_the_zone(read, line, separator):
+    text = f"# {line}\ndate,gap\n2025-03-03T12:00,3\n".replace(",", separator)
+    assert read(KEYS, text).times == ["2025-03-03T02:00:00Z"]
+
+
+def test_a_sentence_gives_the_unit(read, tmp_path):
+    assert read(KEYS, f"All values in cm\n{SECOND}").values("gap") == [30]
+    wide = "All values in cm\npoint,2025-03-01,2025-03-02,2025-03-03\ngap,1,2,3\nother,4,5,6\n"
+    assert read(KEYS, wide).values("gap") == [10, 20, 30]
+    assert "CHECK: none was recognised" in drafted(tmp_path, f"All values in order\n{SECOND}")
+
+
+def test_a_fixed_offset_as_timezone(read):
+    assert read(f'timezone = "Etc/GMT-10"\n{KEYS}', SECOND).times == ["2025-03-02T14:00:00Z"]

@@ -211,7 +211,9 @@ class Delimited(Reader):
         last = _end_of_table(source, best.separator, header, first) if source.header_row else None
         body = DelimitedText(source, best.separator, header.columns, first, best.spaced_times, last, header)
         row = 0 if header.row is None else ends[header.row] + 1
-        yield Table(body.columns, body.read, remarks=header.remarks, header_row=row)
+        # Split at spaces, a sentence has been taken for keys and values.
+        whole = [line.replace(": ", " ") for line in header.remarks if best.separator == _SPACES]
+        yield Table(body.columns, body.read, remarks=[*whole, *header.remarks], header_row=row)
 
 
 @dataclass(frozen=True)

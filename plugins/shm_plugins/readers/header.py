@@ -35,6 +35,9 @@ _UNITS_LABEL = re.compile(r"\W*units?\W*", re.IGNORECASE)
 _UNIT_REMARK = re.compile(
     r"\W*(.*?)[\s_]*(?<![^\W_])(?:units?|unit_?symbol|einheit|unité)\s*[:=][\s:]*(.+)", re.IGNORECASE
 )
+_ALL_IN = re.compile(
+    r"\W*(?:all )?(?:values|readings|measurements)(?: are| given)* in \(?(.+?)[.)]*", re.IGNORECASE
+)
 _ABOVE_TIMES = re.compile(r"\W*|ts|utc|.*(yy|hh:mm).*", re.IGNORECASE)
 _FIELD_FORMAT = re.compile(r"\d+[sdn]")  # the row below the titles in the USGS's RDB files
 _STATEMENT = re.compile(
@@ -228,7 +231,7 @@ def find_header(rows: Sequence[Sequence[str]], source: Source, stated: int | Non
         keys = {line.partition(":")[0] for line in own}
         remarks = own + [line for line in _remarks(rows[: earlier[0]]) if line.partition(":")[0] not in keys]
     sample = next((rows[index] for index in page.body(best)), [])
-    return Header(_with_remarked_units(columns, remarks, sample), best, first_row, merit, remarks)
+    return Header(_with_remarked_units(columns, remarks, sample, source), best, first_row, merit, remarks)
 
 
 def words(line: str) -> str:
@@ -260,13 +263,21 @@ def _remarks(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _with_remarked_units(
-    columns: list[Column], remarks: Sequence[str], sample: Sequence[str]
+    columns: list[Column], remarks: Sequence[str], sample: Sequence[str], source: Source
 ) -> list[Column]:
     """A line "Unit: m" is about the column named in it or just above it, else the only one it can be."""
-    if not (
-        found := [(n, match) for n, line in enumerate(remarks) if (match := _UNIT_REMARK.fullmatch(line))]
-    ):
+    said = (_ALL_IN.fullmatch(line[:200]) for line in remarks)
+    common = [match[1] for match in said if match and source.is_unit(match[1])]
+    lines = [*remarks, *(f"Unit: {unit}" for unit in common)]
+    if not (found := [(n, match) for n, line in enumerate(lines) if (match := _UNIT_REMARK.fullmatch(line))]):
         return columns
+    if len(found) == len(common) == 1:  # columns titled by dates all hold the same quantity
+        columns = [
+            replace(each, unit=common[0])
+            if _is_date(each.title) and not each.unit and not each.title.endswith(("]", ")"))
+            else each
+            for each in columns
+        ]
     places = {column.title.lower(): place for place, column in enumerate(columns) if column.title}
     numbers = [
         n for n, cell in enumerate(sample[: len(columns)]) if n and is_data(cell) and not _is_date(cell)

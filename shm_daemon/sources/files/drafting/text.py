@@ -60,7 +60,7 @@ class Draft:
         ]
         if "timezone" not in self.settings:
             remark = (
-                "CHECK: the file states no zone, so it is UTC"
+                "CHECK: no zone was recognised in the file, so it is UTC"
                 if self.zoneless
                 else "for times without an offset"
             )
@@ -92,4 +92,4 @@ def _keys(name: str, offer: Offer) -> list[str]:
     if offer.missing:
         keys["missing"] = f"[{', '.join(f'{number:.12g}' for number in offer.missing)}]"
     lines = [_line(key, value, offer.checks.get(key)) for key, value in keys.items()]
-    return lines if offer.unit else [*lines, '# unit = "mm"  # CHECK: the file states none']
+    return lines if offer.unit else [*lines, '# unit = "mm"  # CHECK: none was recognised in the file']
