@@ -130,3 +130,15 @@ def test_a_sentence_gives_the_unit(read, tmp_path):
 
 def test_a_fixed_offset_as_timezone(read):
     assert read(f'timezone = "Etc/GMT-10"\n{KEYS}', SECOND).times == ["2025-03-02T14:00:00Z"]
+
+
+@pytest.mark.parametrize(
+    ("text", "pointed_out"),
+    [
+        ("Year,Jan,Feb,March\n2018,1.1,1.2,1.3\n2019,2.1,2.2,2.3\n", True),
+        ("Date,00:00,12:00\n2025-03-01,1.1,1.2\n2025-03-02,2.1,2.2\n", True),
+        ("Date,dec,margin\n2025-03-01,1.1,1.2\n2025-03-02,2.1,2.2\n", False),
+    ],
+)
+def test_parts_of_times_as_titles_get_a_check(tmp_path, text, pointed_out):
+    assert ("look like times of one series" in drafted(tmp_path, text)) == pointed_out

@@ -1,5 +1,6 @@
 """Proposes channels, reads the recording with them, and answers each question that this raises."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import islice
@@ -24,7 +25,7 @@ from shm_daemon.sources.files.reading import open_files
 from shm_daemon.sources.files.spacing import resolution, stamps
 from shm_daemon.sources.files.streams import Stream
 from shm_daemon.sources.files.times.columns import Untimed, missing_times
-from shm_daemon.sources.files.titles import Titles, reference_to
+from shm_daemon.sources.files.titles import Titles, listed, reference_to, split_unit
 
 _FEWEST_SAMPLES, _MEASURED_ROWS = 20, 5000
 _SENTINELS = [
@@ -33,6 +34,11 @@ _SENTINELS = [
     for size in (999.9, 6999, 7999, 9999.9, *(10**n - 1 for n in range(3, 10)))
 ]
 _PLACEHOLDER = "reading"
+_PART_OF_TIME = re.compile(
+    r"\d\d?:\d\d(:\d\d)?( ?[ap]m)?|\d\d? ?(h|[ap]m)|(hour|day)[ _]?\d\d?|(jan|febr?)(uary)?|mar(ch)?|apr(il)?"
+    r"|may|june?|july?|aug(ust)?|(sept?|oct|nov|dec)(ember|ober)?",
+    re.IGNORECASE,
+)
 
 
 def draft_structure(path: Path) -> str:
@@ -90,6 +96,13 @@ def _propose(draft: Draft) -> bool:
                 offer.rate, offer.checks["rate"] = 1.0, "the file does not state its samples a second"
                 needs_start |= not outline.table.bare
             found.setdefault(offer.source, offer)
+        bare = (split_unit(columns[place].title)[0] for place in outline.measured)
+        if len(parts := list(filter(_PART_OF_TIME.fullmatch, bare))) > 1:
+            draft.checks.append(
+                f"the columns {listed(parts[:3])}… look like times of one series, but each is drafted as a "
+                "channel, at its row's time. Reshape the table to a row a reading, with the whole time in "
+                "one column and the value in another."
+            )
         used = {key for offer in own for key in (*offer.where, offer.named_in)}
         draft.left_out |= {
             columns[place].title: None for place in outline.worded if columns[place].title not in used
