@@ -142,3 +142,13 @@ def test_a_fixed_offset_as_timezone(read):
 )
 def test_parts_of_times_as_titles_get_a_check(tmp_path, text, pointed_out):
     assert ("look like times of one series" in drafted(tmp_path, text)) == pointed_out
+
+
+def test_the_suggested_sd_is_no_finer_than_the_readings(tmp_path):
+    rows = "".join(f"2025-03-{day:02},10.{day:02}\n" for day in range(1, 13))
+    assert "# sd = 0.01 " in drafted(tmp_path, f"date,gap\n{rows}")
+
+
+def test_columns_of_times_with_one_title_are_told_apart_by_number(read, caplog):
+    read("time_column = 1\nchannels = { a = {}, b = {} }", "Date,a,Date,b\n2025-03-01,1,2025-04-01,2\n")
+    assert "timed by 'Date' (column 1), not by 'Date' (column 3)" in caplog.text

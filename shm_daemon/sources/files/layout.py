@@ -201,7 +201,8 @@ class Layout:
                 and texts(sample[place]) != texts(sample[main])
             ):
                 self.file.warn(
-                    f"{self.file.label}: {after[0]} is timed by '{titles[main]}', not by '{title}'. "
+                    f"{self.file.label}: {after[0]} is timed by '{titles[main]}' (column {main + 1}), "
+                    f"not by '{title}' (column {place + 1}). "
                     "If series stand side by side, split the file."
                 )
 

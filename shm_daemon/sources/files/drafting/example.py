@@ -41,6 +41,12 @@ def _short(number: float, digits: int = 2) -> str:
     return f"{float(f'{number:.{digits}g}'):.12g}"
 
 
+def _last_digit(values: Array) -> float:
+    """The readings' resolution, as far as their decimals show it."""
+    fitting = (n for n in range(60) if np.allclose(np.round(values, n), values, rtol=1e-12, atol=0))
+    return 10.0 ** -next(fitting, 60)
+
+
 def example_model(name: str, readings: Readings | None) -> str:
     level, spread, sd, rate, correlated = 0.0, 100.0, 1.0, 10.0, "true"
     if (
@@ -52,7 +58,7 @@ def example_model(name: str, readings: Readings | None) -> str:
         values, years = readings.values, (readings.times - readings.times[0]) / YEAR
         slope, intercept = np.polyfit(years / years[-1], values, 1)
         level, spread = float(np.median(values)), 10 * float(np.ptp(values))
-        sd = float(np.std(np.diff(values)) / np.sqrt(2)) or spread / 1000
+        sd = max(float(np.std(np.diff(values)) / np.sqrt(2)), _last_digit(values))
         rate = max(abs(slope), sd) / max(years[-1], 1)
         if readings.total > _LEARNABLE_READINGS:
             correlated = _lasting_error(readings.times, values - intercept - slope * years / years[-1], sd)
