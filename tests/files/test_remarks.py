@@ -152,3 +152,11 @@ def test_the_suggested_sd_is_no_finer_than_the_readings(tmp_path):
 def test_columns_of_times_with_one_title_are_told_apart_by_number(read, caplog):
     read("time_column = 1\nchannels = { a = {}, b = {} }", "Date,a,Date,b\n2025-03-01,1,2025-04-01,2\n")
     assert "timed by 'Date' (column 1), not by 'Date' (column 3)" in caplog.text
+
+
+def test_a_comment_does_not_beat_the_titles(tmp_path):
+    above = "# columns: epoch north up\n# units: yr mm cm\nepoch dN dU\n"
+    draft = drafted(tmp_path, above + "2020.25 0.5 1.5\n2020.50 0.6 1.6\n2020.75 0.7 1.7\n")
+    assert tomllib.loads(draft)["channels"] == {"dN": {"unit": "mm"}, "dU": {"unit": "cm"}}
+    draft = drafted(tmp_path, "# date gap\n- mm\n2025-03-01 1.5\n2025-03-02 1.6\n")
+    assert tomllib.loads(draft)["channels"] == {"gap": {"unit": "mm"}}

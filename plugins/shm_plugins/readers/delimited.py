@@ -249,11 +249,12 @@ def _first_lines(source: Source) -> list[str]:
 def _proposals(source: Source, texts: list[str], separator: str) -> Iterator[_Proposal]:
     rows, ends = _first_rows(texts, separator)
     stated = source.header_row and bisect_right(ends, source.header_row - 1)
+    comments = {row for row, line in enumerate(ends[:-1]) if _REMARK.match(texts[line])}
     joined = list(map(_with_whole_times, rows)) if separator == _SPACES else rows
     found = [
         _Proposal(separator, each is not rows, header, ends)
         for each in ([rows] if joined == rows else [rows, joined])
-        if (header := find_header(each, source, stated))
+        if (header := find_header(each, source, stated, comments))
     ]
     # "Date Time gap" and "time gap" can stand above the same rows.
     exact = [

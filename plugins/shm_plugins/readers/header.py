@@ -5,7 +5,7 @@ own width, which have data where it has words.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice, pairwise, takewhile, zip_longest
@@ -177,6 +177,22 @@ class _Page:
                 return index
         return max(merits, key=merits.__getitem__)
 
+    def below_comment(self, index: int, comments: Collection[int]) -> int:
+        """A comment may list the columns too, but the titles proper stand between it and the data."""
+        if index not in comments or not (body := self.body(index)):
+            return index
+        rivals = (
+            row
+            for row in range(index + 1, body[0])
+            if row not in comments
+            and not self.data[row]
+            and self.filled[row] == len(self.rows[body[0]])
+            and not self._source.is_unit(_unbracketed(self.rows[row][0]))
+            and (self._source.knows(self.rows[row][0]) or not _are_units(self.rows[row], self._source))
+            and self.merit(row).channels >= self.merit(index).channels
+        )
+        return next(rivals, index)
+
     def untitled(self) -> Header | None:
         widths = {n: self._ends[n] for n in range(len(self.rows)) if self._is_body[n]}
         if not widths:
@@ -191,7 +207,9 @@ class _Page:
         return Header(columns, None, first, merit, _remarks(self.rows[:first]))
 
 
-def find_header(rows: Sequence[Sequence[str]], source: Source, stated: int | None = None) -> Header | None:
+def find_header(
+    rows: Sequence[Sequence[str]], source: Source, stated: int | None = None, comments: Collection[int] = ()
+) -> Header | None:
     """`stated` is the number of the row of titles, from 1; or 0 for none."""
     page = _Page(rows, source)
     rows = page.rows
@@ -201,7 +219,7 @@ def find_header(rows: Sequence[Sequence[str]], source: Source, stated: int | Non
         return page.untitled()
     if stated and (stated > len(rows) or not page.filled[stated - 1]):
         raise InputError(f"header_row = {source.header_row}, but there are no titles there.")
-    best = stated - 1 if stated else page.best()
+    best = stated - 1 if stated else page.below_comment(page.best(), comments)
     # Of blocks with the same titles, a longer one must not hide the first.
     earlier = [index for index in range(best) if rows[index] == rows[best] and page.body(index)]
     best = earlier[0] if earlier and not stated else best
@@ -296,7 +314,8 @@ def _units_above(rows: Sequence[Sequence[str]], titles: Sequence[str], source: S
     width = max((place for place, title in enumerate(titles, 1) if title), default=1)
     for distance, row in enumerate(reversed(rows)):
         if _UNITS_LABEL.fullmatch(row[0]):
-            row = ["", *row[1:]]
+            # The label stands in the first column, or before it.
+            row = row[1:] if len(row) == len(titles) + 1 and row[-1] else ["", *row[1:]]
         elif distance or not (_ABOVE_TIMES.fullmatch(row[0]) or source.is_unit(_unbracketed(row[0]))):
             continue
         # In brackets there may be any remark, and a title's own unit is the surer one.
