@@ -77,6 +77,7 @@ def test_a_multiplier_is_refused_until_it_is_a_scale(read, tmp_path, title, unit
     with pytest.raises(InputError, match="has a multiplier"):
         read(keys, text)
     assert read(keys.replace("}", ", scale = 3 }"), text).values("gap") == [6]
+    assert read(keys.replace("}", ", scale = 1 }"), text).values("gap") == [2]
     draft = drafted(tmp_path, text)
     channel = tomllib.loads(draft)["channels"]["gap"]
     assert (channel.get("unit"), channel.get("scale")) == (unit, scale)
@@ -119,6 +120,10 @@ def test_joined_sheets_that_name_other_instruments_are_pointed_out(read, tmp_pat
 def test_a_sentence_gives_the_zone(read, line, separator):
     text = f"# {line}\ndate,gap\n2025-03-03T12:00,3\n".replace(",", separator)
     assert read(KEYS, text).times == ["2025-03-03T02:00:00Z"]
+
+
+def test_a_clocks_error_is_no_zone(read):
+    assert read(KEYS, f"# Logger time is +5 min\n{SECOND}").times == ["2025-03-03T00:00:00Z"]
 
 
 def test_a_sentence_gives_the_unit(read, tmp_path):

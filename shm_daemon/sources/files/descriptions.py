@@ -67,10 +67,10 @@ def multiplier_in(title: str) -> Multiplier | None:
     return Multiplier(factor, rest, found["unit"] if doubtful else None)
 
 
-def _question_multiplier(title: str, channel: Channel, warn: Callable[[str], None]) -> None:
+def _question_multiplier(
+    title: str, found: Multiplier, channel: Channel, warn: Callable[[str], None]
+) -> None:
     """It is never applied unasked: `x 100` is written both for what to do and for what was done."""
-    if channel.column_unit or "scale" in channel.model_fields_set or not (found := multiplier_in(title)):
-        return
     fix = (
         f"Set the channel's scale to what turns the numbers into its unit, such as {found.factor:g} or "
         f"{1 / found.factor:g}; or to 1 if it is no multiplier."
@@ -116,7 +116,10 @@ def looks_like_unit(title: str) -> bool:
 
 def unit_of(column: Column, name: str, channel: Channel, warn: Callable[[str], None]) -> str | None:
     """Brackets that are part of the name, as in `column = "Temp(3)"`, need not hold a unit."""
-    _question_multiplier(column.title, channel, warn)
+    if not channel.column_unit and (multiplier := multiplier_in(column.title)):
+        if "scale" in channel.model_fields_set:
+            return None  # even a scale of 1 is the whole answer, as from `(m) x 10^-3` to mm
+        _question_multiplier(column.title, multiplier, channel, warn)
     if channel.column_unit or column.unit:
         return channel.column_unit or column.unit
     unit = split_unit(column.title)[1]

@@ -165,7 +165,8 @@ def _check_tables(streams: Sequence[Stream], structure: Structure) -> None:
                 stream.file.warn(
                     f"{other.label} and {stream.label} are joined as '{name}', but differ above their "
                     "headers: "
-                    f'{one!r:.60} and {two!r:.60}. If they are different sensors, give each a channel with column = "sheet/title".',
+                    f"{one!r:.60} and {two!r:.60}. If they are different sensors, "
+                    'give each a channel with column = "sheet/title".',
                     once="sheets differ",
                 )
             latest[name] = max(other, stream, key=lambda each: each.span.last)

@@ -19,7 +19,8 @@ _REMARK = re.compile(
     r"(?:\btime[ _]?zone|\btz|\bzeitzone|\bfuseau horaire|\btime system|\b(?:utc|gmt)[ _]offset"
     r"(?:[ _]\(?hours\)?)?|\boffset (?:from|to) (?:utc|gmt))\"?\s*[:=,;\t][\s:=,;\"]*(?P<stated>[^\"]+)"
     r"|\b(?:times?|timestamps?|dates?)(?: (?:are|is|given|shown|reported|recorded))*"
-    r"(?: in|(?<= are)|(?<= is)) (?P<said>\S+(?: ?[-+−] ?[\d:.]+)?)",
+    r"(?: in|(?:(?<= are)|(?<= is))(?= (?:utc|gmt|local|[a-z]{1,3}[sde]t)\b))"
+    r" (?P<said>\S+(?: ?[-+−] ?[\d:.]+)?)",
     re.IGNORECASE,
 )
 # Each with its hours ahead of UTC, and a place that uses it. CST, IST, BST and AST have several meanings.
