@@ -86,8 +86,8 @@ def design(
                     case.doubt
                 )
             except MissingInputError as error:
-                notes.append(f"No run is aimed at {name}: {error}. Give a recording too.")
-                break
+                when = f"{horizon:g} years ahead" if horizon else "at present"
+                notes.append(f"No run is aimed at {name} {when}: {error}. Give a recording too.")
     return Design(inputs, plugin.next_runs(assessor.shown, wide, count, generator), fits, numbers, notes)
 
 

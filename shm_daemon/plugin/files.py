@@ -17,10 +17,12 @@ class Files:
     """Each is read from the disk once, so a model never sees two versions.
 
     `packed` is what `pack` gave earlier. It comes before the disk, and so makes a replay exact.
+    `may_lack` says that no number will be asked for, so a model may do without its runs.
     """
 
-    def __init__(self, packed: Mapping[str, str] | None = None) -> None:
-        self._packed = dict(packed or {})
+    def __init__(self, packed: Mapping[str, str] | None = None, may_lack: bool = False) -> None:
+        self._packed, self.may_lack = dict(packed or {}), may_lack
+        self._digests: dict[str, bytes] = {}
         self._asked: dict[str, set[str]] = {}
 
     def read(self, folder: Path, name: str, user: str) -> bytes:
@@ -53,14 +55,11 @@ class Files:
     def pack(self) -> dict[str, str]:
         return dict(self._packed)
 
-    def digest_for(self, user: str) -> str:
-        """Of those that one plugin has asked for."""
-        return digest({key: self._packed[key] for key in self._asked.get(user, ())})
-
-
-def digest(packed: Mapping[str, str]) -> str:
-    """Of the contents, however they were compressed. Empty if there are none."""
-    whole = blake2b(digest_size=16)
-    for key in sorted(packed):
-        whole.update(key.encode() + blake2b(zlib.decompress(b64decode(packed[key]))).digest())
-    return whole.hexdigest() if packed else ""
+    def digest(self, user: str | None = None) -> str:
+        """Of all, or of those that one plugin has asked for. Empty if there are none."""
+        keys = sorted(self._packed if user is None else self._asked.get(user, ()))
+        for key in set(keys) - self._digests.keys():
+            # Of the contents, since another machine may compress them otherwise.
+            self._digests[key] = blake2b(zlib.decompress(b64decode(self._packed[key]))).digest()
+        whole = b"".join(key.encode(errors="replace") + self._digests[key] for key in keys)
+        return blake2b(whole, digest_size=16).hexdigest() if keys else ""

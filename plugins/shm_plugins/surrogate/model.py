@@ -21,7 +21,14 @@ from shm_daemon.plugin import (
 )
 from shm_daemon.plugin.models import Draws
 from shm_daemon.plugin.runs import Tabulated
-from shm_plugins.surrogate.reach import Visits, beyond_along_slope, beyond_each, error_over_distance, lean
+from shm_plugins.surrogate.reach import (
+    Visits,
+    beyond_along_slope,
+    beyond_each,
+    error_over_distance,
+    error_over_overshoot,
+    lean,
+)
 from shm_plugins.surrogate.selection import Targets, choose_runs
 from shm_plugins.surrogate.surface import MOST_RUNS, Surface, fewest_runs, fit_surface
 from shm_plugins.surrogate.table import read_runs
@@ -33,6 +40,9 @@ _MOST_OUTSIDE = 0.3
 """Of the draws. If those were wrong by a factor of four, the whole would be by two."""
 _MOST_LEAN = 0.3
 """With this, an error of 2.5 deviations doubles the probability."""
+_SEVERAL, _TIGHT = 5, 0.1
+"""With fewer runs than the first as far out as failure, cross-validation cannot size the error there, and may
+miss it several times over. It must then be under the second, as a share of the probability."""
 _LEARNED, _SLIGHT = 0.7, 0.02
 """Readings that narrow the error to the first have measured it, but only where they were made. That is
 harmless where it is under the second, as a share of the output's way to failure."""
@@ -199,6 +209,11 @@ class Surrogate(Tabulated[SurrogateSettings]):
             case = self._surfaces[name], self._narrowed(usual[parameter]), self._narrowed(own)
             if rarer == "Failure" and lean(*case) > _MOST_LEAN:
                 yield f"The runs settle {name} too loosely near failure: the probability may be twice this."
+            if error_over_overshoot(*case) > _TIGHT and any(
+                each.share(beyond_along_slope(case[0], each.places, _SEVERAL) > 0) > _MOST_OUTSIDE
+                for each in case[2]
+            ):
+                yield f"Too few runs lie near {rarer.lower()} to show how well {name} is fitted there."
             spread = np.concatenate([each.errors for each in usual[parameter]]).std()
             if 0 < spread < _LEARNED and error_over_distance(*case) > _SLIGHT:
                 yield f"The readings are more exact than the fit of {name} to its runs."

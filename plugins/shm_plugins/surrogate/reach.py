@@ -58,33 +58,52 @@ def beyond_each(runs: Array, places: Array) -> NDArray[np.bool]:
     return np.asarray(~((low - room <= places) & (places <= high + room)))
 
 
-def beyond_along_slope(surface: Surface, places: Array) -> Array:
-    """For each place, how far it is beyond the last run and the allowance, as a share of the runs' span."""
+def beyond_along_slope(surface: Surface, places: Array, runs_needed: int = 1) -> Array:
+    """For each place, how far it is beyond the last runs and the allowance, as a share of their span."""
     points, kriging = surface.features(places), surface.kriging
     steps = _STEP * np.eye(len(points))[:, :, None]
     slopes = np.array([kriging.mean(points + step) for step in steps]) - kriging.mean(points)
     runs, own = kriging.points.T @ slopes, (points * slopes).sum(axis=0)
-    low, high = runs.min(axis=0), runs.max(axis=0)
+    low, high = np.sort(runs, axis=0)[[runs_needed - 1, -runs_needed]]
     return np.asarray(np.maximum(own - high, low - own) / np.maximum(high - low, 1e-300) - _ALLOWANCE)
 
 
 def lean(surface: Surface, usual: Sequence[Visits], failing: Sequence[Visits]) -> float:
     """How far failure shifts the mean error, in deviations. High and low outputs are taken apart, since a
     limit on both sides would otherwise show none."""
-    middle = np.median(np.concatenate([_latest(surface, each) for each in usual]))
+    middle, means, _ = _at_failure(surface, usual, failing)
     before = np.concatenate([each.errors for each in usual]).mean()
     shifts = np.concatenate([each.errors for each in failing]) - before
-    high = np.concatenate([_latest(surface, each) for each in failing]) > middle
+    high = means > middle
     return float(abs(shifts[high].sum()) + abs(shifts[~high].sum())) / len(shifts)
+
+
+def error_over_overshoot(surface: Surface, usual: Sequence[Visits], failing: Sequence[Visits]) -> float:
+    """The surface's deviation at failure, over that of the failing outputs on the likelier side.
+
+    In a tail it is about the share by which that error changes the probability, as `lean` is, but it is
+    smooth enough to be small.
+    """
+    middle, means, sds = _at_failure(surface, usual, failing)
+    side = (means > middle) == (np.median(means) > middle)
+    return float(np.median(sds[side]) / max(means[side].std(), 1e-300))
 
 
 def error_over_distance(surface: Surface, usual: Sequence[Visits], failing: Sequence[Visits]) -> float:
     """The surface's deviation at failure, over the way that the output has to go to get there."""
-    middle = np.median(np.concatenate([_latest(surface, each) for each in usual]))
+    middle, means, sds = _at_failure(surface, usual, failing)
+    return float(np.median(sds / np.maximum(np.abs(means - middle), 1e-300)))
+
+
+def _at_failure(
+    surface: Surface, usual: Sequence[Visits], failing: Sequence[Visits]
+) -> tuple[float, Array, Array]:
+    """The usual output; and the surface's means and deviations at the failing draws."""
+    middle = float(np.median(np.concatenate([_latest(surface, each) for each in usual])))
     means, sds = surface.kriging.predict(
         surface.features(np.hstack([each.inputs[:, -1] for each in failing]))
     )
-    return float(np.median(surface.widening * sds / np.maximum(np.abs(means - middle), 1e-300)))
+    return middle, means, surface.widening * sds
 
 
 def _latest(surface: Surface, visits: Visits) -> Array:

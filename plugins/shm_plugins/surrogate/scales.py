@@ -1,14 +1,26 @@
 """The scales on which an input or an output may be fitted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from shm_daemon.plugin import Array
 
-Name = Literal["plain", "root", "logarithm"]
+Name = Literal["plain", "root", "logarithm", "inverse hyperbolic sine"]
 _LARGEST_EXPONENT = 300.0
+_CURVES: dict[Name, tuple[Callable[[Array], Any], ...]] = {
+    "plain": (np.positive, np.positive, np.ones_like),
+    "root": (np.sqrt, lambda root: root * np.abs(root), lambda value: 0.5 / np.sqrt(np.abs(value))),
+    "logarithm": (np.log, lambda own: np.exp(np.minimum(own, _LARGEST_EXPONENT)), np.reciprocal),
+    "inverse hyperbolic sine": (
+        np.arcsinh,
+        lambda own: np.sinh(np.clip(own, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)),
+        lambda value: 1 / np.hypot(1, value),
+    ),
+}
+"""Each function, its inverse and its slope."""
 
 
 @dataclass(frozen=True)
@@ -37,29 +49,33 @@ class InputScale:
 
 @dataclass(frozen=True)
 class OutputScale:
-    """An increasing function. A root or a logarithm needs outputs that all have one `sign`."""
+    """An increasing function of (output − `origin`) / `unit`.
+
+    A root or a logarithm needs outputs of one sign, which is that of the unit. The inverse hyperbolic sine
+    takes both signs, and draws in a few outputs that are far from the rest, as after yielding.
+    """
 
     name: Name
-    sign: float = 1.0
+    unit: float = 1.0
+    origin: float = 0.0
 
     def __call__(self, values: Array) -> Array:
-        if self.name == "plain":
-            return values
-        return np.asarray(self.sign * (np.sqrt if self.name == "root" else np.log)(self.sign * values))
+        return np.asarray(np.sign(self.unit) * _CURVES[self.name][0]((values - self.origin) / self.unit))
 
     def back(self, values: Array) -> Array:
-        if self.name == "logarithm":
-            return np.asarray(self.sign * np.exp(np.minimum(self.sign * values, _LARGEST_EXPONENT)))
-        return values * np.abs(values) if self.name == "root" else values
+        own = np.sign(self.unit) * values
+        return np.asarray(self.origin + self.unit * _CURVES[self.name][1](own))
 
     def log_slope(self, values: Array) -> Array:
         """It makes densities on different scales comparable."""
-        if self.name == "plain":
-            return np.zeros_like(values)
-        return np.asarray(-np.log(4 * np.abs(values)) / 2 if self.name == "root" else -np.log(np.abs(values)))
+        return np.asarray(np.log(_CURVES[self.name][2]((values - self.origin) / self.unit) / abs(self.unit)))
 
 
 def output_scales(values: Array) -> list[OutputScale]:
-    sign = float(np.sign(values[0]))
-    curved = [OutputScale("logarithm", sign), OutputScale("root", sign)] if (sign * values > 0).all() else []
-    return [OutputScale("plain"), *curved]
+    scales, sign = [OutputScale("plain")], float(np.sign(values[0]))
+    if (sign * values > 0).all():
+        scales += [OutputScale("logarithm", sign), OutputScale("root", sign)]
+    middle = float(np.median(values))
+    if usual := float(np.median(np.abs(values - middle))):
+        scales.append(OutputScale("inverse hyperbolic sine", usual, middle))
+    return scales
