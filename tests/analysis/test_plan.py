@@ -190,3 +190,24 @@ def test_a_posterior_in_doubt_gives_a_plan_in_doubt():
 def test_what_makes_no_sense_is_refused(edit, complaint):
     with pytest.raises(InputError, match=complaint):
         planned(RUSTING.replace(*edit))
+
+
+def test_a_hazard_that_has_been_survived_says_something_of_the_structure():
+    text = f"""built = 2000-01-01
+        channels.proof.inspection = true
+        [models.beam]
+        type = "formula"
+        parameters.strength = {normal(0, 1)}
+        observe.proof = {{ of = "strength", sd = 1 }}
+        limits.bend.hazard = "normal_cdf(-3 - 2 * strength)"
+        [plan]
+        years = 10
+        discount_rate = 0
+        failures.bend = 1000
+        repairs.beam = 1000
+        inspections.proof = {{ cost = 1000, repair_if = "<-2" }}
+    """.replace("mean = 0,", "renewed = true, mean = 0,")
+    strengths = np.linspace(-8, 8, 2001)
+    stood = [stats.norm.pdf(strengths) @ special.ndtr(3 + 2 * strengths) ** years for years in (20, 30)]
+    cost = of_kind(planned(text, {"age": 20}), "never")["cost"]
+    assert cost == pytest.approx(1000 * (1 - stood[1] / stood[0]), rel=0.05)

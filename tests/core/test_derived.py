@@ -262,7 +262,7 @@ models.m = { type = "formula", limits.g = { margin = "10 - a - b", alert_above_p
     for minute, (a, b) in enumerate([(0.0, 0.0), (8.0, 0.0), (6.0, 6.0), (0.0, 8.0), (0.0, 0.0)]):
         send(run, minute, a=a, b=b)
     send(run, 61)
-    assert "a = 6 and b = 6" in rows(run, "alerts")[0].summary
+    assert "a = 6 and b = 6" in next(row for row in rows(run, "alerts") if row.name == "g").summary
 
 
 @pytest.mark.parametrize(
@@ -297,3 +297,66 @@ def test_what_makes_no_sense_is_refused(text, complaint):
 def test_a_formula_in_another_unit_than_its_channel_is_pointed_out():
     run = site('channels.a.unit = "mm"\nchannels.c = { unit = "m", formula = "a - 3" }')
     assert "a is in mm, but c is in m" in warnings_of(run.monitor)[0]
+
+
+GAP = 'channels.gap = { unit = "mm", inspection = true }\ntriggers.red = { of = "%s", above = 5 }'
+
+
+@pytest.mark.parametrize(
+    ("values", "withdrawn", "states"),
+    [
+        ([9.0, 9.1, 0.92], 2, ["firing", "resolved", "firing"]),
+        ([9.0, 90.0], 1, ["firing"]),
+        ([1.0, 90.0], 1, ["firing", "resolved"]),
+        ([1.0, 90.0, 9.0], 1, ["firing"]),
+    ],
+)
+def test_a_withdrawn_reading_leaves_a_trigger_as_if_it_never_came(values, withdrawn, states, tmp_path):
+    run = site(GAP % "gap")
+    for minute, value in enumerate(values):
+        send(run, minute, gap=value)
+    restarted(run, tmp_path)
+    run.monitor.feed(Record(START + withdrawn * MINUTE, action=Action("withdraw", "gap")))
+    assert [state for state, _ in told(run, "red")] == states
+
+
+@pytest.mark.parametrize(
+    ("of", "bound", "clears"), [("gap", ">3", False), ("gap", "<3", True), ("14 - gap", "<12", False)]
+)
+def test_a_bound_clears_a_trigger_only_if_it_shows_the_value_to_be_back(of, bound, clears):
+    run = site(GAP % of)
+    send(run, 0, gap=7.0)
+    send(run, 1, gap=bound)
+    assert told(run, "red") == [("firing", 0), ("resolved", 1)][: 1 + clears]
+
+
+def test_an_infinite_ratio_is_past_any_level():
+    run = site(GAP % "10 / gap")
+    send(run, 0, gap=0.0)
+    assert told(run, "red") == [("firing", 0)]
+
+
+@pytest.mark.parametrize(("span", "alert"), [("1 d", "missing_input"), ("25 h", "red")])
+def test_a_window_that_is_too_short_for_its_readings_says_so(span, alert):
+    run = site(GAP % "move" + f'\nchannels.move.window = {{ of = "gap", span = "{span}", take = "change" }}')
+    for day in range(4):
+        send(run, 1440 * day, gap=6.0 * day)
+    assert [row.name for row in rows(run, "alerts")] == [alert]
+
+
+def test_a_trigger_sees_the_unfinished_period_at_the_end():
+    run = site(
+        GAP % "top" + '\nchannels.top.window = { of = "gap", span = "1 d", take = "max", every = "1 d" }'
+    )
+    for hour in range(30):
+        send(run, 60 * hour, gap=50.0 if hour == 27 else 1.0)
+    run.finish()
+    assert told(run, "red") == [("firing", 60 * 29)]
+    assert list(by_minute(run, "top")) == [0, 1440]
+
+
+def test_a_sensor_that_dies_after_a_few_even_readings_is_silent():
+    run = site("channels = { early = {}, other = {} }")
+    for hour in range(20):
+        send(run, 60 * hour, other=float(hour), **({"early": float(hour)} if hour < 5 else {}))
+    assert told(run, "sensor_silent") == [("firing", 60 * 15)]

@@ -130,6 +130,11 @@ class DynamicModel(Whole[DynamicT]):
         """The start of a sentence, for the part whose stiffness this parameter multiplies."""
         return f"The part {parameter}"
 
+    def moved(self, parameter: str, share: float) -> str | None:
+        if share >= 0 or parameter not in self.assembly.stiffness.terms:
+            return None
+        return f"{self.part_in_words(parameter)} has {-100 * share:.0f} % less stiffness than was assumed."
+
     def learned(self) -> Mapping[str, Any]:
         parts = {name: self.part_in_words(name) for name in self.assembly.stiffness.terms}
         return {"kind": "stiffness", "parts": parts}

@@ -42,7 +42,7 @@ def outcomes(error: ErrorKind[Any], technique: Technique, seen: Comparison, bins
 
 def _binned(error: ErrorKind[Any], seen: Comparison, edges: Sequence[float]) -> Array:
     below = [np.zeros(seen.predicted.shape[1]), *(chance_of(error, seen, f"<{edge!r}")[0] for edge in edges)]
-    return np.maximum(np.nan_to_num(np.diff(below, axis=0, append=1)), 0)
+    return np.asarray(np.maximum(np.nan_to_num(np.diff(below, axis=0, append=1)), 0))
 
 
 def _edges(error: ErrorKind[Any], seen: Comparison, bins: int) -> list[float]:

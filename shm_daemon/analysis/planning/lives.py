@@ -5,6 +5,7 @@ parts at failing sooner, since those are the failures that inspections miss. Eve
 more, for after a repair. They share its site, and draw afresh what a repair renews.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,12 +19,15 @@ from shm_daemon.inference.densities.mixture import Mixture
 from shm_daemon.inference.posterior import Scored
 from shm_daemon.monitor.judging.between import Between
 from shm_daemon.monitor.judging.case import Case
+from shm_daemon.monitor.judging.hazards import HazardEvents
 from shm_daemon.monitor.judging.quantity import Quantity, States
 from shm_daemon.monitor.learning.layout import Layout
+from shm_daemon.monitor.records.inputs import MissingInputError
 from shm_daemon.plugin import Comparison, Output, Scope
 from shm_daemon.reliability.estimator import estimate
 from shm_daemon.reliability.failure import Failure
 from shm_daemon.reliability.importance import Weighed, aim_again, draw
+from shm_daemon.reliability.periods import exposure
 from shm_daemon.reliability.probability import FLOOR, Event
 from shm_daemon.reliability.space import Shape, Space, log_standard
 
@@ -71,6 +75,9 @@ class Future(Quantity):
         first: Expression = next(iter(self._limits.values())).expression
         super().__init__(_SOURCE, first, replace(case, binding=binding), life=repair)
         self._start, self.years = self.age if repair is None else repair, brief.settings.years
+        hazards = (name for name, limit in self._limits.items() if limit.is_hazard and repair is None)
+        self._unlearned = {name: HazardEvents(name, case).learned for name in hazards}
+        """For each hazard, the age from which the posterior does not know that it has stood."""
         self._lay_out(1)
         if not self.drifting and not self.reads.paths and self._has_seasons():
             self._lay_out(_SEASONS)
@@ -188,7 +195,24 @@ class Future(Quantity):
             for column in self._columns.values()
             if states[column].ndim == 1
         }
+        for name, since in self._unlearned.items():
+            given = {int(column): values for (_, column), values in fixed.items()}
+            found["limit", name][0] = self._failed_since(name, since, points, given)
         return {key: values.astype(float) for key, values in found.items()} | fixed
+
+    def _failed_since(self, name: str, since: float, points: Array, given: States) -> Array:
+        """Each life's chance of having failed by a hazard already. What drifts has a past of its own."""
+        ages = self._renewed + np.arange(max(math.ceil(self.age - self._renewed), 1))
+        try:
+            moments = [self.moment(age) for age in ages.tolist()]
+        except MissingInputError:
+            moments = [(age, self.moment(self.age)[1]) for age in ages.tolist()]
+        along, count = self.along(moments, [self.age]), points.shape[1]
+        noise = np.random.default_rng(0).standard_normal((along.noise_size, count))
+        values = self._limits[name].expression.evaluate(along.scopes(points, noise, given)[1]({}))
+        hazards = np.broadcast_to(np.nan_to_num(values, nan=1), (len(ages), count))
+        failed = -np.expm1(exposure(hazards, ages, since) - exposure(hazards, ages, self.age))
+        return np.asarray(np.nan_to_num(failed, nan=1))
 
 
 class Sampler:

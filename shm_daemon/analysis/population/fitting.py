@@ -89,7 +89,8 @@ class Fitter:
         told = self._told(stated.placed(values, stated)[0])
         left = {name: "the readings say next to nothing of it" for name in stated.entries if name not in told}
         stated, values = stated.only(told), values[:, :, [list(stated.entries).index(name) for name in told]]
-        interim, centre, covariance = stated, np.zeros(len(told)), stated.correlation
+        centre: Array = np.zeros(len(told))
+        interim, covariance = stated, stated.correlation
         for number in range(1, _MOST_ROUNDS + 1):
             evidence = Evidence(*stated.placed(values, interim))
             populations = hierarchy.sample(evidence, generator)

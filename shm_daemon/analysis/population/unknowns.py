@@ -91,7 +91,7 @@ def _model(structure: Structure, name: str | None) -> ModelSpec:
 
 def _errors(spec: ModelSpec, table: dict[str, Any], taken: set[str]) -> dict[str, str]:
     """An `sd` that is an expression is learned through the parameters that it reads."""
-    errors = {}
+    errors: dict[str, str] = {}
     for channel, observation in spec.observations.items():
         stated = table["observe"][channel].get("sd")
         if isinstance(observation.error, Scatter) and isinstance(stated, int | float) and stated > 0:

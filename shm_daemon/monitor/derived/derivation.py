@@ -1,7 +1,6 @@
 """Adds the derived channels to each record, and holds the result against the triggers."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 from shm_daemon.arrays import State
@@ -30,7 +29,8 @@ class Derivation:
         }
         """Each after those that it reads."""
         self.makers |= {
-            TRIGGER + name: Formula(each.of, structure) for name, each in structure.triggers.items()
+            TRIGGER + name: Formula(each.of, structure, unbounded=True)
+            for name, each in structure.triggers.items()
         }
         self.levels = {
             TRIGGER + name: Level(name, each, lambda time, notice: alerts.post(time, None, notice))
@@ -55,7 +55,12 @@ class Derivation:
         """What has waited for too long by now; with None, all that waits."""
         for level in self.levels.values() if now is not None else ():
             level.lapse(now or 0)
-        return self._spread({}, set(self.makers), lambda maker: maker.flush(now))
+        records = self._spread({}, set(self.makers), lambda maker: maker.flush(now))
+        if now is None:  # the triggers see a period that will never end, but nothing is stored of it
+            self._spread(
+                {}, set(self.makers), lambda maker: maker.unfinished() if isinstance(maker, Window) else []
+            )
+        return records
 
     def _spread(
         self, records: dict[int, Record], due: set[str], more: Callable[[Maker], Made]
@@ -69,7 +74,7 @@ class Derivation:
                     made += maker.take(time, values)
             for time, value in made + more(maker):
                 if name in self.levels:
-                    self.levels[name].see(time, value, may_clear=not self._has_wrong_clock(name))
+                    self.levels[name].see(time, value, self._may_clear(name, records.get(time)))
                     continue
                 record = records.get(time) or Record(time)
                 records[time] = replace(record, values={**record.values, name: value})
@@ -82,8 +87,14 @@ class Derivation:
                 self._alerts.notify(None, Notice("missing_input", bool(maker.trouble), summary, own))
         return [records[time] for time in sorted(records)]
 
-    def _has_wrong_clock(self, name: str) -> bool:
-        return self.levels[name].state.firing and bool(self._alerts.wrong_clocks(self._sources[name]))
+    def _may_clear(self, name: str, record: Record | None) -> bool:
+        """Not by a wrong clock, nor by a bound that leaves open how far the value lies beyond it."""
+        level, sources = self.levels[name], self._sources[name]
+        if not level.state.firing:
+            return True
+        bounds = ((channel, record and _bound(record.values.get(channel))) for channel in sources)
+        shown = all(level.agrees(channel, bound[1]) for channel, bound in bounds if bound)
+        return shown and not self._alerts.wrong_clocks(sources)
 
     def fault(self, channel: str, time: int) -> None:
         """A reading was faulty, so what is made from it has no value either."""
@@ -134,8 +145,14 @@ def _numbers(record: Record, channels: tuple[str, ...]) -> Iterator[tuple[str, R
         value: Value | None = record.values.get(channel)
         if isinstance(value, str):
             # A sensor at the end of its scale reads at least that much, which must not hide an overload.
-            with suppress(InputError):
-                if bound := parse_bound(value):
-                    yield channel, bound[0]
+            if bound := _bound(value):
+                yield channel, bound[0]
         elif value is not None:
             yield channel, value
+
+
+def _bound(value: Value | None) -> tuple[float, float] | None:
+    try:
+        return parse_bound(value) if isinstance(value, str) else None
+    except InputError:
+        return None

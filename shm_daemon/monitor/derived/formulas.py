@@ -87,8 +87,10 @@ class FormulaState:
 
 
 class Formula:
-    def __init__(self, derived: Derived, structure: Structure) -> None:
+    def __init__(self, derived: Derived, structure: Structure, unbounded: bool = False) -> None:
+        """With `unbounded`, an infinite result counts as the largest number: it is past any level."""
         assert derived.formula
+        self._unbounded = unbounded
         self.inputs, self._evaluate, self._built = (
             derived.inputs,
             derived.formula.evaluate,
@@ -116,8 +118,11 @@ class Formula:
     def withdraw(self, channels: Collection[str], time: int) -> bool:
         tapes = [tape for name, tape in self.state.tapes.items() if name in channels and tape.has(time)]
         for tape in tapes:
-            tape.add(time, nan)
-        return bool(tapes) or time == self.state.last
+            gone = slice(bisect_left(tape.times, time), bisect_right(tape.times, time))
+            del tape.times[gone], tape.values[gone]
+        if was_last := time == self.state.last:
+            self.state.last = None
+        return bool(tapes) or was_last
 
     def take(self, time: int, values: Mapping[str, Reading]) -> Made:
         """`values` are of its inputs alone."""
@@ -207,6 +212,8 @@ class Formula:
             )
             scope["age"] = np.asarray((times - self._built) / YEAR)
         result = np.asarray(self._evaluate(scope), dtype=float)
+        if self._unbounded and np.isinf(result).any():
+            result = np.nan_to_num(result, nan=nan)
         if not (sound := np.isfinite(result)).all():
             if not sound.any():
                 lacking = [name for name, each in scope.items() if np.isnan(each).all()]

@@ -1,7 +1,7 @@
 """A level that every reading and every sample is held against, with a dead band and a dwell time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from shm_daemon.plugin import SECOND, Notice, format_time
 
 _SAMPLED_CALM, _EVENT_LASTS = 60 * SECOND, 3600 * SECOND
 """A vibration passes through zero in every cycle, and an event is over as soon as it is known."""
+_UNDONE = 30
+"""So many single readings can be withdrawn from a trigger. Older ones no longer decide its state."""
 
 
 @dataclass
-class TriggerState:
+class Standing:
     firing: bool = False
     time: int | None = None
     value: float | None = None
@@ -28,6 +30,24 @@ class TriggerState:
     level."""
     late_since: int | None = None
     """The same among late readings, which can only raise the alert."""
+
+
+@dataclass
+class Step:
+    before: Standing
+    time: int
+    value: float
+    may_clear: bool
+
+
+@dataclass
+class TriggerState(Standing):
+    steps: list[Step] = field(default_factory=list)
+
+    def standing(self) -> Standing:
+        return Standing(
+            self.firing, self.time, self.value, self.worst, self.worst_at, self.since, self.late_since
+        )
 
 
 class Level:
@@ -43,6 +63,11 @@ class Level:
 
     def see(self, start: int, reading: Reading, may_clear: bool) -> None:
         values, state = np.atleast_1d(reading), self.state
+        if not self._info.rate:
+            state.steps = [
+                *state.steps[1 - _UNDONE :],
+                Step(state.standing(), start, float(values[0]), may_clear),
+            ]
         heights, level = self._sign * values, self._sign * self._settings.level
         in_order = state.time is None or start >= state.time
         end = start + round((len(values) - 1) * SECOND / (self._info.rate or 1.0))
@@ -117,12 +142,29 @@ class Level:
             self._resolve(end, "No further event has passed the level.")
 
     def withdraw(self, time: int) -> bool:
-        """Whether that was its latest value, which is then no longer known."""
-        if found := time == self.state.time:
-            if self.state.firing and self.state.since is None and self.state.worst_at == time:
-                self._resolve(time, "The reading was withdrawn.")
-            self.state.value = None
-        return found
+        """Goes through its latest values again, without that one. False if it is not among them."""
+        was, post = self.state, self._post
+        first = next((place for place, step in enumerate(was.steps) if step.time == time), None)
+        if first is None:
+            return False
+        self.state = TriggerState(**vars(was.steps[first].before), steps=was.steps[:first])
+        self._post = lambda *_: None
+        for step in (step for step in was.steps[first:] if step.time != time):
+            self.see(step.time, step.value, step.may_clear)
+        self._post, state, now = post, self.state, was.time or time
+        if state.firing and not was.firing:
+            summary = f"A reading was withdrawn, so {self._settings.of} is still past its level."
+            post(
+                now,
+                Notice(self._name, True, f"{summary} At its worst it was {self._cite(state.worst or 0)}."),
+            )
+        elif was.firing and not state.firing:
+            post(now, Notice(self._name, False, "The reading was withdrawn."))
+        return True
+
+    def agrees(self, channel: str, side: float) -> bool:
+        """Whether a bound on a channel, above (+1) or below (−1), points away from the level."""
+        return channel == self._settings.of.strip() and side * self._sign < 0
 
     def _resolve(self, time: int, why: str) -> None:
         state = self.state

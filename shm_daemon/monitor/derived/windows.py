@@ -23,15 +23,29 @@ class WindowState:
     values: Array = field(default_factory=lambda: np.empty(0))
     given: int | None = None
     """With `every`, the last time up to which results are out."""
+    barren: tuple[int, int] | None = None
+    """The times of the first and the last of the latest readings that gave no result."""
 
 
 class Window:
-    trouble = None
-
     def __init__(self, derived: Derived, structure: Structure) -> None:
         assert derived.window
         self.inputs, self._settings, self._conversion = derived.inputs, derived.window, derived.conversion
         self._rate, self.state = structure.context.channels[derived.window.of].rate, WindowState()
+
+    @property
+    def trouble(self) -> str | None:
+        first, last = self.state.barren or (0, 0)
+        if last - first < 2 * (self._settings.span + (self._settings.every or 0)):
+            return None
+        return f"its span holds too few readings of {self.inputs[0]}. Make it longer"
+
+    def unfinished(self) -> Made:
+        """With `every`, the window that ends with a reading that no result has covered yet."""
+        times, every = self.state.times, self._settings.every
+        if not every or not len(times) or -(-times[-1] // every) * every <= (self.state.given or 0):
+            return []
+        return [(int(times[-1]), each) for each in self._over(times[-1:]).tolist() if each == each]
 
     def fault(self, channel: str, time: int) -> None:
         """A faulty reading is just left out."""
@@ -65,6 +79,10 @@ class Window:
             results = np.full(len(fresh), np.nan)
             results[sound] = self._over(times[sound])
             made = [(time, results if self._rate else float(results[0]))] * bool(np.isfinite(results).any())
+        if not is_late and not made:
+            state.barren = (state.barren or (time,))[0], int(times[-1])
+        elif made:
+            state.barren = None
         # What a late reading's successors will need is kept too, so the bound is three spans.
         near = (state.times > state.times[-1] - 2 * span) | (
             np.abs(times[-1] - span // 2 - state.times) <= span // 2 + 1
@@ -75,7 +93,10 @@ class Window:
     def flush(self, now: int | None) -> Made:
         """With `every`, the windows that ended a whole step before `now`, though no reading has followed."""
         every, given = self._settings.every, self.state.given
-        return self._due(given, now - every, False) if every and now is not None and given is not None else []
+        if not every or now is None or given is None or not (made := self._due(given, now - every, False)):
+            return []
+        self.state.barren = None
+        return made
 
     def _due(self, since: int, until: int, is_late: bool) -> Made:
         every, span, times = self._settings.every or 1, self._settings.span, self.state.times

@@ -27,7 +27,7 @@ class HazardEvents(LimitEvents):
         self.changes, self.conditional = True, settings.period == "annual" or settings.survived
         if settings.period == "cumulative":
             self.stood_until = self.age if settings.survived else stated
-        self._learned = (
+        self.learned = (
             self._renewed if stated is None or case.binding.is_momentary(SURVIVAL + name) else stated
         )
         """The age until which survival is in the posterior already."""
@@ -63,12 +63,12 @@ class HazardEvents(LimitEvents):
             hazards = series.function(points, noise)
             learned, before, whole = (
                 exposure(hazards[: len(ages)], ages, end)
-                for end in (self._learned, given or self._learned, then)
+                for end in (self.learned, given or self.learned, then)
             )
             return np.exp(learned - before), hazards[-1] if annual else -np.expm1(before - whole)
 
         failure = Event(lambda *latent: np.multiply(*chances(*latent)), series.noise_size, True, series.jumps)
-        if given is None or (given == self._learned and given < then):
+        if given is None or (given == self.learned and given < then):
             return failure, None
         return failure, Event(
             lambda *latent: np.nan_to_num(chances(*latent)[0]), series.noise_size, True, series.jumps
@@ -77,8 +77,8 @@ class HazardEvents(LimitEvents):
     def failed_by(self, years: Array, generator: np.random.Generator) -> Array:
         ages, series = self._years(self.age + years[-1])
         hazards = np.nan_to_num(self.sample(series, _LIVES, generator), nan=1)
-        learned = exposure(hazards, ages, self._learned)
-        given = self.age if self.conditional else self.stood_until or self._learned
+        learned = exposure(hazards, ages, self.learned)
+        given = self.age if self.conditional else self.stood_until or self.learned
         *standing, before = (
             np.exp(learned - exposure(hazards, ages, end)).mean() for end in (*(self.age + years), given)
         )
