@@ -10,7 +10,7 @@ from shm_daemon.monitor.learning.binding import SURVIVAL
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.plugin import Notice, Record
 
-_DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future", "formerly"}
+_DELIVERY_KEYS = {"topic", "column", "format", "field", "time_field", "where", "future"}
 _MEANING = {"margin", "probability", "hazard", "period", "survived"}
 _FEATURE, _DERIVED = "features.", "derived."
 EDITED = "The structure file was changed."
@@ -64,7 +64,7 @@ def revise(
         key: [row for row in rows if row.model in models.keys() - rebuilt] for key, rows in old.latest.items()
     }
     _carry_alerts(old, new, rebuilt, cause)
-    _reassess(new, orphaned(old, new))
+    _reassess(old, new)
     return rebuilt
 
 
@@ -77,23 +77,34 @@ def stages(monitor: Monitor) -> list[str]:
 def orphaned(old: Monitor, new: Monitor) -> dict[str, list[str]]:
     """By model that the edit keeps, the channels that it has had readings of, and that are gone."""
     kept = {*new.structure.context.channels, *new.structure.renamed_channels}
-    gone = {
-        name: sorted(model.channels & old.log.latest.keys() - kept)
-        for name, model in old.pipeline.models.items()
-    }
+    gone = {name: sorted(_fed_by(old, name) - kept) for name in old.pipeline.models}
     return {name: channels for name, channels in gone.items() if channels and name in new.pipeline.models}
 
 
-def _reassess(new: Monitor, lost: Mapping[str, list[str]]) -> None:
+def _fed_by(monitor: Monitor, model: str) -> set[str]:
+    """The channels whose readings reach a model, by their former names too."""
+    return _read_by(monitor, model, monitor.log.latest.keys())
+
+
+def _read_by(monitor: Monitor, model: str, among: Collection[str]) -> set[str]:
+    own = monitor.structure.sensors_behind(monitor.pipeline.models[model].channels).intersection(among)
+    return own | {former for former, name in monitor.structure.renamed_channels.items() if name in own}
+
+
+def _reassess(old: Monitor, new: Monitor) -> None:
     """A model that has lost readings may look safe for that alone, so its alerts do not end as resolved."""
-    now = new.now or 0
-    for name, channels in lost.items():
-        summary = (
-            f"The readings of {', '.join(channels)} no longer count, since no channel has that name. "
-            f'If it was renamed, give the new one formerly = ["{channels[0]}"].'
+    now, gone, lost = new.now or 0, orphaned(old, new), {}
+    for name in (name for name in new.pipeline.models if name in old.pipeline.models):
+        if not (channels := sorted(_fed_by(old, name) - _read_by(new, name, new.structure.context.channels))):
+            continue
+        why = (
+            f'no channel has that name. If it was renamed, give the new one formerly = ["{gone[name][0]}"]'
+            if name in gone
+            else "the model does not read them"
         )
+        summary = f"The readings of {', '.join(channels)} no longer count, since {why}."
         new.alerts.post(now, name, Notice("history_orphaned", True, summary, once=True))
-        breached = new.pipeline.models[name].judge.state.breached
+        lost[name], breached = channels, new.pipeline.models[name].judge.state.breached
         breached |= dict.fromkeys(breached, now - 1)
     new.reassess()
     assessed = {(row.model, row.limit_state) for row in new.latest["reliability"]}

@@ -213,3 +213,47 @@ observe.y = {{ of = "x", sd = 0.05, error = "{error}" }}"""
     assert found[1][3:5] == pytest.approx(
         found[0][3:5], abs=found[0].sd * (1e-6 if error == "normal" else 0.3)
     )
+
+
+def test_a_clock_that_steps_back_a_little_does_not_clear_what_it_reports():
+    site = Site()
+    site.send(load=50.0)
+    for _ in range(4):
+        site.send(time=site.now - 10 * MINUTE, load=130.0)
+        site.send(40 * SECOND)
+    assert site.told("overload") == ["firing"]
+    for _ in range(3):
+        site.send(load=50.0)
+    assert site.told("overload") == ["firing", "resolved"]
+
+
+WORN = model_text(
+    f"""parameters.depth = {normal(0, 1)}
+    observe.wear = {{ of = "depth", sd = 0.1 }}
+    limits.worn = {{ margin = "2.8 - depth", alert_below_beta = 2 }}""",
+    "wear = {}",
+)
+
+
+def worn():
+    site = Site(WORN)
+    site.send(wear=2.75)
+    site.send()
+    return site
+
+
+def test_formerly_can_be_added_afterwards_and_is_missed_if_taken_out():
+    site, renamed = worn(), WORN.replace("wear", "loss")
+    for text in renamed, renamed.replace("loss = {}", 'loss = { formerly = ["wear"] }'), renamed:
+        site.add(Configuration(text, 0))
+    assert site.told("worn") == ["firing", "unwatched", "firing", "unwatched"]
+
+
+def test_a_model_that_is_pointed_at_another_sensor_does_not_resolve():
+    site = worn()
+    site.add(
+        Configuration(
+            WORN.replace("observe.wear", "observe.loss").replace("wear = {}", "wear = {}\nloss = {}"), 0
+        )
+    )
+    assert site.told("worn") == ["firing", "unwatched"]

@@ -10,6 +10,7 @@ import numpy as np
 from shm_daemon.arrays import Array, Mask, State
 from shm_daemon.config.structure import Structure
 from shm_daemon.monitor.records.peaks import Gauge, Peaks
+from shm_daemon.monitor.sensors.timing import BEHIND
 from shm_daemon.plugin import DAY, YEAR, Value, format_time
 
 _KEPT, _MOST_MOMENTS = 8192, 2000
@@ -35,6 +36,9 @@ class KnownInputs:
         self._extremes: dict[str, list[Any]] = {}
         """Since the last assessment: [time, size, inputs] of each channel's highest and lowest value."""
         self._assessed: int | None = None
+        self._behind: dict[str, int] = {}
+        """The time of a channel's last arrival, if that was just before its latest. A clock that has
+        stepped back does this, so either may be the present value."""
         self._series = {channel: (array("q"), array("d")) for channel in sorted(channels)}
 
     def add(self, time: int, values: Mapping[str, Value], received: int | None = None) -> None:
@@ -48,6 +52,10 @@ class KnownInputs:
                 # They are from a clock that is a little fast, and would mask this one, which came after them.
                 del times[position:], numbers[position:]
                 self._withdrawals += 1
+            if position == len(times):
+                self._behind.pop(channel, None)
+            elif received is not None and received - time < BEHIND:
+                self._behind[channel] = time
             times.insert(position, time)
             numbers.insert(position, value)
             if len(times) > _KEPT + 512 and channel not in self._summed:
@@ -112,6 +120,7 @@ class KnownInputs:
         for times in (self._series[channel][0] for channel in channels if len(channels) > 1 and found):
             first = 0 if self._assessed is None else bisect_right(times, self._assessed)
             found |= {time: self._all_at(time) for time in times[max(first, len(times) - _MOST_MOMENTS) :]}
+        found |= {time: self._all_at(time) for channel, time in self._behind.items() if channel in channels}
         # What comes late from before that is history, and is not news.
         recent = (time for time in sorted(found) if self._assessed is None or time > self._assessed - DAY)
         return [
@@ -156,9 +165,15 @@ class KnownInputs:
 
     def state(self) -> State:
         series = {channel: [np.array(part) for part in parts] for channel, parts in self._series.items()}
-        return {"series": series, "peaks": self.peaks.found, "unassessed": [self._extremes, self._assessed]}
+        return {
+            "series": series,
+            "peaks": self.peaks.found,
+            "unassessed": [self._extremes, self._assessed],
+            "behind": self._behind,
+        }
 
     def restore(self, state: State) -> None:
+        self._behind = state.get("behind", {})
         for channel, (times, numbers) in state["series"].items():
             self._series[channel] = (array("q", times.tolist()), array("d", numbers.tolist()))
         self.peaks.found, (self._extremes, self._assessed) = (

@@ -10,7 +10,7 @@ SLACK = 90 * SECOND
 """How far two clocks may differ before that is acted on."""
 _WRONG = 10 * MINUTE
 """A lead that no drift explains."""
-_BEHIND = 50 * MINUTE
+BEHIND = 50 * MINUTE
 """A lag that no network explains, and just under a wrong time zone's."""
 _STEADY_RUN = 3
 _FACTORY_DATES = [
@@ -66,11 +66,11 @@ class Timing:
             self.steady = 0
         self.is_reset = self._is_factory_date(time, lag) or (self.is_reset and moved < max(passed / 5, SLACK))
         self.arrival, self.lag = received, lag
-        self.was_live |= abs(lag) < _BEHIND
+        self.was_live |= abs(lag) < BEHIND
         if self.is_reset:
             return f"its time, {format_time(time)}, is that of a clock that was reset", True
         # A mean may be dated at the start of its interval.
-        if self.steady >= _STEADY_RUN - 1 and lag > max(_BEHIND, 2 * passed):
+        if self.steady >= _STEADY_RUN - 1 and lag > max(BEHIND, 2 * passed):
             return f"its clock is {span_in_words(lag)} behind the daemon's", self.was_live and lag > tolerance
         return None, False
 
