@@ -18,6 +18,7 @@ from surrogate.programs import LOAD_TEST, PROGRAMS, TRUSS
 from shm_daemon import api
 from shm_daemon.analysis.design import design
 from shm_daemon.config.structure import load_structure
+from shm_daemon.plugin.files import Files
 
 KINDS = {"100 from the priors": (), "60 by design": (60,), "40 + 20 + 20 by design": (40, 20, 20)}
 
@@ -63,7 +64,7 @@ def trial(program, batches, seed, folder):
     if not batches:
         program.run(program.from_priors(100, seed), folder)
     for count in batches:
-        structure = load_structure(path)
+        structure = load_structure(path, Files(may_lack=True))
         program.run(design(structure, structure.models["m"], count, [], seed, None).runs.T, folder)
     session = api.load(path, seed)
     session.feed(age=0)

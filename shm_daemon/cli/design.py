@@ -26,10 +26,11 @@ def design(
     from shm_daemon.analysis import design as designing
     from shm_daemon.cli.display import console, plain, print_table
     from shm_daemon.config.structure import load_structure
+    from shm_daemon.plugin.files import Files
 
-    loaded = load_structure(structure)
+    loaded = load_structure(structure, Files(may_lack=True))
     spec = designing.tabulated_model(loaded, model)
-    named = [structure, *(inputs or []), *(structure.parent / name for name in loaded.context.files.names)]
+    named = [structure, *(inputs or []), *(structure.parent / name for name in loaded.files.names)]
     if out.resolve() in [path.resolve() for path in named]:
         raise InputError(
             f"--out: {out} is one of the files that this reads, and would be lost. Choose another."

@@ -141,6 +141,7 @@ def _own_records(file: Path, status: Document) -> list[Document] | None:
 def _from_file(file: Path, status: Document, argument: str, time: str | None) -> list[Document]:
     from shm_daemon.config.structure import parse_structure
     from shm_daemon.plugin import Rejection, parse_time
+    from shm_daemon.plugin.files import Files
     from shm_daemon.sources.documents import to_document
     from shm_daemon.sources.files import read_files
 
@@ -149,7 +150,7 @@ def _from_file(file: Path, status: Document, argument: str, time: str | None) ->
     if "text" not in status:
         raise ConnectionError(f"{status['name']} is not running: {status['problem']}")
     path = Path(argument if argument.endswith(".toml") else f"{status['name']}.toml")
-    structure, documents = parse_structure(status["text"], path), []
+    structure, documents = parse_structure(status["text"], path, files=Files(may_lack=True)), []
     start = None if time is None else parse_time(time, structure.context.timezone)
     for item in read_files(structure, [file], start=start):
         if isinstance(item, Rejection):

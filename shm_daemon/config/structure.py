@@ -30,6 +30,7 @@ from shm_daemon.config.units import conversion
 from shm_daemon.config.validation import KeyedError, at_key, validate
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import ChannelInfo, Context, Feature, Model, Processor, Scatter, Settings
+from shm_daemon.plugin.files import Files
 from shm_daemon.plugin.records import RESERVED_KEYS
 
 _LARGEST_FILE = 16_000_000
@@ -107,6 +108,11 @@ class Structure:
         own = ((name, self.context.channels[name]) for name in (*self.channels, *self.derived))
         return [name for name, channel in own if channel.rate and not channel.inspection]
 
+    @property
+    def files(self) -> Files:
+        """Those that it names, as they were read."""
+        return self.context.files
+
     def topic(self, channel: str) -> str:
         return self.channels[channel].topic or f"shm/{self.name}/{channel}"
 
@@ -146,8 +152,8 @@ def require_distinct(structures: Collection[Structure]) -> None:
             seen[name] = structure.path
 
 
-def load_structure(path: Path) -> Structure:
-    return parse_structure(read_structure(path), path)
+def load_structure(path: Path, files: Files | None = None) -> Structure:
+    return parse_structure(read_structure(path), path, files=files)
 
 
 def read_structure(path: Path) -> str:
@@ -167,23 +173,28 @@ def read_structure(path: Path) -> str:
 
 
 def parse_structure(
-    text: str, path: Path = Path("structure.toml"), bare: bool = False, name: str | None = None
+    text: str,
+    path: Path = Path("structure.toml"),
+    bare: bool = False,
+    name: str | None = None,
+    files: Files | None = None,
 ) -> Structure:
     """`path` gives the default name, and the folder that relative paths start from.
 
     `name` is for an earlier version of a file whose structure has been renamed since.
+    `files` stand in for those that it names, which are otherwise read from the disk.
     """
     try:
         table = tomllib.loads(text) | ({} if name is None else {"name": name})
         left_out: dict[str, Any] = {"features": {}, "models": {}, "triggers": {}} if bare else {}
-        return replace(_build(table | left_out, text, path, bare), bare=bare)
+        return replace(_build(table | left_out, text, path, bare, files or Files()), bare=bare)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _build(table: dict[str, Any], text: str, path: Path, bare: bool) -> Structure:
+def _build(table: dict[str, Any], text: str, path: Path, bare: bool, files: Files) -> Structure:
     timezone = _timezone(table.get("timezone", "UTC"))
     settings = validate(StructureSettings, table, timezone)
     name = path.stem if settings.name is None else settings.name
@@ -216,7 +227,9 @@ def _build(table: dict[str, Any], text: str, path: Path, bare: bool) -> Structur
                 )
 
     describe_derived()
-    context = Context(name, settings.built, timezone, channels, path.parent, conversion=conversion)
+    context = Context(
+        name, settings.built, timezone, channels, path.parent, conversion=conversion, files=files
+    )
 
     def connect(plugin: Processor[Any]) -> None:
         for consumed in sorted(plugin.consumes()):

@@ -207,7 +207,8 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
         return own, {name: origin_of(name) for name in structure.derived[channel].inputs}
 
     for name, feature in monitor.pipeline.features.items():
-        origin = (table["features"][name], {channel: origin_of(channel) for channel in feature.consumes()})
+        consumed = {channel: origin_of(channel) for channel in feature.consumes()}
+        origin = (table["features"][name], consumed, structure.files.digest(name))
         origins |= dict.fromkeys(feature.produces(), origin)
         prints[_FEATURE + name] = (common, origin)
     for name, model in monitor.pipeline.models.items():
@@ -215,6 +216,7 @@ def _fingerprints(monitor: Monitor, survived: Mapping[str, tuple[str, ...]]) -> 
         prints[name] = (
             common,
             {key: value for key, value in table["models"][name].items() if key not in ("limits", "predict")},
+            structure.files.digest(name),
             [_limits(monitor, name).get(limit) for limit in evidence],
             {channel: origin_of(channel) for channel in model.learns_from(evidence)},
         )

@@ -115,6 +115,7 @@ def description(monitor: Monitor) -> Status:
         "seed": monitor.seed,
         "version": version("shm-daemon"),
         "text": structure.text,
+        "files": structure.files.digest(),
         "channels": channels,
         "models": models,
         "drawing": _drawing(monitor),

@@ -139,7 +139,7 @@ def _from_journal(
     """With the daemon's own file and seed, its edits are followed too, and its results come out exactly."""
     with closing(Journal(folder)) as journal:
         last = _last_configuration(journal, folder, structure.name)
-        own = last.text == structure.text and seed in (None, last.seed)
+        own = last.describes(structure) and seed in (None, last.seed)
         same = own and not respaced
         playback = Playback(structure, last.seed if own else seed, lambda: journal.scan(structure.name))
         entries = _entries(journal, structure.name, progress)

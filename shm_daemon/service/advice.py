@@ -30,7 +30,8 @@ def plan_path(folder: Path, structure: str) -> Path:
 
 def basis_of(member: Member) -> list[int]:
     """A plan holds while this stays the same."""
-    return [zlib.crc32(member.status["text"].encode()), member.status["counts"]["inspections"]]
+    stated = member.status["text"] + member.status.get("files", "")
+    return [zlib.crc32(stated.encode()), member.status["counts"]["inspections"]]
 
 
 def shown(member: Member) -> dict[str, Any] | None:
@@ -92,6 +93,7 @@ class Adviser:
         order = {
             "text": member.status["text"],
             "path": str(structure.path),
+            "files": structure.files.pack(),
             "folder": str(self._folder),
             "out": str(plan_path(self._folder, structure.name)),
             "keep": {"basis": basis_of(member), "made": member.status["now"]},

@@ -192,7 +192,7 @@ class Daemon:
         self._carry_over(structures, stored, router)
         seed, stored = self.settings.seed, last_run(folder)
         wanted = {
-            each.name: Configuration(each.text, each.settings.seed if seed is None else seed)
+            each.name: Configuration.of(each, each.settings.seed if seed is None else seed)
             for each in structures
             if not each.bare
         }
@@ -227,7 +227,10 @@ class Daemon:
         else:
             member.failure = member.failure if member.crashes else None
             order = {"name": structure.name, "path": str(structure.path.absolute()), "text": structure.text}
-            member.worker.members[structure.name] = order | {"seed": configuration.seed}
+            member.worker.members[structure.name] = order | {
+                "seed": configuration.seed,
+                "files": configuration.files,
+            }
         return member
 
     def _carry_over(

@@ -17,6 +17,7 @@ from shm_daemon.config.structure import (
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.monitor import Monitor
 from shm_daemon.monitor.revision import needing_raw
+from shm_daemon.plugin.files import Files
 from shm_daemon.plugin.registry import PluginError
 from shm_daemon.service.settings import DaemonSettings
 from shm_daemon.shards import shard_of
@@ -77,7 +78,8 @@ def load_all(
                 continue
             text = last.configuration.text if last else read_structure(path)
             try:
-                loaded.structures.append(_checked(parse_structure(text, path), {}, None))
+                files = Files(last.configuration.files if last else None)
+                loaded.structures.append(_checked(parse_structure(text, path, files=files), {}, None))
             except InputError:
                 with suppress(InputError):
                     loaded.structures.append(parse_structure(text, path, bare=True))
@@ -104,8 +106,8 @@ def _checked(structure: Structure, stored: Mapping[str, Earlier], seed: int | No
             f"{structure.path}: formerly: it has a history under more than one name, and those cannot be "
             "joined, since raw samples have expired. Go back to the one that you want to keep."
         )
-    if (last := histories[0].configuration) != Configuration(structure.text, monitor.seed):
-        old = Monitor(parse_structure(last.text, structure.path, name=structure.name), last.seed)
+    if (last := histories[0].configuration) != Configuration.of(structure, monitor.seed):
+        old = Monitor(last.parse(structure.path, structure.name), last.seed)
         if names := needing_raw(old, monitor):
             raise InputError(
                 f"{structure.path}: this edit would rebuild {', '.join(names)} from raw samples that have "

@@ -70,7 +70,7 @@ class Schedule:
             last, status = self._forecasts.get(name), member.status
             if member.position < member.end or not (status["reliability"] or status.get("predictions")):
                 continue
-            if last and (last.inspections, last.text) != (status["counts"]["inspections"], status["text"]):
+            if last and (last.inspections, last.text) != (status["counts"]["inspections"], _stated(member)):
                 stale[name] = -1.0
             elif last is None or now - last.made > _FORECAST_EVERY:
                 stale[name] = last.made if last else 0.0
@@ -78,6 +78,11 @@ class Schedule:
             return None
         name = min(stale, key=stale.__getitem__)
         member = members[name]
-        self._forecasts[name] = _Forecast(now, member.status["counts"]["inspections"], member.status["text"])
+        self._forecasts[name] = _Forecast(now, member.status["counts"]["inspections"], _stated(member))
         self._forecasting = (member, member.end, now)
         return name
+
+
+def _stated(member: Member) -> str:
+    """The structure file, and the digest of those that it names."""
+    return str(member.status["text"] + member.status.get("files", ""))

@@ -22,6 +22,7 @@ from typing import Any
 from shm_daemon.config.structure import parse_structure
 from shm_daemon.errors import InputError
 from shm_daemon.plugin import Record
+from shm_daemon.plugin.files import Files
 from shm_daemon.process import prepare_process
 from shm_daemon.service.runner import Runner
 from shm_daemon.service.workers import MOST_THREADS
@@ -175,7 +176,8 @@ class Worker:
 
     def _turn(self, seat: _Seat, journal: Journal, outbox: Outbox, number: int) -> bool:
         if seat.runner is None:
-            structure = parse_structure(seat.order["text"], Path(seat.order["path"]))
+            files = Files(seat.order["files"])
+            structure = parse_structure(seat.order["text"], Path(seat.order["path"]), files=files)
             seat.runner = Runner(structure, seat.order["seed"], self._folder, journal, len(self._seats))
         runner, leaving = seat.runner, seat.leaving
         out_of_time = self._stop_by is not None and time.monotonic() > self._stop_by

@@ -1,13 +1,16 @@
 """Journal entries as bytes: a JSON document, and after a zero byte any blocks as little-endian doubles."""
 
 import json
-from dataclasses import asdict, astuple, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, field, replace
 from hashlib import blake2b
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from shm_daemon.config.structure import Structure, parse_structure
 from shm_daemon.plugin import Action, Record, Rejection
+from shm_daemon.plugin.files import Files
 
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -18,6 +21,18 @@ class Configuration:
 
     text: str
     seed: int
+    files: dict[str, str] = field(default_factory=dict, repr=False)
+    """Those that it names, packed. Any that are lacking, as in the first release, come from the disk."""
+
+    @classmethod
+    def of(cls, structure: Structure, seed: int) -> "Configuration":
+        return cls(structure.text, seed, structure.files.pack())
+
+    def parse(self, path: Path, name: str | None = None) -> Structure:
+        return parse_structure(self.text, path, name=name, files=Files(self.files))
+
+    def describes(self, structure: Structure) -> bool:
+        return self.text == structure.text and Files(self.files).digest() in ("", structure.files.digest())
 
 
 Entry: TypeAlias = Record | Rejection | Configuration

@@ -6,13 +6,14 @@ from itertools import chain, takewhile
 
 from shm_daemon.arrays import State
 from shm_daemon.codec import decode, encode
-from shm_daemon.config.structure import Structure, parse_structure
+from shm_daemon.config.structure import Structure
 from shm_daemon.errors import InputError
 from shm_daemon.monitor.leaps import PROBATION, Leap, corrected, find_leaps
 from shm_daemon.monitor.monitor import TICK, Monitor, notice_record
 from shm_daemon.monitor.revision import reading_raw, revise, stages
 from shm_daemon.monitor.sensors.timing import SLACK
 from shm_daemon.plugin import Record, format_time
+from shm_daemon.plugin.files import Files
 from shm_daemon.storage.entries import Configuration, Entry
 
 logger = logging.getLogger(__name__)
@@ -48,13 +49,11 @@ class Playback:
 
     @property
     def _configuration(self) -> Configuration:
-        return Configuration(self.monitor.structure.text, self.monitor.seed)
+        return Configuration.of(self.monitor.structure, self.monitor.seed)
 
     def _monitor_for(self, configuration: Configuration) -> Monitor:
         present = self.monitor.structure
-        return Monitor(
-            parse_structure(configuration.text, present.path, name=present.name), configuration.seed
-        )
+        return Monitor(configuration.parse(present.path, present.name), configuration.seed)
 
     def _records(self, position: int) -> Iterator[Record]:
         """Those before a position."""
@@ -107,13 +106,23 @@ class Playback:
             "position": self.position,
             "text": text,
             "seed": seed,
+            "files": self.monitor.structure.files.digest(),
             "monitor": self.monitor.state(),
             **clock,
         }
 
+    def _saved_under(self, state: State) -> Configuration:
+        """Named files may be large, so a checkpoint has only their digest, and the journal has them."""
+        present, digest = self.monitor.structure.files, state.get("files")
+        if digest in (None, present.digest()):
+            return Configuration(state["text"], state["seed"], present.pack())
+        earlier = (entry.files for _, entry in self._history() if isinstance(entry, Configuration))
+        files = next((each for each in earlier if Files(each).digest() == digest), {}) if digest else {}
+        return Configuration(state["text"], state["seed"], files)
+
     def restore(self, state: State, expired: bool = False) -> None:
         """`expired` says that the history lacks some raw samples."""
-        if (configuration := Configuration(state["text"], state["seed"])) != self._configuration:
+        if (configuration := self._saved_under(state)) != self._configuration:
             self.monitor = self._monitor_for(configuration)
         self.monitor.restore(state["monitor"])
         self.position, self._looked_at = state["position"], state.get("looked_at")

@@ -123,7 +123,7 @@ class Matrices(DynamicModel[MatricesSettings]):
     def _read(self, key: str, entry: Matrix) -> Any:
         try:
             if isinstance(entry, str):
-                matrix = read_matrix(self.context.folder / entry)
+                matrix = read_matrix(entry, self.context)
             elif not entry or len({np.size(row) for row in entry}) > 1 or not np.size(entry):
                 raise InputError("give rows of equal length.")
             else:
@@ -144,7 +144,7 @@ class Matrices(DynamicModel[MatricesSettings]):
         given = self.settings.influence
         if given is None:
             return np.ones(size)
-        values = read_matrix(self.context.folder / given).toarray() if isinstance(given, str) else given
+        values = read_matrix(given, self.context).toarray() if isinstance(given, str) else given
         if np.size(values) != size or not np.isfinite(values).all() or not np.any(values):
             raise InputError(f"influence needs {size} numbers, one a degree of freedom, not all zero.")
         return np.ravel(values).astype(float)

@@ -10,23 +10,24 @@ from zipfile import BadZipFile
 import numpy as np
 from scipy import sparse
 
-from shm_daemon.plugin import Array, InputError
+from shm_daemon.plugin import Array, Context, InputError
 from shm_plugins.readers.lines import decode_head
 
 _MOST_ROWS = 2_000_000
 
 
-def read_matrix(path: Path) -> Any:
+def read_matrix(name: str, context: Context) -> Any:
     """A sparse array from Matrix Market, NumPy, a full table, or rows of `row, column, value` from 1.
 
     The last does not state its size, and is the only one to come back in coordinate format.
     """
+    path, data = Path(name), context.read(name)
     try:
         if path.suffix.lower() == ".npz":
-            return _real(sparse.load_npz(path))
+            return _real(sparse.load_npz(io.BytesIO(data)))
         if path.suffix.lower() == ".npy":
-            return _real(np.atleast_2d(np.load(path, allow_pickle=False)))
-        text = decode_head(path.read_bytes())
+            return _real(np.atleast_2d(np.load(io.BytesIO(data), allow_pickle=False)))
+        text = decode_head(data)
         if text.startswith("%%MatrixMarket"):
             from scipy.io import mmread
 
@@ -35,9 +36,7 @@ def read_matrix(path: Path) -> Any:
         if not lines:
             raise ValueError("it is empty")
         return _from_table(np.loadtxt([" ".join(row) for row in cells_of(lines)], ndmin=2))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
-    except (ValueError, TypeError, KeyError, EOFError, OverflowError, BadZipFile) as error:
+    except (OSError, ValueError, TypeError, KeyError, EOFError, OverflowError, BadZipFile) as error:
         raise InputError(
             f"{path.name} is not a matrix ({str(error).rstrip('.')}). Give Matrix Market, .npy, "
             "a table of numbers without titles, or rows of `row, column, value`."

@@ -3,7 +3,7 @@
 import keyword
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache, partial
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -55,7 +55,7 @@ _ADVICE = "`shm-daemon design` writes the runs to add."
 
 
 class SurrogateSettings(Settings):
-    runs: str | list[str]
+    runs: str | Annotated[list[str], Field(min_length=1)]
     """A CSV table with a row for each run, or several. `*` matches any part of a name."""
     outputs: list[str] = Field(min_length=1)
     """The columns that the program worked out."""
@@ -85,13 +85,14 @@ class Surrogate(Tabulated[SurrogateSettings]):
         super().__init__(settings, context)
         patterns = [settings.runs] if isinstance(settings.runs, str) else settings.runs
         found = {pattern: context.find(pattern) for pattern in patterns}
-        self._missing = [pattern for pattern, names in found.items() if not names]
+        missing = [pattern for pattern, names in found.items() if not names]
         self._inputs, self._runs = settings.inputs or [], None
-        if len(self._missing) < len(found):
-            if self._missing:
-                raise InputError(
-                    f"runs: there is no file '{self._missing[0]}' in {context.folder.resolve()}."
-                )
+        if missing and (len(missing) < len(found) or not context.files.may_lack):
+            raise InputError(
+                f"runs: there is no file '{missing[0]}' in {context.folder.resolve()}. "
+                "If no run has been made yet, `shm-daemon design` writes the first."
+            )
+        if not missing:
             files = {name: context.read(name) for names in found.values() for name in names}
             self._runs = read_runs(files, settings.inputs, settings.outputs)
             self._inputs = [name for name in self._runs.columns if name not in settings.outputs]
@@ -152,12 +153,7 @@ class Surrogate(Tabulated[SurrogateSettings]):
         return {**units, **{f"{name}_at": units[name] for name in self.settings.outputs if name in units}}
 
     def waiting(self) -> str | None:
-        if self._runs:
-            return None
-        return f"it has no runs, since there is no file {', '.join(self._missing)}. {_ADVICE}"
-
-    def warnings(self) -> list[str]:
-        return [f"It gives no numbers: {reason}"] if (reason := self.waiting()) else []
+        return None if self._runs else "it has no runs."
 
     def _output(self, name: str, scope: Scope) -> Any:
         return self._evaluate(name, f"{name}_error", scope, [scope[each] for each in self._inputs])

@@ -16,12 +16,13 @@ def main() -> None:
         os.nice(19)
     from shm_daemon.analysis.planning import planner, sources
     from shm_daemon.config.structure import parse_structure
+    from shm_daemon.plugin.files import Files
     from shm_daemon.storage.files import replacing
 
     order = json.load(sys.stdin)
     found: dict[str, object]
     try:
-        structure = parse_structure(order["text"], Path(order["path"]))
+        structure = parse_structure(order["text"], Path(order["path"]), files=Files(order["files"]))
         monitor = sources.monitor_of(structure, [Path(order["folder"])], None, None)
         found = {"plan": planner.plan(monitor, sources.brief_of(structure))}
     except InputError as error:

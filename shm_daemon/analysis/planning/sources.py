@@ -68,6 +68,6 @@ def _of_daemon(structure: Structure, folder: Path, seed: int | None) -> Monitor:
                 playback.apply(position, entry)
             playback.monitor.take_results()
         own = playback.monitor.seed if seed is None else seed
-        playback.apply(playback.position + 1, Configuration(structure.text, own))
+        playback.apply(playback.position + 1, Configuration.of(structure, own))
     playback.monitor.settle()
     return playback.monitor

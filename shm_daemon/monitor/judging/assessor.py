@@ -186,6 +186,13 @@ class Assessor:
         self.shown.append(draws)
         return self._readings_out_of_range or self.case.binding.plugin.out_of_range(draws)
 
+    def prediction_out_of_range(self, quantity: Quantity, horizon: float) -> str | None:
+        if not self.case.binding.plugin.has_range:
+            return None
+        return self.out_of_range(
+            Draws(quantity.usual([quantity.moment(quantity.age + horizon)], self.generator))
+        )
+
     @cached_property
     def _readings_out_of_range(self) -> str | None:
         doubts = []

@@ -184,7 +184,8 @@ class Judge:
                 None if defined >= MOSTLY_DEFINED else f"It has no value in {1 - defined:.0%} of cases."
             )
             numbers = summary.tolist() if defined else [None] * len(summary)
-            doubt = _joined(case.doubt, quantity.posterior.doubt, undefined)
+            outside = assessor.prediction_out_of_range(quantity, horizon)
+            doubt = _joined(case.doubt, quantity.posterior.doubt, undefined, outside)
             rows.append(PredictionRow._make((case.now, self._spec.name, name, horizon, *numbers, doubt)))
         return rows
 
