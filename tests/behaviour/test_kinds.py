@@ -72,6 +72,18 @@ def test_a_passing_dip_clears_and_does_not_make_it_deaf(size):
     assert pd.Timestamp("2013-07-01") <= again[1] < pd.Timestamp("2013-07-12")
 
 
+@pytest.mark.parametrize("seed, size, keys", [(0, 2, ""), (1, -2, "least_change.x = 0.4"), (2, 1.5, "")])
+def test_an_excursion_that_passed_stays_resolved_through_relearning(seed, size, keys):
+    table = stepped(quiet(seed, "2014-06-01", "D"), size, "2012-07-01", "2012-08-10")
+    # With a strong season the excursion is not gross, so it stays in the record that is learned from.
+    table.x += 3 * np.sin(2 * np.pi * table.index / 365.25)
+    alerts = feed(api.loads(SITE + keys), stepped(table, size, "2014-05-01"))
+    for name in "changed", "new_behaviour":
+        fired, cleared, again = (time for _, time in changes(alerts, name))
+        assert fired < pd.Timestamp("2012-08-10") < cleared < pd.Timestamp("2012-10-01")
+        assert again >= pd.Timestamp("2014-05-01")
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_slow_new_rate_outlives_relearning_and_is_named_as_one(seed):
     table, session = quiet(seed, "2017-01-01", "7D"), api.loads(SITE)

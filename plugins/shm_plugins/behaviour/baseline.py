@@ -255,7 +255,8 @@ class Baseline(Model[BaselineSettings]):
     def _relearned(self, watch: Watch, time: int, index: int) -> Detector:
         times, values, conditions = self._archive.arrays()
         history = History((times - watch.origin) / DAY, values[:, self._learned[index]], conditions)
-        return relearned(watch.detectors[index], history, (time - watch.origin) / DAY, self._terms)
+        day, least = (time - watch.origin) / DAY, self._names.channels[index].least
+        return relearned(watch.detectors[index], history, day, self._terms, least)
 
     def estimates(self) -> Mapping[str, Estimate]:
         watch = self._watch

@@ -45,21 +45,24 @@ def learned(whole: History, terms: Terms, share: float) -> Detector:
     return _run(learn(*history, terms, (history.days, history.conditions)), history, share)
 
 
-def _run(normal: Normal, history: History, share: float) -> Detector:
+def _run(normal: Normal, history: History, share: float, least: float | None = None) -> Detector:
     detector = Detector.start(normal, float(history.days[0]))
     for day, value, conditions in zip(
         history.days.tolist(), history.values.tolist(), history[2], strict=True
     ):
         detector.share = share if day > 0 else 0.0
         detector.update(detector.step(day, conditions), value)
+        if day > 0:
+            # A hypothesis holds one event, so a change must be confirmed before its end can be seen.
+            detector.review(least or detector.least, held=False)
     detector.share, detector.learned_slips = share, detector.slip_variance
     if normal.span < _ENOUGH_DAYS:
         detector.due = float(history.days[-1]) + max(_GROWTH * normal.span, _SOONEST_DAYS)
     return detector
 
 
-def relearned(old: Detector, whole: History, day: float, terms: Terms) -> Detector:
-    """Gross excursions, and all before an accepted change, are left out."""
+def relearned(old: Detector, whole: History, day: float, terms: Terms, least: float | None) -> Detector:
+    """Gross excursions, and all before an accepted change, are left out. `least` is the declared one."""
     history, first = whole.without(old.spells), whole.days <= 0
     if len(history.days) < FEWEST or np.ptp(history.days) <= old.normal.span:
         return replace(old, due=day + _SOONEST_DAYS)
@@ -67,4 +70,4 @@ def relearned(old: Detector, whole: History, day: float, terms: Terms) -> Detect
     if history.days[0] <= 0:  # a rate that began later must not become likelier for having gone on
         before = old.normal.prior[old.normal.basis.drift] * (old.normal.unit / normal.unit) ** 2
         normal.prior[normal.basis.drift] = min(normal.prior[normal.basis.drift], before)
-    return replace(_run(normal, history, old.share), spells=old.spells)
+    return replace(_run(normal, history, old.share, least), spells=old.spells)
