@@ -31,6 +31,7 @@ class Leap:
 
 def find_leaps(history: Iterable[Record]) -> list[Leap]:
     leaps, places, arrivals = list[Leap](), array("q"), array("q")
+    undone = places, arrivals
     for place, record in enumerate(history):
         if (received := record.received) is None:
             continue
@@ -38,6 +39,8 @@ def find_leaps(history: Iterable[Record]) -> list[Leap]:
             # A clock that went wrong comes back in one jump, to where it would have been.
             lasted = received - arrivals[-1] < leaps[-1].error / 2
             leaps[-1:] = [replace(leaps[-1], sure=True)] * lasted
+            if not lasted:  # or the same wrong clock would later seem to be the right one, come back
+                places, arrivals = undone
         if arrivals and received < arrivals[-1] - SLACK:
             left, away = (
                 (first := bisect_right(arrivals, received)) and arrivals[first - 1],
@@ -47,7 +50,7 @@ def find_leaps(history: Iterable[Record]) -> list[Leap]:
             if not (received - left >= away - SLACK if first else away < error / 100):
                 continue
             leaps.append(Leap(places[first], place, error, sure=bool(first)))
-            del places[first:], arrivals[first:]
+            undone, places, arrivals = (places, arrivals), places[:first], arrivals[:first]
         places.append(place)
         arrivals.append(max(received, arrivals[-1]) if arrivals else received)
     return leaps

@@ -5,6 +5,7 @@ import pytest
 from formulas import model_text, normal
 
 from shm_daemon.config.structure import parse_structure
+from shm_daemon.monitor.leaps import find_leaps
 from shm_daemon.monitor.monitor import RECONNECTED, TICK
 from shm_daemon.plugin import DAY, SECOND, YEAR, Action, Record, parse_time
 from shm_daemon.storage.entries import Configuration
@@ -257,3 +258,9 @@ def test_a_model_that_is_pointed_at_another_sensor_does_not_resolve():
         )
     )
     assert site.told("worn") == ["firing", "unwatched"]
+
+
+def test_the_same_slow_clock_twice_is_not_taken_for_the_end_of_a_leap():
+    start = parse_time("2026-06-01")
+    arrivals = [start, start - 10 * YEAR, start + HOUR, start + YEAR, start - 9 * YEAR]
+    assert find_leaps(Record(each, action=TICK, received=each) for each in arrivals) == []
