@@ -63,6 +63,14 @@ def test_a_certain_change_that_does_not_matter_is_only_a_warning(least, critical
     assert bool(changes(alerts)) == critical
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_of_over_half_of_what_matters_is_not_made_critical_by_an_unknown_slope(seed):
+    table = stepped(quiet(seed, "2012-05-01", "D"), 0.35)
+    alerts = feed(api.loads(SITE + "least_change.x = 0.55"), table)
+    assert changes(alerts, "new_behaviour")
+    assert not changes(alerts)
+
+
 @pytest.mark.parametrize("size", [1, 100])
 def test_a_passing_dip_clears_and_does_not_make_it_deaf(size):
     table = stepped(stepped(quiet(1, "2013-09-01"), -size, end="2012-04-01"), 1, "2013-07-01")

@@ -42,6 +42,8 @@ _SURE, ALARMING = 0.99, 0.95
 """The probabilities that confirm a change of any size, and one that matters."""
 _GROSS = 5.0
 """Default least changes. An excursion that passed is learned from, as wander, unless it was larger."""
+_RATE_DEVIATIONS = 2.0
+"""A rate that follows a confirmed step counts only as far as it exceeds so many of its own deviations."""
 _SETTLING = 3
 """Readings for which a change must be sure before it is confirmed."""
 
@@ -191,6 +193,9 @@ class Detector:
 
         mean, variance = self._state(self.normal.level)
         ahead = np.sign(mean) * self.hypotheses.means[:, :, self.normal.slope] * YEAR_DAYS
+        if self.onset and not self.gradual:
+            # After a step the slope is barely known, and a year of its noise would double the step.
+            ahead -= _RATE_DEVIATIONS * np.sqrt(self._state(self.normal.slope)[1]) * YEAR_DAYS
         mean = np.abs(mean) + np.minimum(np.maximum(ahead, 0), np.abs(mean))
         sd, least = np.sqrt(variance) + 1e-100, least / self.normal.unit
         return float(
