@@ -4,8 +4,8 @@ import re
 
 from shm_simulators.marine_pier import MarinePier
 
-PIER = re.sub(r"(?m)^limits\..*", "", MarinePier().structure())
-"""The scenario's file, with the default limits, which have no alert."""
+PIER = re.sub(r"(?m)^limits\..*", "", MarinePier().structure().partition("[plan]")[0])
+"""The scenario's file, with the default limits, which have no alert, and no plan."""
 CORE = [{"depth": 10 + 20 * i, "chloride": value} for i, value in enumerate([4.6, 3.4, 2.3, 1.5, 0.9])]
 COLUMNS = [(limit, years) for years in (0, 20) for limit in ("initiation", "cracking", "section_loss")]
 REFERENCE = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from shm_daemon.plugin import DAY, SECOND
 
 _ENOUGH, _FEWEST = 20, 4
-"""Intervals that show a pace: any, and even ones."""
+"""Intervals that show a pace: any, and a logger's, which are even and under a day."""
 _REGULAR = 0.7
 _MISSED = 10
 _SHORTEST_SILENCE = 30 * SECOND
@@ -50,7 +50,7 @@ class Pace:
     def patience(self) -> float:
         """The longest pause that is not yet silence."""
         by_hand = self.usual > 1.5 * DAY and self.regularity < _REGULAR
-        clockwork = self.count >= _FEWEST and self.regularity >= _REGULAR
+        clockwork = self.count >= _FEWEST and self.regularity >= _REGULAR and self.usual < DAY
         if self.heard is None or not (self.known or clockwork) or by_hand:
             return math.inf
         # One long pause is an outage, but two are a habit, like a logger that uploads once a day.
