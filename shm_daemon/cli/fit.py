@@ -69,14 +69,13 @@ def fit(
             unread,
         ).fit()
     found = report.summary(fitted)
-    warning = f"# This fit is in doubt. {' '.join(found['doubt'].split())}\n" if found["doubt"] else ""
     try:
-        out.write_text(warning + fitted.text(), encoding="utf-8")
+        out.write_text(fitted.text(found["doubt"]), encoding="utf-8")
         if members:
             members.mkdir(parents=True, exist_ok=True)
             for label in fitted.members:
                 name = f"{out.stem}-{quote(label, safe='').replace('%', '_')}.toml"
-                (members / name).write_text(warning + fitted.text(label), encoding="utf-8")
+                (members / name).write_text(fitted.text(found["doubt"], label), encoding="utf-8")
     except OSError as error:
         raise InputError(f"{error.filename}: cannot write it: {error.strerror}.") from None
     if as_json:

@@ -69,6 +69,7 @@ class ModelSpec:
     predictions: Mapping[str, Expression] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     fitted_to: frozenset[str] = frozenset()
+    fit_doubt: str | None = None
 
 
 def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
@@ -135,6 +136,7 @@ def build_model(table: Mapping[str, Any], context: Context) -> ModelSpec:
         predictions=predictions,
         warnings=(*warnings, *plugin.warnings()),
         fitted_to=frozenset(settings.fitted_to),
+        fit_doubt=settings.fit_doubt and f"The priors' fit is in doubt. {settings.fit_doubt}",
     )
 
 

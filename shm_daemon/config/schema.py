@@ -166,6 +166,8 @@ class ModelSettings(Settings):
     limits: dict[str, dict[str, Any]] = Field(default_factory=dict)
     fitted_to: list[str] = Field(default_factory=list)
     """Fingerprints of readings that made the priors, as `fit` writes them."""
+    fit_doubt: str | None = None
+    """Why `fit` doubts the priors. It puts every number in doubt, until it is taken out."""
 
 
 class StructureSettings(StructureInput):

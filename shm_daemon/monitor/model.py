@@ -98,7 +98,7 @@ class RunningModel:
     def doubt(self) -> str | None:
         """What undermines all its numbers at present."""
         alerts = self._alerts.concerning(self.name) + self._alerts.wrong_clocks(self._sensors)
-        return model_doubt(alerts, *self.learner.caveats(), self.plugin.caveat())
+        return model_doubt(alerts, *self.learner.caveats(), self.plugin.caveat(), self.spec.fit_doubt)
 
     @property
     def can_be_repaired(self) -> bool:

@@ -142,3 +142,26 @@ def test_pipes_through_the_command(tmp_path):
     assert (
         "no reading depends" in command(*given, "pipe", "--learn", "capacity", cwd=tmp_path, status=2).stderr
     )
+
+
+@pytest.mark.parametrize("dist", ["normal", "lognormal"])
+def test_a_ridge_that_one_normal_cannot_follow_shows_as_a_loss(dist):
+    """Only the sum of two parameters is read. That is a straight ridge for normal ones."""
+    generator = np.random.default_rng(0)
+    sums = generator.normal(6, 0.3, (10, 1)) + generator.normal(0, 0.05, (10, 2000))
+    first = generator.uniform(0.02, 0.98, sums.shape) * sums
+    values = np.stack([first, sums - first], axis=-1)
+    draws = values - 3 if dist == "normal" else np.log(values)
+    evidence = hierarchy.Evidence(draws, np.zeros(sums.shape) if dist == "normal" else draws.sum(axis=2))
+    whole = hierarchy.sample(evidence, generator, 300)
+    loss = np.mean([hierarchy.sample_without(member, evidence, whole, 0)[1] for member in range(3)])
+    assert (loss > 0.7) == (dist == "lognormal")
+
+
+def test_a_fit_in_doubt_puts_its_numbers_in_doubt():
+    prior = {"dist": "normal", "mean": 1.5, "sd": 0.25}
+    run = api.loads(
+        Rewriter(PIPE, "wall", {}).kept(Priors({"start": prior}, np.eye(1)), [], "", "It is odd.")
+    )
+    run.feed(age=1)
+    assert run.table("reliability")["doubt"][-1].as_py() == "The priors' fit is in doubt. It is odd."

@@ -41,6 +41,8 @@ class Member:
     """Under those."""
     log_gain: float
     """How much better they foresaw its readings than the file's priors did."""
+    log_loss: float
+    """How much worse than the sampler's own populations, for which they stand."""
     marks: list[str]
 
 
@@ -58,14 +60,16 @@ class Fit:
     """Why each of some members was of no use."""
     settled: bool
 
-    def text(self, without: str | None = None) -> str:
+    def text(self, doubt: str | None, without: str | None = None) -> str:
         others = {label: member for label, member in self.members.items() if label != without}
         priors = self.stated.of(self.newcomer) if without is None else self.members[without].priors
         heading = (
             f"The priors of {', '.join(priors.entries)} were fitted to {len(others)} members.\n"
             "They are for a member that is not among those, whose readings would count twice."
         )
-        return self.rewriter.kept(priors, [mark for each in others.values() for mark in each.marks], heading)
+        return self.rewriter.kept(
+            priors, [mark for each in others.values() for mark in each.marks], heading, doubt
+        )
 
 
 @dataclass
@@ -154,18 +158,20 @@ class Fitter:
     def _left_out(
         self, stated: Priors, evidence: Evidence, populations: Populations, first: Sequence[Outcome]
     ) -> dict[str, Member]:
-        priors = []
+        priors, losses = [], []
         for place in range(len(first)):
-            priors.append(stated.of(hierarchy.sample_without(place, evidence, populations, self.seed)))
+            newcomer, loss = hierarchy.sample_without(place, evidence, populations, self.seed)
+            priors.append(stated.of(newcomer))
+            losses.append(loss)
             self.progress("Leaving each out", len(priors) / len(first))
         counts = Counter(mark for outcome in first for mark in set(outcome.marks))
         members = {}
-        rounds = zip(self.members, priors, first, self._round("Checking", priors), strict=True)
-        for label, own, before, outcome in rounds:
+        rounds = zip(self.members, priors, losses, first, self._round("Checking", priors), strict=True)
+        for label, own, loss, before, outcome in rounds:
             # A reading that several members share, such as a test's first, would be met in new ones too.
             marks = [mark for mark in before.marks if counts[mark] == 1]
             ends = list(dict.fromkeys(marks[:1] + marks[-1:]))
-            members[label] = Member(own, outcome, outcome.log_evidence - before.log_evidence, ends)
+            members[label] = Member(own, outcome, outcome.log_evidence - before.log_evidence, loss, ends)
         return members
 
 

@@ -13,7 +13,7 @@ coordinate, under which every correlation is equally likely.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri
 from scipy.stats import rankdata
 
 from shm_daemon.arrays import Array, Indices
@@ -27,7 +27,7 @@ _SPREAD_SHAPE = 0.25
 """A spread's density goes as its inverse root near zero. A flat one makes the intervals of five members too
 wide, and Jeffreys' lets noisy members collapse into one."""
 _TRIES = 3
-_NEWCOMERS = 40_000
+_NEWCOMERS, _MIXED = 40_000, 200
 
 
 @dataclass(frozen=True)
@@ -116,13 +116,27 @@ def sample(
     return Populations(np.concatenate(means[kept]), np.linalg.inv(np.concatenate(precisions[kept])), chosen)
 
 
-def sample_without(member: int, evidence: Evidence, whole: Populations, seed: int) -> Newcomer:
-    """It starts where the run with all members ended, so a short one will do."""
+def sample_without(member: int, evidence: Evidence, whole: Populations, seed: int) -> tuple[Newcomer, float]:
+    """With the log-likelihood that the member loses if one normal stands for all the populations.
+
+    It starts where the run with all members ended, so a short one will do.
+    """
     generator = np.random.default_rng([seed, member])
     # With many members, each step costs more, and the population is less uncertain.
     steps = max(6000 // len(evidence.draws), 90)
     start = np.delete(whole.chosen[:16], member, 1)
-    return sample(evidence.without(member), generator, steps, start).newcomer(generator)
+    others = sample(evidence.without(member), generator, steps, start)
+    newcomer, some = others.newcomer(generator), generator.integers(len(others.means), size=_MIXED)
+
+    def log_likelihood(means: Array, covariances: Array) -> float:
+        roots = np.linalg.cholesky(covariances)
+        white = (evidence.draws[member] - means[:, None]) @ np.linalg.inv(roots).mT
+        sizes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        densities = -0.5 * (white**2).sum(axis=2) - sizes - evidence.log_interim[member]
+        return float(logsumexp(densities) - np.log(len(means)))
+
+    exact = log_likelihood(others.means[some], others.covariances[some])
+    return newcomer, exact - log_likelihood(newcomer.centre[None], newcomer.covariance[None])
 
 
 def _wishart_root(scatter: Array, freedom: float, generator: np.random.Generator) -> Array:

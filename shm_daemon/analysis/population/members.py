@@ -56,7 +56,11 @@ def read_members(
         for label in labels or [file.name.stem]:
             files[label] = list(dict.fromkeys([*files.get(label, []), file.location]))
     members: dict[str, Items] = {}
-    unread = {"": f"Some rows have nothing under '{by}'."} if files.pop("", None) else {}
+    unread = {}
+    if "" in files:
+        raise InputError(
+            f"{files[''][0]}: some rows have nothing under '{by}'. Name the member in every row."
+        )
     with _each_warning_once():
         for label, paths in files.items():
             own = _choosing(structure, by, label) if titled else structure

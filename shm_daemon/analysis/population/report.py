@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from shm_daemon.analysis.population.fitting import Fit, Member
 from shm_daemon.analysis.population.hierarchy import LEVELS
-from shm_daemon.arrays import Array
+from shm_daemon.analysis.population.scales import position
 
 Document = dict[str, Any]
 _LEAST_COVERED = 0.75
@@ -16,7 +16,10 @@ _VAGUE_SPREAD = 4
 """The ratio of the ends of a spread's interval, from which it is hardly known."""
 _VAGUE_MEAN = 2
 """How many times as uncertain a mean may be as if each member's value were known."""
-_SURPRISING = 1e-3
+_UNLIKE = 5
+"""Deviations of the others' prior."""
+_MOST_LOSS = 0.7
+"""In nats for each member: the written priors make its readings half as likely."""
 
 
 def summary(fit: Fit) -> Document:
@@ -59,14 +62,16 @@ def _member(label: str, member: Member, names: Sequence[str]) -> Document:
         "set_aside": outcome.set_aside,
         "parameters": dict(zip(names, quantiles, strict=True)),
         "within_90": float(inside.mean()) if len(inside) else None,
-        "unlike_the_others": _is_unlike(outcome.chances),
+        "unlike_the_others": _unlike_in(member),
         "log_gain": member.log_gain,
         "doubt": outcome.doubt,
     }
 
 
-def _is_unlike(chances: Array) -> bool:
-    return bool(len(chances) and np.median(np.minimum(chances, 1 - chances)) < _SURPRISING)
+def _unlike_in(member: Member) -> list[str]:
+    medians, priors = np.median(member.outcome.values, axis=0), member.priors
+    own = zip(priors.entries, priors.marginals, medians, strict=True)
+    return [name for name, marginal, median in own if abs(position(marginal, median)) > _UNLIKE]
 
 
 def _vague(fit: Fit) -> Iterator[str]:
@@ -87,6 +92,14 @@ def _doubts(fit: Fit, covered: float | None) -> Iterator[str]:
         yield "The rounds did not settle. Learn fewer parameters, or start from priors nearer to these."
     if covered is not None and covered < _LEAST_COVERED:
         yield f"Left out, members had only {covered:.0%} of their readings within the 90 % bands."
+    unlike = [f"'{label}' ({own[0]})" for label, member in fit.members.items() if (own := _unlike_in(member))]
+    if unlike:
+        yield f"Unlike the others: {', '.join(unlike[:5])}. Look for a mistyped reading or another unit."
+    elif np.mean([member.log_loss for member in fit.members.values()]) > _MOST_LOSS:
+        yield (
+            "Correlated priors cannot express what the readings show, as where they tell only a sum or a "
+            "ratio of parameters. Make that one parameter, or --learn fewer."
+        )
     doubts = [member.outcome.doubt for member in fit.members.values() if member.outcome.doubt]
     if 4 * len(doubts) > len(fit.members):
         yield f"The model may be wrong: {len(doubts)} members are in doubt. One says: {doubts[0]}"
@@ -127,4 +140,4 @@ def notes(found: Document) -> Iterator[str]:
     better = sum(each["log_gain"] > 0 for each in found["members"])
     yield f"The others' priors foresaw {better} of {len(found['members'])} members better than the file's."
     yield from found["not_told"]
-    yield from (f"'{label}' was not used. {why}" if label else why for label, why in found["unused"].items())
+    yield from (f"'{label}' was not used. {why}" for label, why in found["unused"].items())

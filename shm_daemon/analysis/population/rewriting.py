@@ -21,32 +21,35 @@ class Rewriter:
 
     def plain(self, priors: Priors) -> str:
         """Without comments, and quickly."""
-        return tomlkit.dumps(self._table(priors, ()))
+        return tomlkit.dumps(self._table(self._changes(priors, (), None)))
 
-    def kept(self, priors: Priors, marks: Sequence[str], heading: str) -> str:
+    def kept(self, priors: Priors, marks: Sequence[str], heading: str, doubt: str | None = None) -> str:
         """A layout that the editor cannot keep is written afresh, with the comments gathered at its head."""
-        wanted, document = self._table(priors, marks), tomlkit.parse(self.text)
+        changes = self._changes(priors, marks, doubt)
+        wanted, document = self._table(changes), tomlkit.parse(self.text)
         head = "".join(f"# {' '.join(line.split())}\n" for line in heading.splitlines()) + "\n"
         try:
-            for path, value in self._changes(priors, marks).items():
+            for path, value in changes.items():
                 _put(document, path, value)
             if tomllib.loads(text := tomlkit.dumps(document)) == wanted:
-                return head + text
+                # Those within a list or a table that was replaced.
+                lost = (line for line in self.text.splitlines() if line.partition("#")[2] not in text)
+                return head + "".join(f"# {line.strip().lstrip('# ')}\n" for line in lost) + text
         except (TOMLKitError, ValueError):
             pass
         commented = (line.lstrip("# ") for line in self.text.splitlines() if "#" in line)
         return head + "".join(f"# {line}\n" for line in commented) + tomlkit.dumps(wanted)
 
-    def _table(self, priors: Priors, marks: Sequence[str]) -> dict[str, Any]:
+    def _table(self, changes: Mapping[tuple[str, ...], Any]) -> dict[str, Any]:
         table = tomllib.loads(self.text)
-        for (*parents, key), value in self._changes(priors, marks).items():
+        for (*parents, key), value in changes.items():
             place = table
             for parent in parents:
                 place = place.setdefault(parent, {})
             place[key] = value
         return table
 
-    def _changes(self, priors: Priors, marks: Sequence[str]) -> dict[tuple[str, ...], Any]:
+    def _changes(self, priors: Priors, marks: Sequence[str], doubt: str | None) -> dict[tuple[str, ...], Any]:
         own, names = tomllib.loads(self.text)["models"][self.model], list(priors.entries)
         changes: dict[tuple[str, ...], Any] = {("parameters", name): priors.entries[name] for name in names}
         changes |= {("observe", self.errors[name], "sd"): name for name in names if name in self.errors}
@@ -58,6 +61,8 @@ class Rewriter:
         ]
         if pairs or "correlations" in own:
             changes["correlations",] = pairs
+        if doubt:
+            changes["fit_doubt",] = doubt
         if marks:
             changes["fitted_to",] = [*own.get("fitted_to", []), *marks]
         return {("models", self.model, *path): value for path, value in changes.items()}
