@@ -24,7 +24,7 @@ def shared(relative):
 
 def command(*arguments, status=0, **options):
     """Runs the installed command, as a user would."""
-    done = subprocess.run([COMMAND, *map(str, arguments)], capture_output=True, text=True, **options)
+    done = subprocess.run([COMMAND, *map(str, arguments)], capture_output=True, encoding="utf-8", **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -353,10 +353,3 @@ def test_a_trigger_sees_the_unfinished_period_at_the_end():
     run.finish()
     assert told(run, "red") == [("firing", 60 * 29)]
     assert list(by_minute(run, "top")) == [0, 1440]
-
-
-def test_a_sensor_that_dies_after_a_few_even_readings_is_silent():
-    run = site("channels = { early = {}, other = {} }")
-    for hour in range(20):
-        send(run, 60 * hour, other=float(hour), **({"early": float(hour)} if hour < 5 else {}))
-    assert told(run, "sensor_silent") == [("firing", 60 * 15)]

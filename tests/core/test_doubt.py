@@ -51,12 +51,12 @@ def test_particles_that_have_gone_astray_do_not_resolve_an_alert(monkeypatch):
     run = feed(session(THICKNESS, INSPECTED), [1], [9.0])
     honest = assessor.estimate
 
-    def astray(failure, shape, *rest):
+    def astray(failure, shape, *rest, **options):
         filters_own = len(shape.posterior.weights) == 2000
         return (
             (Probability(1e-9, 1e-11, method="importance"), None)
             if filters_own
-            else honest(failure, shape, *rest)
+            else honest(failure, shape, *rest, **options)
         )
 
     monkeypatch.setattr(assessor, "estimate", astray)
@@ -70,7 +70,7 @@ def test_a_rough_estimate_that_replaces_an_unconfirmed_one_resolves_nothing(monk
     monkeypatch.setattr(assessor, "_LEAP", np.inf)  # so that only resolving calls for a confirmation
     answers = iter([(6.0, 0.01), (4.0, 0.01), (4.0, 0.2)])
 
-    def scripted(*_):
+    def scripted(*_, **options):
         beta, deviation = next(answers)
         return Probability(stats.norm.sf(beta), deviation * stats.norm.pdf(beta), method="importance"), None
 

@@ -1,6 +1,7 @@
 """Campbell's binary tables, Dewesoft, catman and CSMIP."""
 
 import io
+import locale
 import re
 import struct
 import zipfile
@@ -73,8 +74,11 @@ def test_dewesoft_agrees_with_its_library_read_whole(read, monkeypatch):
 
     monkeypatch.setattr("shm_plugins.readers.dewesoft._BATCH_ROWS", 1000)
     path = shared("data/binary-loggers/Example_Drive01.d7d")
+    own = locale.setlocale(locale.LC_CTYPE)
     outcome = read('channels.GPSvel = { unit = "m/s", rate = 100 }\nchannels.Velocity = {}', path)
+    assert locale.setlocale(locale.LC_CTYPE) == own
     with dwdatareader.DWFile(str(path)) as file:
+        locale.setlocale(locale.LC_CTYPE, own)  # which the library has just changed
         for name, factor in (("GPSvel", 1 / 3.6), ("Velocity", 1)):
             (seconds, expected), (times, values) = file[name].scaled(), outcome.samples(name)
             np.testing.assert_allclose(values, expected * factor, 1e-12)

@@ -1,5 +1,6 @@
 """Dewesoft's recordings, through its own library. Channels of one rate share a table."""
 
+import locale
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
@@ -16,13 +17,15 @@ _BATCH_ROWS = 1 << 15
 
 
 def _opened(source: Source) -> Any:
-    library = require("dwdatareader")
+    library, own = require("dwdatareader"), locale.setlocale(locale.LC_CTYPE)
     try:
         return library.DWFile(str(source.path()))
     except library.DWError as error:
         raise InputError(
             f"Dewesoft's library cannot open it ({error}). Export it as text from DewesoftX."
         ) from None
+    finally:
+        locale.setlocale(locale.LC_CTYPE, own)  # the library leaves the whole process reading text as ASCII
 
 
 def _has_numbers(channel: Any) -> bool:

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 
 from shm_daemon.plugin import DAY, SECOND
 
-_ENOUGH, _FEWEST = 20, 4
-"""Intervals that show a pace: any, and a logger's, which are even and under a day."""
-_REGULAR = 0.7
+_ENOUGH = 20
 _MISSED = 10
 _SHORTEST_SILENCE = 30 * SECOND
 _REMEMBERED = 30
@@ -49,9 +47,8 @@ class Pace:
 
     def patience(self) -> float:
         """The longest pause that is not yet silence."""
-        by_hand = self.usual > 1.5 * DAY and self.regularity < _REGULAR
-        clockwork = self.count >= _FEWEST and self.regularity >= _REGULAR and self.usual < DAY
-        if self.heard is None or not (self.known or clockwork) or by_hand:
+        by_hand = self.usual > 1.5 * DAY and self.regularity < 0.7
+        if self.heard is None or not self.known or by_hand:
             return math.inf
         # One long pause is an outage, but two are a habit, like a logger that uploads once a day.
         habit = self.pauses[1][0] if len(self.pauses) > 1 and self.pauses[1][1] > self.heard else 0
