@@ -36,6 +36,8 @@ def revise(
         }
         new.pipeline.connect()
         new.assessing = False
+        if old.structure.settings.keep_raw and cause == EDITED:
+            new.health.take_paces(old.health, old.structure.raw_channels)
         for record in history:
             new.feed(record)
             new.take_results()

@@ -1,6 +1,7 @@
 """The checks of all of a structure's channels, and of each record's time."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -184,6 +185,11 @@ class SensorHealth:
             "logger."
         )
         self._notify(Notice("data_gap", True, summary, name, once=True))
+
+    def take_paces(self, earlier: "SensorHealth", channels: Iterable[str]) -> None:
+        """For a rebuild from a history that may lack these channels' readings."""
+        for name in self._checks.keys() & earlier._checks.keys() & set(channels):
+            self._checks[name].pace = copy.deepcopy(earlier._checks[name].pace)
 
     def _notice_unheard(self) -> None:
         """A channel that never reports has no pace of its own to be judged by, so it goes by the others'."""
